@@ -1,0 +1,1 @@
+//! virtio-mmio block, console and GPU devices.

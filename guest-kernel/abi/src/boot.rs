@@ -1,0 +1,91 @@
+//! How the kernel is started.
+//!
+//! The monitor enters the kernel's ELF entry point in ring 0 of long mode, with:
+//!
+//! - interrupts off, flat segments, and no stack, GDT or IDT;
+//! - CR3 at [`PAGE_TABLES`](crate::layout::PAGE_TABLES), which map low RAM, the MMIO range and
+//!   high RAM one to one, in writable, user-accessible 2 MiB pages;
+//! - CR0 = PE | MP | ET | NE | WP | PG, EFER = SCE | LME | LMA | NXE, and
+//!   CR4 = PAE | OSFXSR | OSXMMEXCPT | FSGSBASE | OSXSAVE;
+//! - XCR0 enabling x87, SSE, and AVX and AVX-512 where KVM has them;
+//! - a local APIC in its reset state, which offers x2APIC mode and the TSC deadline timer;
+//! - steal time reported at [`STEAL_TIME`](crate::layout::STEAL_TIME), if KVM can;
+//! - all RAM zero, but for the kernel, the page tables, the [`BootBlock`] and the [`Config`].
+
+use alloc::vec::Vec;
+
+use serde::{Deserialize, Serialize};
+
+use crate::spec::Entry;
+
+/// What the kernel must know before it has a heap: little-endian words, in this order.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct BootBlock {
+    /// Bytes of RAM from [`HIGH_RAM_START`](crate::layout::HIGH_RAM_START).
+    pub high_ram_size: u64,
+    /// Bytes of encoded [`Config`] at the start of high RAM.
+    pub config_size: u64,
+    /// The rate of the time-stamp counter.
+    pub tsc_khz: u64,
+    /// Nanoseconds since 1970 when the vCPU started.
+    pub unix_time: u64,
+}
+
+impl BootBlock {
+    /// The block as it lies in guest memory.
+    pub fn to_bytes(self) -> Vec<u8> {
+        [
+            self.high_ram_size,
+            self.config_size,
+            self.tsc_khz,
+            self.unix_time,
+        ]
+        .iter()
+        .flat_map(|word| word.to_le_bytes())
+        .collect()
+    }
+}
+
+/// What to run, and how.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Config {
+    /// The guest path of the first program. A relative one starts at `workdir`.
+    pub program: Vec<u8>,
+    /// Its arguments, `argv[0]` included.
+    pub arguments: Vec<Vec<u8>>,
+    /// Its environment, as `NAME=VALUE`.
+    pub environment: Vec<Vec<u8>>,
+    /// Its working folder.
+    pub workdir: Vec<u8>,
+    /// The spec table.
+    pub specs: Vec<Entry>,
+    /// The mechanisms that are switched off.
+    pub disabled: Disabled,
+    /// Whether to send the records that only a report needs.
+    pub report: bool,
+    /// The monitor's standard output and error are one file. The kernel then sends both through
+    /// [`Device::Stdio`](crate::layout::Device::Stdio), which keeps them in order.
+    pub merge_output: bool,
+    /// Seeds the kernel's random numbers.
+    pub seed: [u8; 32],
+}
+
+/// Mechanisms that `--disable` switches off.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Disabled {
+    /// No CPU reservations: every task runs in the fair class alone.
+    pub cpu: bool,
+}
+
+impl Config {
+    /// The bytes that the monitor puts at the start of high RAM.
+    pub fn encode(&self) -> Vec<u8> {
+        postcard::to_allocvec(self).expect("a Vec has room for any configuration")
+    }
+
+    /// Reads what [`encode`](Self::encode) wrote.
+    pub fn decode(bytes: &[u8]) -> Option<Self> {
+        postcard::from_bytes(bytes).ok()
+    }
+}

@@ -1,0 +1,86 @@
+//! The guest's physical address space.
+//!
+//! | range | holds |
+//! |---|---|
+//! | below 2 MiB | nothing, so a null pointer or an overflow of the kernel's stack faults |
+//! | [`LOW_RAM`] | the kernel, the boot block and the boot page tables |
+//! | [`MMIO`] | the doorbell and the virtio devices |
+//! | from [`HIGH_RAM_START`] | the encoded [`Config`](crate::boot::Config), then free memory |
+//!
+//! Keeping the bulk of memory above 4 GiB makes it one piece, clear of the addresses that KVM
+//! reserves for itself.
+
+use core::ops::Range;
+
+const MIB: u64 = 1 << 20;
+
+/// Bytes in a page.
+pub const PAGE_SIZE: usize = 4096;
+
+/// The small piece of RAM that the kernel is linked for.
+pub const LOW_RAM: Range<u64> = 2 * MIB..6 * MIB;
+/// Where the kernel's ELF segments must lie.
+pub const KERNEL: Range<u64> = LOW_RAM.start..5 * MIB;
+/// The [`BootBlock`](crate::boot::BootBlock).
+pub const BOOT_BLOCK: u64 = KERNEL.end;
+/// A page where the kernel leaves the UTF-8 text of a panic, ended by a zero byte.
+pub const PANIC_TEXT: u64 = BOOT_BLOCK + 0x1000;
+/// KVM's 64-byte steal-time record of each vCPU. It stays zero on a host that keeps none.
+pub const STEAL_TIME: u64 = BOOT_BLOCK + 0x2000;
+/// Room for the boot page tables. The top-level table comes first.
+pub const PAGE_TABLES: Range<u64> = BOOT_BLOCK + 0x3000..LOW_RAM.end;
+
+/// Device registers.
+pub const MMIO: Range<u64> = 0xd000_0000..0xd000_0000 + 2 * MIB;
+/// A 32-bit write of a [`Doorbell`] value here stops the VM.
+pub const DOORBELL: u64 = MMIO.start;
+/// Bytes of registers that each virtio device has.
+pub const DEVICE_SIZE: u64 = 0x1000;
+
+/// Where all other RAM starts. Its size is a multiple of 2 MiB.
+pub const HIGH_RAM_START: u64 = 1 << 32;
+/// The least RAM, low and high together, that the kernel runs in.
+pub const MIN_MEMORY: u64 = 16 * MIB;
+/// The most RAM that the boot page tables can map.
+pub const MAX_MEMORY: u64 = 128 << 30;
+
+/// The vector of every device interrupt: an edge-triggered MSI to CPU 0. The kernel looks at the
+/// used rings to see what happened, so it never reads or acknowledges an interrupt status.
+pub const DEVICE_VECTOR: u8 = 0x21;
+
+/// The display's width in pixels.
+pub const DISPLAY_WIDTH: u32 = 1280;
+/// The display's height in pixels.
+pub const DISPLAY_HEIGHT: u32 = 720;
+
+/// The virtio devices. All are always present.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Device {
+    /// virtio-blk with the root file system.
+    Root = 1,
+    /// virtio-gpu.
+    Gpu,
+    /// virtio-console for standard input and output. The monitor reads its input only while a
+    /// buffer is posted, and returns a buffer empty at the end of input.
+    Stdio,
+    /// virtio-console for standard error.
+    Stderr,
+    /// virtio-console that carries [`control`](crate::control) messages.
+    Control,
+}
+
+impl Device {
+    /// The address of the device's registers.
+    pub const fn base(self) -> u64 {
+        MMIO.start + self as u64 * DEVICE_SIZE
+    }
+}
+
+/// Why the kernel stops the VM.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Doorbell {
+    /// The run is over, and the devices have taken all output and records.
+    PowerOff = 1,
+    /// The kernel panicked; see [`PANIC_TEXT`].
+    Panic = 2,
+}

@@ -1,0 +1,1 @@
+//! The ext3 on-disk format.

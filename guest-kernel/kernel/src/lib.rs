@@ -1,0 +1,1 @@
+//! Processes, memory, files and Linux system calls.

@@ -1,0 +1,1 @@
+//! The guest kernel's hardware layer, with all of its unsafe code.

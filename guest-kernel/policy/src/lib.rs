@@ -1,0 +1,1 @@
+//! Redline's resource decisions, free of clocks and I/O.

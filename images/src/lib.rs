@@ -1,0 +1,1 @@
+//! The programs and the clip in the default root file system.

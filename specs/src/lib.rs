@@ -1,0 +1,1 @@
+//! The spec.tab parser and the shipped table.
