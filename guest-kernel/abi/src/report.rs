@@ -97,6 +97,10 @@ pub enum Reason {
     RevokedExhausted,
     /// The CPU was overloaded, and it used the most among the revocable processes.
     RevokedLargest,
+    /// The CPU was overloaded, and it had work but no seat among the reservations that fit.
+    RevokedUnseated,
+    /// Its reservation was inherited, and made room for a program that the table names.
+    Displaced,
     /// The load fell below R_lo, and it passed admission.
     Reactivated,
 }

@@ -1,0 +1,38 @@
+//! Every tunable number.
+
+use redline_abi::time::Nanos;
+
+use crate::cpu::Share;
+
+/// R_lo (§6.1): below this load, a process that lost its reservation may have it back.
+pub const R_LO: Share = Share::percent(85);
+/// R_hi (§6.1): admission keeps the load below this, and revocation brings it back there.
+pub const R_HI: Share = Share::percent(90);
+/// R_max (§6.1): above this load, reservations are revoked.
+pub const R_MAX: Share = Share::percent(95);
+
+/// How often the load is sampled (§6.1).
+pub const SAMPLE_INTERVAL: Nanos = Nanos::from_secs(1);
+/// Samples in the observation window (§6.1).
+pub const WINDOW_SAMPLES: usize = 4;
+/// Each sample moves S_load one part in this many of the way to R_load.
+pub const S_LOAD_DECAY: u64 = 4;
+
+/// CPU time that a new process may take from its parent's reservation (§3).
+pub const FORK_WINDOW: Nanos = Nanos::from_millis(1);
+/// How long one thread runs on a reservation while another waits for the same one.
+pub const RESERVED_TURN: Nanos = Nanos::from_millis(1);
+
+/// The sum of C/T over the reservations that hold seats on one CPU.
+pub const SEAT_CAPACITY: Share = Share::percent(100);
+/// How long past its deadline a reservation with no work keeps its seat.
+pub const SEAT_LEASE: Nanos = Nanos::from_secs(1);
+
+/// A turn in the fair class. A switch can cost 150 µs, which this keeps under 3%.
+pub const FAIR_SLICE: Nanos = Nanos::from_millis(6);
+/// What is left of a turn is dropped when it is not worth a timer.
+pub const FAIR_SLICE_SLACK: Nanos = Nanos::from_micros(200);
+/// The most virtual time by which a sleeper can be ahead of the threads that kept running.
+pub const SLEEPER_CREDIT: Nanos = Nanos::from_millis(6);
+/// The lead in virtual time with which a woken thread ends the current turn.
+pub const WAKEUP_LEAD: Nanos = Nanos::from_millis(1);

@@ -1,0 +1,239 @@
+//! Waking, picking and stopping threads.
+
+use redline_abi::time::{Instant, Nanos};
+
+use super::task::{Status, Thread, ThreadState};
+use super::{CpuId, ProcessId, Scheduler, ThreadId};
+use crate::constants::RESERVED_TURN;
+
+/// Why a thread stopped running.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stop {
+    /// It is still runnable.
+    Preempted,
+    /// It is still runnable, and lets others go first.
+    Yielded,
+    /// It chose to wait: an interruptible sleep.
+    Slept,
+    /// It has to wait, as for a page or the disk: an uninterruptible sleep.
+    Stalled,
+}
+
+/// What a CPU does next.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Decision {
+    /// The thread to run, or `None` to idle.
+    pub thread: Option<ThreadId>,
+    /// When to pick again, if nothing happens sooner.
+    pub until: Option<Instant>,
+}
+
+impl Decision {
+    pub(super) const IDLE: Self = Self {
+        thread: None,
+        until: None,
+    };
+}
+
+/// The time between a `pick` and its `stop`.
+#[derive(Clone, Copy)]
+pub(super) struct Stretch {
+    pub thread: ThreadId,
+    pub payer: Payer,
+    pub since: Instant,
+    /// How much of it has been added to the thread's virtual time already.
+    charged: Nanos,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Payer {
+    Fair,
+    /// The reservation of this process.
+    Reservation(ProcessId),
+    /// A reservation that has ended since the stretch began.
+    Dissolved,
+}
+
+impl Scheduler {
+    /// Makes a blocked thread runnable. Its wake-up latency is counted from `due`.
+    pub fn wake(&mut self, thread: ThreadId, due: Instant, now: Instant) {
+        let Thread { process, state, .. } = self.threads[thread];
+        let due = match state {
+            ThreadState::Runnable { .. } => return,
+            ThreadState::Blocked => Some(due),
+            ThreadState::New => None,
+        };
+        self.threads[thread].state = ThreadState::Runnable { due };
+        let cpu = self.processes[process].cpu;
+        self.update_virtual_time(cpu, now);
+        self.cpus[cpu.0]
+            .fair
+            .insert(thread, &mut self.threads[thread].fair);
+        self.processes[process].runnable.insert(thread);
+        self.start_using(process, now);
+    }
+
+    /// Chooses what `cpu` runs: a seated reservation, else an unseated one, else the fair class.
+    /// If that is a thread, [`stop`](Self::stop) must come before the next `pick`.
+    pub fn pick(&mut self, cpu: CpuId, now: Instant) -> Decision {
+        self.sample_load(cpu, now);
+        let state = &mut self.cpus[cpu.0];
+        debug_assert!(state.running.is_none(), "pick before stop");
+        let seated = state.seated.select(now);
+        let mut until = state.seated.next_start();
+        let owner = seated.or_else(|| {
+            let unseated = state.unseated.select(now);
+            until = sooner(until, state.unseated.next_start());
+            unseated
+        });
+        if owner.is_some() || state.control.has_waiting() {
+            until = sooner(until, Some(state.control.next_sample()));
+        }
+        let (payer, choice) = match owner {
+            Some(owner) => (Payer::Reservation(owner), self.select_user(owner)),
+            None => (Payer::Fair, state.fair.select()),
+        };
+        let Some((thread, mut allowance)) = choice else {
+            self.cpus[cpu.0].last_decision = Decision::IDLE;
+            return Decision::IDLE;
+        };
+
+        let process = &mut self.processes[self.threads[thread].process];
+        if let ThreadState::Runnable { due } = &mut self.threads[thread].state
+            && let Some(due) = due.take()
+        {
+            process.account.wakeups.record(now - due);
+        }
+        if let Status::Forked { left, .. } = process.status {
+            allowance = sooner(allowance, Some(left));
+        }
+        until = sooner(until, allowance.map(|allowance| now + allowance));
+
+        // Time that nobody is charged for moves the end of an allowance a little at every trap.
+        // Picking early is harmless and setting the timer is dear, so the old time stands.
+        let state = &mut self.cpus[cpu.0];
+        if state.last_decision.thread == Some(thread) && until.is_some() {
+            until = sooner(until, state.last_decision.until.filter(|&old| old > now));
+        }
+        state.running = Some(Stretch {
+            thread,
+            payer,
+            since: now,
+            charged: Nanos::ZERO,
+        });
+        state.last_decision = Decision {
+            thread: Some(thread),
+            until,
+        };
+        state.last_decision
+    }
+
+    /// The thread whose turn it is on the reservation of `owner`, and how long it may run.
+    fn select_user(&mut self, owner: ProcessId) -> Option<(ThreadId, Option<Nanos>)> {
+        let reservation = self.processes[owner].reservation();
+        let (budget, turn_left) = (reservation.period.budget(), reservation.turn_left);
+        let (user, users) = (reservation.users.current()?, reservation.users.len());
+        let threads = &self.processes[user].runnable;
+        let allowance = if users > 1 || threads.len() > 1 {
+            budget.min(turn_left)
+        } else {
+            budget
+        };
+        Some((threads.current()?, Some(allowance)))
+    }
+
+    /// Ends the stretch that the last [`pick`](Self::pick) began, and charges for it. `stolen` is
+    /// the part of it for which the host ran something else.
+    pub fn stop(&mut self, cpu: CpuId, why: Stop, stolen: Nanos, now: Instant) {
+        let Some(stretch) = self.cpus[cpu.0].running.take() else {
+            return;
+        };
+        let thread = stretch.thread;
+        let id = self.threads[thread].process;
+        let ran = now - stretch.since - stolen;
+
+        let process = &mut self.processes[id];
+        process.account.time += ran;
+        if stretch.payer != Payer::Fair {
+            process.account.reserved_time += ran;
+        }
+        let mut window_over = why == Stop::Slept;
+        if let Status::Forked { left, .. } = &mut process.status {
+            *left -= ran;
+            window_over |= *left == Nanos::ZERO;
+        }
+        match stretch.payer {
+            Payer::Fair => {
+                self.cpus[cpu.0]
+                    .fair
+                    .charge(&mut self.threads[thread].fair, ran - stretch.charged);
+            }
+            Payer::Reservation(owner) => self.charge_reservation(owner, stretch, why, ran, now),
+            Payer::Dissolved => {}
+        }
+        match why {
+            Stop::Preempted => {}
+            Stop::Yielded => self.cpus[cpu.0].fair.pass(thread),
+            Stop::Slept | Stop::Stalled => self.block(thread, why, now),
+        }
+        self.sample_load(cpu, now);
+        if window_over {
+            self.close_fork_window(id, now);
+        }
+    }
+
+    fn charge_reservation(
+        &mut self,
+        owner: ProcessId,
+        stretch: Stretch,
+        why: Stop,
+        ran: Nanos,
+        now: Instant,
+    ) {
+        let process = &mut self.processes[owner];
+        let control = &mut self.cpus[process.cpu.0].control;
+        let reservation = process.reservation();
+        // Stolen time counts as load, or a CPU that the host halves could never seem overloaded.
+        control.record(reservation, now - stretch.since);
+        if reservation.period.charge(ran, now) {
+            reservation.exhausted_in = Some(reservation.load.sample());
+        }
+        reservation.turn_left -= ran;
+        if reservation.turn_left == Nanos::ZERO || why != Stop::Preempted {
+            let user = self.threads[stretch.thread].process;
+            reservation.turn_left = RESERVED_TURN;
+            reservation.users.end_turn(user);
+            self.processes[user].runnable.end_turn(stretch.thread);
+        }
+        self.requeue(owner);
+    }
+
+    pub(super) fn block(&mut self, thread: ThreadId, why: Stop, now: Instant) {
+        let Thread { process, fair, .. } = self.threads[thread];
+        self.threads[thread].state = ThreadState::Blocked;
+        self.cpu_of(process).fair.remove(thread, fair);
+        self.processes[process].runnable.remove(thread);
+        if self.processes[process].runnable.is_empty() {
+            self.stop_using(process, why, now);
+        }
+    }
+
+    /// With no tick, a thread can have run for minutes unnoticed. Another must not be placed in
+    /// the fair queue by a virtual time that old.
+    pub(super) fn update_virtual_time(&mut self, cpu: CpuId, now: Instant) {
+        let cpu = &mut self.cpus[cpu.0];
+        if let Some(stretch) = &mut cpu.running
+            && stretch.payer == Payer::Fair
+        {
+            let more = now - stretch.since - stretch.charged;
+            stretch.charged += more;
+            cpu.fair
+                .charge(&mut self.threads[stretch.thread].fair, more);
+        }
+    }
+}
+
+/// The lesser of two limits, where `None` is no limit.
+fn sooner<T: Ord>(a: Option<T>, b: Option<T>) -> Option<T> {
+    a.into_iter().chain(b).min()
+}

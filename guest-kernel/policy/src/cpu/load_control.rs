@@ -1,0 +1,373 @@
+//! Admission, revocation and reactivation (§6.1).
+
+use alloc::boxed::Box;
+use alloc::collections::{BTreeMap, BTreeSet, BinaryHeap};
+use alloc::vec::Vec;
+
+use redline_abi::report::{ClassChange, Reason};
+use redline_abi::spec::Spec;
+use redline_abi::time::{Instant, Nanos};
+
+use super::dispatch::Payer;
+use super::load_tracking::Load;
+use super::reservation::Reservation;
+use super::task::{Origin, Status};
+use super::{CpuId, ProcessId, Scheduler, Share};
+use crate::constants::{R_HI, R_LO, R_MAX, SAMPLE_INTERVAL, WINDOW_SAMPLES};
+
+const WINDOW: u64 = WINDOW_SAMPLES as u64;
+
+/// One CPU's load, and the processes that a change in it can affect.
+pub(super) struct LoadControl {
+    /// The sum over the reservations that exist.
+    live: Load,
+    /// What reservations used before they were given up. It counts against admission, or a stream
+    /// of short-lived processes would go unseen. It is no reason to revoke those that remain.
+    departed: Load,
+    next_sample: Instant,
+    /// Revocable reservations that may have a load. Those found to have none are dropped.
+    suspects: BTreeSet<ProcessId>,
+    /// The line for reactivation, by origin and ticket.
+    waiting: BTreeMap<(Origin, u64), ProcessId>,
+    next_ticket: u64,
+    /// The first sample at which a process may be reactivated.
+    calm_from: u64,
+}
+
+impl LoadControl {
+    pub fn new(now: Instant) -> Self {
+        Self {
+            live: Load::default(),
+            departed: Load::default(),
+            next_sample: now + SAMPLE_INTERVAL,
+            suspects: BTreeSet::new(),
+            waiting: BTreeMap::new(),
+            next_ticket: 0,
+            calm_from: 0,
+        }
+    }
+
+    pub fn next_sample(&self) -> Instant {
+        self.next_sample
+    }
+
+    pub fn has_waiting(&self) -> bool {
+        !self.waiting.is_empty()
+    }
+
+    /// max(R_load, S_load), which admission goes by.
+    pub fn load(&self) -> Share {
+        self.load_with(&self.live)
+    }
+
+    fn load_with(&self, live: &Load) -> Share {
+        (live.r_load() + self.departed.r_load()).max(live.s_load())
+    }
+
+    /// The admission test.
+    fn admits(&self, live: &Load, share: Share) -> bool {
+        self.load_with(live) + share < R_HI
+    }
+
+    /// Notes that `reservation` held the CPU for `held`.
+    pub fn record(&mut self, reservation: &mut Reservation, held: Nanos) {
+        reservation.load.advance_to(self.live.sample());
+        reservation.load.record(held);
+        self.live.record(held);
+    }
+
+    /// Notes that `reservation` is new or has work again.
+    pub fn watch(&mut self, owner: ProcessId, reservation: &Reservation) {
+        if reservation.revocable {
+            self.suspects.insert(owner);
+        }
+    }
+}
+
+/// A revocable reservation. The greatest is revoked first, so the order of the fields matters.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Victim {
+    /// It wants more than it gets: it exhausted its budget in the window, or waits for a seat.
+    greedy: bool,
+    origin: Origin,
+    exhausted: bool,
+    /// Its R_load, and `unmet`.
+    demand: Share,
+    /// What it would add to R_load if it had a seat.
+    unmet: Share,
+    process: ProcessId,
+}
+
+impl Scheduler {
+    /// Takes the samples that are due, and acts on the load.
+    pub(super) fn sample_load(&mut self, cpu: CpuId, now: Instant) {
+        let control = &mut self.cpus[cpu.0].control;
+        if now < control.next_sample {
+            return;
+        }
+        let due = 1 + (now - control.next_sample).0 / SAMPLE_INTERVAL.0;
+        let sample = control.live.sample() + due;
+        control.next_sample = control.next_sample + Nanos(due * SAMPLE_INTERVAL.0);
+        control.live.advance_to(sample);
+        control.departed.advance_to(sample);
+
+        let r_load = control.live.r_load();
+        if r_load > R_MAX {
+            control.calm_from = sample + WINDOW;
+            self.shed_load(cpu, now);
+        } else if r_load < R_LO && sample >= control.calm_from && self.reactivate_one(cpu, now) {
+            self.cpus[cpu.0].control.calm_from = sample + WINDOW;
+        }
+        self.fill_seats(cpu, now);
+    }
+
+    /// Admission: gives a best-effort process the reservation that its spec asks for, if it fits.
+    pub(super) fn submit(&mut self, process: ProcessId, now: Instant) {
+        let Some(spec) = self.wanted_reservation(process) else {
+            return;
+        };
+        let (cpu, origin) = (self.processes[process].cpu, self.processes[process].origin);
+        let share = Share::reserved_by(&spec);
+        if origin == Origin::Named {
+            self.displace_heirs(cpu, share, now);
+        }
+        let control = &self.cpus[cpu.0].control;
+        if control.admits(&control.live, share) {
+            let reason = match origin {
+                Origin::Named => Reason::Admitted,
+                Origin::Inherited => Reason::Inherited,
+            };
+            self.admit(process, &spec, reason, now);
+        } else {
+            self.announce(process, Reason::Refused, control.load(), now);
+            if share < R_HI {
+                self.start_waiting(process);
+            }
+        }
+    }
+
+    fn admit(&mut self, process: ProcessId, spec: &Spec, reason: Reason, now: Instant) {
+        let control = &mut self.cpu_of(process).control;
+        let load = control.load();
+        let reservation = Reservation::new(spec, control.live.sample(), now);
+        control.live.include(&reservation.load);
+        control.watch(process, &reservation);
+        self.processes[process].status = Status::Admitted(Box::new(reservation));
+        self.start_using(process, now);
+        self.announce(process, reason, load, now);
+    }
+
+    /// Revokes inherited reservations, if that is what it takes to admit `share`. Otherwise the
+    /// children of one program could keep every other program in the table out.
+    fn displace_heirs(&mut self, cpu: CpuId, share: Share, now: Instant) {
+        let control = &self.cpus[cpu.0].control;
+        let (mut live, load) = (control.live, control.load());
+        if control.admits(&live, share) {
+            return;
+        }
+        let mut heirs: BinaryHeap<_> = (self.victims(cpu).into_iter())
+            .filter(|victim| victim.origin == Origin::Inherited)
+            .map(|victim| {
+                let load = self.processes[victim.process].reservation().load;
+                (
+                    victim.exhausted,
+                    load.r_load().max(load.s_load()),
+                    victim.process,
+                )
+            })
+            .collect();
+        let mut displaced = Vec::new();
+        while !self.cpus[cpu.0].control.admits(&live, share) {
+            let Some((_, _, heir)) = heirs.pop() else {
+                return;
+            };
+            live.exclude(&self.processes[heir].reservation().load);
+            displaced.push(heir);
+        }
+        let orphans: Vec<_> = (displaced.into_iter())
+            .flat_map(|heir| self.revoke(heir, Reason::Displaced, load, now))
+            .collect();
+        // Admitting these now would take the room that was just made.
+        for orphan in orphans {
+            if self.wanted_reservation(orphan).is_some() {
+                self.announce(orphan, Reason::Refused, load, now);
+                self.start_waiting(orphan);
+            }
+        }
+    }
+
+    /// Revocation: brings the demand for reserved time below R_hi.
+    fn shed_load(&mut self, cpu: CpuId, now: Instant) {
+        let r_load = self.cpus[cpu.0].control.live.r_load();
+        let mut victims = BinaryHeap::from(self.victims(cpu));
+        let mut demand = r_load + victims.iter().map(|victim| victim.unmet).sum();
+        let irrevocable = demand - victims.iter().map(|victim| victim.demand).sum();
+        let mut orphans = Vec::new();
+        while demand >= R_HI
+            && let Some(victim) = victims.pop()
+        {
+            let reason = match victim {
+                Victim {
+                    exhausted: true, ..
+                } => Reason::RevokedExhausted,
+                Victim { greedy: true, .. } => Reason::RevokedUnseated,
+                // Those that keep to their specs are spared if revoking them all would not do.
+                _ if irrevocable >= R_HI => break,
+                _ => Reason::RevokedLargest,
+            };
+            demand -= victim.demand;
+            orphans.extend(self.revoke(victim.process, reason, r_load, now));
+        }
+        orphans
+            .into_iter()
+            .for_each(|orphan| self.submit(orphan, now));
+    }
+
+    /// The revocable reservations that have a load or want one, with their loads up to date.
+    fn victims(&mut self, cpu: CpuId) -> Vec<Victim> {
+        let control = &mut self.cpus[cpu.0].control;
+        let sample = control.live.sample();
+        let mut victims = Vec::new();
+        control.suspects.retain(|&process| {
+            let origin = self.processes[process].origin;
+            let reservation = self.processes[process].reservation();
+            reservation.load.advance_to(sample);
+            if reservation.load.is_nothing() && reservation.place.is_none() {
+                return false;
+            }
+            let used = reservation.load.r_load();
+            let unseated = reservation.place.is_some_and(|place| !place.seated);
+            let unmet = if unseated {
+                reservation.share - used
+            } else {
+                Share::ZERO
+            };
+            let exhausted = reservation
+                .exhausted_in
+                .is_some_and(|then| then + WINDOW >= sample);
+            let (greedy, demand) = (exhausted || unseated, used + unmet);
+            victims.push(Victim {
+                greedy,
+                origin,
+                exhausted,
+                demand,
+                unmet,
+                process,
+            });
+            true
+        });
+        victims
+    }
+
+    /// Returns the children whose fork window this ends.
+    fn revoke(
+        &mut self,
+        process: ProcessId,
+        reason: Reason,
+        load: Share,
+        now: Instant,
+    ) -> BTreeSet<ProcessId> {
+        let reservation = self.dissolve(process, now);
+        self.start_waiting(process);
+        self.announce(process, reason, load, now);
+        reservation.sponsored
+    }
+
+    /// Ends a reservation that its owner has no more use for.
+    pub(super) fn retire(&mut self, process: ProcessId, now: Instant) {
+        let reservation = self.dissolve(process, now);
+        self.cpu_of(process)
+            .control
+            .departed
+            .include(&reservation.load);
+        reservation
+            .sponsored
+            .into_iter()
+            .for_each(|orphan| self.submit(orphan, now));
+    }
+
+    /// Takes a reservation out of every queue and sum. All that ran on it become best-effort.
+    fn dissolve(&mut self, owner: ProcessId, now: Instant) -> Box<Reservation> {
+        let process = &mut self.processes[owner];
+        let Status::Admitted(mut reservation) =
+            core::mem::replace(&mut process.status, Status::BestEffort)
+        else {
+            unreachable!("only admitted processes lose a reservation")
+        };
+        process.account.past_periods += reservation.period.tally(now);
+        let cpu_id = process.cpu;
+        let cpu = &mut self.cpus[cpu_id.0];
+        cpu.dequeue(owner, &mut reservation);
+        cpu.seats.leave(owner);
+        cpu.control.suspects.remove(&owner);
+        reservation.load.advance_to(cpu.control.live.sample());
+        cpu.control.live.exclude(&reservation.load);
+        if let Some(stretch) = &mut cpu.running
+            && stretch.payer == Payer::Reservation(owner)
+        {
+            stretch.payer = Payer::Dissolved;
+        }
+        for &child in &reservation.sponsored {
+            self.processes[child].status = Status::BestEffort;
+        }
+        self.fill_seats(cpu_id, now);
+        reservation
+    }
+
+    /// Reactivation: tries the first named program in line, then the first heir. One that does
+    /// not fit goes to the back, so that it does not hold up smaller ones.
+    fn reactivate_one(&mut self, cpu: CpuId, now: Instant) -> bool {
+        for origin in [Origin::Named, Origin::Inherited] {
+            let mut line = self.cpus[cpu.0]
+                .control
+                .waiting
+                .range((origin, 0)..=(origin, u64::MAX));
+            let Some((&(_, ticket), &process)) = line.next() else {
+                continue;
+            };
+            self.stop_waiting(process, ticket);
+            let control = &self.cpus[cpu.0].control;
+            match self.wanted_reservation(process) {
+                Some(spec) if control.admits(&control.live, Share::reserved_by(&spec)) => {
+                    self.admit(process, &spec, Reason::Reactivated, now);
+                    return true;
+                }
+                _ => self.start_waiting(process),
+            }
+        }
+        false
+    }
+
+    fn start_waiting(&mut self, id: ProcessId) {
+        let process = &mut self.processes[id];
+        let control = &mut self.cpus[process.cpu.0].control;
+        let ticket = control.next_ticket;
+        control.next_ticket += 1;
+        control.waiting.insert((process.origin, ticket), id);
+        process.status = Status::Waiting { ticket };
+    }
+
+    pub(super) fn stop_waiting(&mut self, process: ProcessId, ticket: u64) {
+        let origin = self.processes[process].origin;
+        self.cpu_of(process)
+            .control
+            .waiting
+            .remove(&(origin, ticket));
+    }
+
+    pub(super) fn announce(
+        &mut self,
+        process: ProcessId,
+        reason: Reason,
+        load: Share,
+        at: Instant,
+    ) {
+        let change = ClassChange {
+            at,
+            class: self.class(process),
+            reason,
+            load_ppm: load.millionths(),
+        };
+        self.changes.push_back((process, change));
+    }
+}

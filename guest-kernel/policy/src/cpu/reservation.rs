@@ -1,0 +1,153 @@
+//! A reservation, and keeping it in step with its threads, its seat and the EDF queues.
+
+use alloc::collections::BTreeSet;
+
+use redline_abi::spec::Spec;
+use redline_abi::time::{Instant, Nanos};
+
+use super::edf::{EdfQueue, Span};
+use super::load_tracking::Load;
+use super::period::Period;
+use super::rota::Rota;
+use super::task::Status;
+use super::{Cpu, CpuId, ProcessId, Scheduler, Share, Stop};
+use crate::constants::{RESERVED_TURN, SEAT_LEASE};
+
+pub(super) struct Reservation {
+    pub share: Share,
+    pub revocable: bool,
+    pub period: Period,
+    pub load: Load,
+    /// The last sample in which it ran out of budget.
+    pub exhausted_in: Option<u64>,
+    /// Children in their fork window.
+    pub sponsored: BTreeSet<ProcessId>,
+    /// Those of the owner and the sponsored children that have a runnable thread.
+    pub users: Rota<ProcessId>,
+    /// What is left of the current thread's turn.
+    pub turn_left: Nanos,
+    /// Where it is queued. It is exactly when it has users.
+    pub place: Option<Place>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Place {
+    pub seated: bool,
+    span: Span,
+}
+
+impl Reservation {
+    pub fn new(spec: &Spec, sample: u64, now: Instant) -> Self {
+        let share = Share::reserved_by(spec);
+        Self {
+            share,
+            revocable: spec.revocable,
+            period: Period::first(spec, now),
+            load: Load::projected(share, sample),
+            exhausted_in: None,
+            sponsored: BTreeSet::new(),
+            users: Rota::new(),
+            turn_left: RESERVED_TURN,
+            place: None,
+        }
+    }
+}
+
+impl Cpu {
+    fn queue(&mut self, place: Place) -> &mut EdfQueue<ProcessId> {
+        if place.seated {
+            &mut self.seated
+        } else {
+            &mut self.unseated
+        }
+    }
+
+    pub(super) fn dequeue(&mut self, owner: ProcessId, reservation: &mut Reservation) {
+        if let Some(place) = reservation.place.take() {
+            self.queue(place).remove(owner, place.span);
+        }
+    }
+}
+
+impl Scheduler {
+    /// The process whose reservation `process` runs on.
+    pub(super) fn reservation_owner(&self, process: ProcessId) -> Option<ProcessId> {
+        match self.processes[process].status {
+            Status::Admitted(_) => Some(process),
+            Status::Forked { sponsor, .. } => Some(sponsor),
+            Status::BestEffort | Status::Waiting { .. } => None,
+        }
+    }
+
+    /// Lets `process` use its reservation, if it has one and has a runnable thread.
+    pub(super) fn start_using(&mut self, process: ProcessId, now: Instant) {
+        let Some(owner) = self.reservation_owner(process) else {
+            return;
+        };
+        if self.processes[process].runnable.is_empty() {
+            return;
+        }
+        let reservation = self.processes[owner].reservation();
+        let had_work = !reservation.users.is_empty();
+        reservation.users.insert(process);
+        if !had_work {
+            reservation.period.wake(now);
+            self.claim_seat(owner, now);
+        }
+    }
+
+    /// Takes `process` off the reservation that it runs on, if any.
+    pub(super) fn stop_using(&mut self, process: ProcessId, why: Stop, now: Instant) {
+        let Some(owner) = self.reservation_owner(process) else {
+            return;
+        };
+        let reservation = self.processes[owner].reservation();
+        reservation.users.remove(process);
+        if reservation.users.is_empty() && reservation.place.is_some() {
+            if why != Stop::Stalled {
+                reservation.period.sleep();
+            }
+            let lease_end = reservation.period.span().deadline.max(now) + SEAT_LEASE;
+            self.cpu_of(owner).seats.rest(owner, lease_end);
+            self.requeue(owner);
+        }
+    }
+
+    /// Asks for a seat for a reservation that has work, and queues it.
+    pub(super) fn claim_seat(&mut self, owner: ProcessId, now: Instant) {
+        let process = &mut self.processes[owner];
+        let (cpu, origin) = (process.cpu, process.origin);
+        let reservation = process.reservation();
+        self.cpus[cpu.0].control.watch(owner, reservation);
+        self.cpus[cpu.0]
+            .seats
+            .claim(owner, reservation.share, origin, now);
+        self.requeue(owner);
+        self.fill_seats(cpu, now);
+    }
+
+    pub(super) fn fill_seats(&mut self, cpu: CpuId, now: Instant) {
+        self.cpus[cpu.0].seats.fill(now);
+        while let Some(owner) = self.cpus[cpu.0].seats.next_moved() {
+            self.requeue(owner);
+        }
+    }
+
+    /// Moves a reservation to where its work, seat and period now put it.
+    pub(super) fn requeue(&mut self, owner: ProcessId) {
+        let process = &mut self.processes[owner];
+        let cpu = &mut self.cpus[process.cpu.0];
+        let reservation = process.reservation();
+        let place = (!reservation.users.is_empty()).then(|| Place {
+            seated: cpu.seats.is_seated(owner),
+            span: reservation.period.span(),
+        });
+        if place != reservation.place {
+            cpu.dequeue(owner, reservation);
+            if let Some(place) = place {
+                cpu.queue(place).insert(owner, place.span);
+            }
+            reservation.place = place;
+        }
+    }
+}

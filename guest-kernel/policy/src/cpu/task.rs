@@ -1,0 +1,128 @@
+//! The scheduler's record of each process and thread.
+
+use alloc::boxed::Box;
+
+use redline_abi::spec::Spec;
+use redline_abi::time::{Instant, Nanos};
+
+use super::CpuId;
+use super::fair::FairShare;
+use super::latency::Histogram;
+use super::period::Tally;
+use super::reservation::Reservation;
+use super::rota::Rota;
+use crate::slab::Key;
+
+macro_rules! id {
+    ($(#[$doc:meta])* $name:ident) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+        pub struct $name(u32);
+
+        impl $name {
+            /// A small, dense number, which is used again after removal.
+            pub fn index(self) -> usize {
+                self.0 as usize
+            }
+        }
+
+        impl Key for $name {
+            fn from_index(index: usize) -> Self {
+                Self(u32::try_from(index).expect("memory runs out before ids do"))
+            }
+
+            fn to_index(self) -> usize {
+                self.index()
+            }
+        }
+    };
+}
+
+id! {
+    /// A process: what holds a spec and a reservation.
+    ProcessId
+}
+id! {
+    /// A thread: what runs.
+    ThreadId
+}
+
+pub(super) struct Process {
+    pub cpu: CpuId,
+    pub spec: Option<Spec>,
+    pub origin: Origin,
+    pub status: Status,
+    pub runnable: Rota<ThreadId>,
+    pub account: Account,
+}
+
+/// How a process came by its spec. The lesser has the better claim.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Origin {
+    /// The table names its program.
+    Named,
+    Inherited,
+}
+
+pub(super) enum Status {
+    /// It asks for no reservation, or for one that can never be admitted.
+    BestEffort,
+    /// It is in its fork window, and may use the reservation of `sponsor` for `left` more.
+    Forked {
+        sponsor: ProcessId,
+        left: Nanos,
+    },
+    Admitted(Box<Reservation>),
+    /// It was refused or revoked, and holds this place in the line for reactivation.
+    Waiting {
+        ticket: u64,
+    },
+}
+
+#[derive(Default)]
+pub(super) struct Account {
+    pub time: Nanos,
+    pub reserved_time: Nanos,
+    /// The periods of reservations that it no longer has.
+    pub past_periods: Tally,
+    pub wakeups: Histogram,
+}
+
+impl Process {
+    pub fn new(cpu: CpuId) -> Self {
+        Self {
+            cpu,
+            spec: None,
+            origin: Origin::Inherited,
+            status: Status::BestEffort,
+            runnable: Rota::new(),
+            account: Account::default(),
+        }
+    }
+
+    /// The reservation of a process that is known to be admitted.
+    pub fn reservation(&mut self) -> &mut Reservation {
+        match &mut self.status {
+            Status::Admitted(reservation) => reservation,
+            _ => unreachable!("only admitted processes are queued, seated or sponsors"),
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Thread {
+    pub process: ProcessId,
+    pub fair: FairShare,
+    pub state: ThreadState,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum ThreadState {
+    /// It has never been woken.
+    New,
+    Blocked,
+    /// Running or ready. `due` is the time of a wake-up that has not led to running yet.
+    Runnable {
+        due: Option<Instant>,
+    },
+}
