@@ -1,0 +1,236 @@
+//! A virtqueue, and the loop that serves it.
+
+use std::io::{self, Read, Write};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering, fence};
+use std::sync::{Arc, Mutex, MutexGuard};
+
+use virtio_bindings::virtio_mmio::{VIRTIO_MMIO_INT_CONFIG, VIRTIO_MMIO_INT_VRING};
+use virtio_bindings::virtio_ring::VRING_AVAIL_F_NO_INTERRUPT;
+use virtio_queue::{DescriptorChain, QueueOwnedT, QueueT, Reader, Writer};
+use vm_memory::{Bytes, GuestAddress, GuestMemoryMmap};
+use vmm_sys_util::eventfd::{EFD_CLOEXEC, EventFd};
+use zerocopy::{FromBytes, IntoBytes};
+
+/// The most descriptors that a queue can have.
+pub const MAX_SIZE: u16 = 256;
+
+/// Handles the requests of one queue, in order. It may block.
+pub trait Server: Send {
+    /// The request goes back to the driver afterwards, with what was written to it. An error means
+    /// that the request was too short, or that the device was reset under it.
+    fn serve(&mut self, request: &mut Request) -> io::Result<()>;
+
+    /// Forgets what the driver has set up.
+    fn reset(&mut self) {}
+}
+
+/// What the queues of one device share.
+pub struct Shared {
+    pub memory: GuestMemoryMmap,
+    pub interrupt: EventFd,
+    pub interrupt_status: AtomicU32,
+    /// The driver corrupted a ring.
+    pub needs_reset: AtomicBool,
+    /// The device is gone, and its threads should end.
+    pub removed: AtomicBool,
+}
+
+impl Shared {
+    /// Every call interrupts, so a driver need not acknowledge.
+    fn raise(&self, cause: u32) {
+        self.interrupt_status.fetch_or(cause, Ordering::SeqCst);
+        signal(&self.interrupt);
+    }
+}
+
+fn signal(event: &EventFd) {
+    // This fails only if the counter is full, and then the event is pending anyway.
+    let _ = event.write(1);
+}
+
+pub struct Queue {
+    device: Arc<Shared>,
+    state: Mutex<State>,
+    pub kick: EventFd,
+}
+
+struct State {
+    ring: virtio_queue::Queue,
+    /// The driver has finished setting the device up.
+    running: bool,
+    /// Counts resets. A request from before one must no longer touch the guest.
+    epoch: u64,
+}
+
+type Chain<'a> = DescriptorChain<&'a GuestMemoryMmap>;
+
+impl Queue {
+    pub fn new(device: Arc<Shared>) -> io::Result<Self> {
+        Ok(Self {
+            device,
+            state: Mutex::new(State {
+                ring: virtio_queue::Queue::new(MAX_SIZE).map_err(io::Error::other)?,
+                running: false,
+                epoch: 0,
+            }),
+            kick: EventFd::new(EFD_CLOEXEC)?,
+        })
+    }
+
+    /// The lock is never held while waiting for the host.
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().expect("no holder of the lock panics")
+    }
+
+    pub fn with_ring<R>(&self, access: impl FnOnce(&mut virtio_queue::Queue) -> R) -> R {
+        access(&mut self.state().ring)
+    }
+
+    pub fn notify(&self) {
+        signal(&self.kick);
+    }
+
+    pub fn start(&self) {
+        self.state().running = true;
+        self.notify();
+    }
+
+    pub fn reset(&self) {
+        let mut state = self.state();
+        state.ring.reset();
+        state.running = false;
+        state.epoch += 1;
+    }
+
+    /// Serves requests until the device is removed.
+    pub fn run(&self, server: &mut dyn Server) {
+        let mut server_epoch = 0;
+        while self.kick.read().is_ok() && !self.device.removed.load(Ordering::SeqCst) {
+            while let Some((chain, epoch)) = self.pop() {
+                if std::mem::replace(&mut server_epoch, epoch) != epoch {
+                    server.reset();
+                }
+                let head = chain.head_index();
+                let written = Request::new(self, epoch, chain).map_or(0, |mut request| {
+                    // The driver learns of a failure from the short reply.
+                    let _ = server.serve(&mut request);
+                    request.written
+                });
+                self.complete(epoch, head, written as u32);
+            }
+        }
+    }
+
+    fn pop(&self) -> Option<(Chain<'_>, u64)> {
+        let mut state = self.state();
+        if !state.running || !state.ring.ready() {
+            return None;
+        }
+        match state.ring.iter(&self.device.memory).map(|mut it| it.next()) {
+            Ok(chain) => Some((chain?, state.epoch)),
+            Err(_) => {
+                self.give_up(&mut state);
+                None
+            }
+        }
+    }
+
+    fn complete(&self, epoch: u64, head: u16, written: u32) {
+        let memory = &self.device.memory;
+        let mut state = self.state();
+        if state.epoch != epoch {
+            return;
+        }
+        if state.ring.add_used(memory, head, written).is_err() {
+            return self.give_up(&mut state);
+        }
+        // A driver clears the flag and then looks at the used ring; this is the mirror image.
+        fence(Ordering::SeqCst);
+        let flags = memory.load::<u16>(GuestAddress(state.ring.avail_ring()), Ordering::Relaxed);
+        drop(state);
+        if u32::from(flags.unwrap_or(0)) & VRING_AVAIL_F_NO_INTERRUPT == 0 {
+            self.device.raise(VIRTIO_MMIO_INT_VRING);
+        }
+    }
+
+    fn give_up(&self, state: &mut State) {
+        state.running = false;
+        self.device.needs_reset.store(true, Ordering::SeqCst);
+        self.device.raise(VIRTIO_MMIO_INT_CONFIG);
+    }
+}
+
+/// A descriptor chain as two byte streams, however the driver has split them.
+pub struct Request<'a> {
+    queue: &'a Queue,
+    epoch: u64,
+    reader: Reader<'a>,
+    writer: Writer<'a>,
+    written: usize,
+}
+
+impl<'a> Request<'a> {
+    /// `None` if the chain loops, breaks off or leaves guest memory.
+    fn new(queue: &'a Queue, epoch: u64, chain: Chain<'a>) -> Option<Self> {
+        if chain.clone().last()?.has_next() {
+            return None;
+        }
+        let memory = &queue.device.memory;
+        Some(Self {
+            queue,
+            epoch,
+            reader: chain.clone().reader(memory).ok()?,
+            writer: chain.writer(memory).ok()?,
+            written: 0,
+        })
+    }
+
+    pub fn memory(&self) -> &'a GuestMemoryMmap {
+        &self.queue.device.memory
+    }
+
+    /// Room left to write.
+    pub fn writable(&self) -> usize {
+        self.writer.available_bytes()
+    }
+
+    pub fn read_value<T: FromBytes + IntoBytes>(&mut self) -> io::Result<T> {
+        let mut value = T::new_zeroed();
+        self.read_exact(value.as_mut_bytes())?;
+        Ok(value)
+    }
+
+    /// Writes the last byte of the reply, and leaves any before it as they are.
+    pub fn write_last(&mut self, byte: u8) -> io::Result<()> {
+        let skipped = self.writable().saturating_sub(1);
+        self.writer = self.writer.split_at(skipped).map_err(io::Error::other)?;
+        self.write_all(&[byte])
+    }
+
+    /// Copies to or from the guest, unless the driver has taken its buffers back by a reset.
+    fn copy(&mut self, copy: impl FnOnce(&mut Self) -> io::Result<usize>) -> io::Result<usize> {
+        let state = self.queue.state();
+        if state.epoch != self.epoch {
+            return Err(io::ErrorKind::ConnectionReset.into());
+        }
+        copy(self)
+    }
+}
+
+impl Read for Request<'_> {
+    fn read(&mut self, bytes: &mut [u8]) -> io::Result<usize> {
+        self.copy(|request| request.reader.read(bytes))
+    }
+}
+
+impl Write for Request<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let count = self.copy(|request| request.writer.write(bytes))?;
+        self.written += count;
+        Ok(count)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
