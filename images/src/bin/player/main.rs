@@ -1,0 +1,223 @@
+//! Plays a Motion-JPEG AVI file on a Linux framebuffer, and reports how well it kept time.
+
+mod avi;
+mod framebuffer;
+mod picture;
+mod score;
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use lexopt::prelude::*;
+use redline_images::clock;
+use redline_images::stats::Playback;
+
+use crate::framebuffer::Framebuffer;
+use crate::picture::Picture;
+use crate::score::{Fate, Score};
+
+const USAGE: &str = "\
+Usage: player [OPTIONS] FILE
+
+Plays a Motion-JPEG AVI file, and reports its frame rate at the end or on SIGINT or SIGTERM.
+
+  --loop              start again at the end of the file
+  --duration SECONDS  stop after this long
+  --device PATH       the framebuffer, or `none` to draw nowhere (default: /dev/fb0)
+  --snapshot FILE     save the last picture as a PPM image
+  --stats             report as JSON, with figures for each second";
+
+static INTERRUPTED: AtomicBool = AtomicBool::new(false);
+
+#[derive(Default)]
+struct Options {
+    file: PathBuf,
+    repeat: bool,
+    duration: Option<Duration>,
+    device: Option<PathBuf>,
+    snapshot: Option<PathBuf>,
+    stats: bool,
+}
+
+/// `None` if the user asked for help.
+fn parse_options() -> Result<Option<Options>, lexopt::Error> {
+    let mut options = Options {
+        device: Some("/dev/fb0".into()),
+        ..Options::default()
+    };
+    let mut file = None;
+    let mut parser = lexopt::Parser::from_env();
+    while let Some(argument) = parser.next()? {
+        match argument {
+            Long("loop") => options.repeat = true,
+            Long("duration") => {
+                options.duration = Some(parser.value()?.parse_with(clock::parse_seconds)?)
+            }
+            Long("device") => {
+                options.device = Some(parser.value()?)
+                    .filter(|path| path != "none")
+                    .map(Into::into)
+            }
+            Long("snapshot") => options.snapshot = Some(parser.value()?.into()),
+            Long("stats") => options.stats = true,
+            Long("help") | Short('h') => return Ok(None),
+            Value(path) if file.is_none() => file = Some(path),
+            _ => return Err(argument.unexpected()),
+        }
+    }
+    options.file = file.ok_or("no file to play")?.into();
+    Ok(Some(options))
+}
+
+fn main() -> ExitCode {
+    let result = match parse_options() {
+        Ok(Some(options)) => run(&options),
+        Ok(None) => writeln!(io::stdout(), "{USAGE}").map_err(Into::into),
+        Err(error) => Err(anyhow!("{error}; see player --help")),
+    };
+    result.map_or_else(
+        |error| {
+            eprintln!("player: {error:#}");
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}
+
+fn run(options: &Options) -> Result<()> {
+    catch_interrupts();
+    keep_freed_memory();
+    let name = || options.file.display().to_string();
+    let reader =
+        avi::Reader::new(File::open(&options.file).with_context(name)?).with_context(name)?;
+    let avi::Format { width, height, .. } = reader.format;
+    let screen = options.device.as_deref().map(|path| {
+        Framebuffer::open(path, width, height).with_context(|| {
+            format!(
+                "cannot draw on {} (--device none plays without)",
+                path.display()
+            )
+        })
+    });
+    let mut player = Player {
+        reader,
+        repeat: options.repeat,
+        frame: Vec::new(),
+        picture: Picture::new(width, height),
+        screen: screen.transpose()?,
+    };
+    let stats = player.play(options.duration).with_context(name)?;
+
+    if let Some(path) = &options.snapshot {
+        File::create(path)
+            .and_then(|file| player.picture.write_ppm(file))
+            .with_context(|| format!("cannot write {}", path.display()))?;
+    }
+    let report = if options.stats {
+        serde_json::to_string(&stats)?
+    } else {
+        format!("player: {}", score::summary(&stats))
+    };
+    Ok(io::stdout().write_all((report + "\n").as_bytes())?)
+}
+
+struct Player {
+    reader: avi::Reader<File>,
+    repeat: bool,
+    /// The current frame, as it is in the file.
+    frame: Vec<u8>,
+    picture: Picture,
+    screen: Option<Framebuffer>,
+}
+
+impl Player {
+    fn play(&mut self, duration: Option<Duration>) -> Result<Playback> {
+        // The clock starts once a picture is up, so that loading the program is not lateness.
+        ensure!(self.read_frame()?, "the file has no frames");
+        self.decode().context("cannot decode the first frame")?;
+        self.show();
+        let start = clock::now();
+        let mut end = duration.map_or(Duration::MAX, |duration| start + duration);
+        let mut score = Score::new(self.reader.format, start);
+        score.record(Fate::Shown(start));
+
+        // After an interrupt, the frames that are already due are still accounted for.
+        while score.due() < end && self.read_frame()? {
+            if INTERRUPTED.load(Ordering::Relaxed) {
+                end = end.min(clock::now());
+            }
+            let fate = if clock::now() >= score.expiry() {
+                Fate::Dropped
+            } else if self.decode().is_err() {
+                Fate::Damaged
+            } else if wait_until(score.due()) {
+                self.show();
+                Fate::Shown(clock::now())
+            } else {
+                break;
+            };
+            score.record(fate);
+        }
+        wait_until(score.due().min(end));
+        Ok(score.finish())
+    }
+
+    fn read_frame(&mut self) -> Result<bool> {
+        let found = self.reader.next_frame(&mut self.frame)?;
+        if found || !self.repeat {
+            return Ok(found);
+        }
+        self.reader.rewind()?;
+        self.reader.next_frame(&mut self.frame)
+    }
+
+    fn decode(&mut self) -> Result<()> {
+        if self.frame.is_empty() {
+            Ok(())
+        } else {
+            self.picture.decode(&self.frame)
+        }
+    }
+
+    fn show(&mut self) {
+        if let Some(screen) = &mut self.screen {
+            screen.show(&self.picture);
+        }
+    }
+}
+
+/// Returns false if an interrupt comes first.
+fn wait_until(time: Duration) -> bool {
+    while clock::now() < time {
+        if INTERRUPTED.load(Ordering::Relaxed) {
+            return false;
+        }
+        clock::sleep_until(time);
+    }
+    true
+}
+
+fn catch_interrupts() {
+    extern "C" fn note(_signal: libc::c_int) {
+        INTERRUPTED.store(true, Ordering::Relaxed);
+    }
+    for signal in [libc::SIGINT, libc::SIGTERM] {
+        // SAFETY: the handler only stores to an atomic.
+        unsafe { libc::signal(signal, note as *const () as libc::sighandler_t) };
+    }
+}
+
+/// The decoder allocates anew for each frame. If glibc gave that memory back, each frame would
+/// cost system calls and page faults.
+fn keep_freed_memory() {
+    #[cfg(target_env = "gnu")]
+    for threshold in [libc::M_TRIM_THRESHOLD, libc::M_MMAP_THRESHOLD] {
+        // SAFETY: this only tunes the allocator, and there is no other thread.
+        unsafe { libc::mallopt(threshold, 16 << 20) };
+    }
+}
