@@ -1,2 +1,48 @@
-//! Keeps chosen Linux programs responsive beside any load, in a KVM guest.
-fn main() {}
+//! The Redline monitor: runs one Linux program in a KVM guest under Redline's kernel.
+
+mod builtin;
+mod cli;
+mod display;
+mod doctor;
+mod elf;
+mod failure;
+mod mailbox;
+mod output_file;
+mod records;
+mod report;
+mod root;
+mod run;
+mod spec_table;
+mod streams;
+mod supervisor;
+mod vm;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use crate::cli::{Cli, SpecCommand, Subcommand};
+use crate::failure::{Result, status};
+
+fn main() -> ExitCode {
+    failure::report_panics();
+    let status = match Cli::try_parse() {
+        Ok(cli) => execute(cli).unwrap_or_else(|failure| failure.report()),
+        Err(usage) => {
+            // There is nowhere to say that this failed.
+            let _ = usage.print();
+            if usage.use_stderr() { status::FAULT } else { 0 }
+        }
+    };
+    status.into()
+}
+
+/// Returns the exit status.
+fn execute(cli: Cli) -> Result<u8> {
+    match cli.subcommand {
+        None => run::run(&cli.run),
+        Some(Subcommand::Export { dir }) => builtin::export(&dir).map(|()| 0),
+        Some(Subcommand::Spec(SpecCommand::Check { file })) => spec_table::check(&file).map(|()| 0),
+        Some(Subcommand::Doctor) => doctor::doctor().map(|()| 0),
+    }
+}

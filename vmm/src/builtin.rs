@@ -1,0 +1,38 @@
+//! The files that `build.rs` puts inside the monitor.
+
+use std::fs;
+use std::path::Path;
+
+use crate::failure::{Context, Result};
+
+macro_rules! built {
+    ($name:literal) => {
+        include_bytes!(concat!(env!("OUT_DIR"), "/", $name))
+    };
+}
+
+pub static KERNEL: &[u8] = built!("guest");
+
+pub const PLAYER: &str = "/usr/bin/player";
+pub const CLIP: &str = "/usr/share/redline/clip.avi";
+
+/// The files of the default root: path, permissions and contents.
+pub static FILES: &[(&str, u16, &[u8])] = &[
+    (PLAYER, 0o755, built!("player")),
+    ("/usr/bin/fork-bomb", 0o755, built!("fork-bomb")),
+    (CLIP, 0o644, built!("clip.avi")),
+    ("/etc/passwd", 0o644, b"root:x:0:0:root:/root:/bin/sh\n"),
+    ("/etc/group", 0o644, b"root:x:0:\n"),
+];
+
+/// The `export` subcommand.
+pub fn export(dir: &Path) -> Result<()> {
+    const REMEDY: &str = "name a folder that you may write to";
+    fs::create_dir_all(dir).cannot_so(format_args!("make {}", dir.display()), REMEDY)?;
+    let table = redline_specs::DEFAULT_TABLE.as_bytes();
+    for (name, bytes) in [("guest.elf", KERNEL), ("spec.tab", table)] {
+        let path = dir.join(name);
+        fs::write(&path, bytes).cannot_so(format_args!("write {}", path.display()), REMEDY)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,205 @@
+//! The command line.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::builder::{OsStringValueParser, TypedValueParser};
+use clap::{Args, Parser, ValueEnum};
+use redline_abi::boot::Disabled;
+use redline_abi::layout::{MAX_MEMORY, MIN_MEMORY};
+
+const STATUSES: &str = "\
+Exit status: the program's own, or
+  124    --timeout ran out
+  125    bad options, or a fault of the monitor or the guest kernel
+  126    the program cannot be run
+  127    the program was not found
+  128+N  signal N ended the program or the monitor";
+
+/// Runs a static Linux program in a KVM guest, where a spec table keeps chosen programs
+/// responsive beside any load. With no PROGRAM, plays a video.
+#[derive(Debug, Parser)]
+#[command(name = "redline-vmm", version, after_help = STATUSES)]
+#[command(args_conflicts_with_subcommands = true)]
+#[command(
+    override_usage = "redline-vmm [OPTIONS] [-- PROGRAM [ARG]...]\n       redline-vmm COMMAND"
+)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub subcommand: Option<Subcommand>,
+    #[command(flatten)]
+    pub run: RunOptions,
+}
+
+#[derive(Debug, clap::Subcommand)]
+pub enum Subcommand {
+    /// Write the built-in guest.elf and spec.tab into a folder
+    Export {
+        /// The folder, which is made if it is missing
+        dir: PathBuf,
+    },
+    /// Work with spec tables
+    #[command(subcommand)]
+    Spec(SpecCommand),
+    /// Check that this host can run the guest
+    Doctor,
+}
+
+#[derive(Debug, clap::Subcommand)]
+pub enum SpecCommand {
+    /// Report every error in a table
+    Check {
+        /// The table
+        file: PathBuf,
+    },
+}
+
+#[derive(Debug, Args)]
+pub struct RunOptions {
+    /// The guest kernel [default: built in]
+    #[arg(long, value_name = "FILE")]
+    pub kernel: Option<PathBuf>,
+    /// The spec table [default: built in]
+    #[arg(long, value_name = "FILE")]
+    pub spec: Option<PathBuf>,
+    /// Put a file or folder in the guest, by default at its path on the host; repeatable
+    #[arg(long, value_name = "HOST[:GUEST]")]
+    pub add: Vec<OsString>,
+    /// The guest's memory, such as 256M or 1GiB
+    #[arg(long, value_name = "SIZE", default_value = "1GiB", value_parser = memory)]
+    pub memory: u64,
+    /// Set a variable in the program's environment; repeatable
+    #[arg(long, value_name = "NAME=VALUE")]
+    #[arg(value_parser = OsStringValueParser::new().try_map(variable))]
+    pub env: Vec<(Vec<u8>, Vec<u8>)>,
+    /// The program's working folder in the guest
+    #[arg(long, value_name = "DIR", default_value = "/")]
+    pub workdir: PathBuf,
+    /// End the VM after this long, such as 30s or 5m
+    #[arg(long, value_name = "DURATION", value_parser = duration)]
+    pub timeout: Option<Duration>,
+    /// Where the guest's screen goes
+    #[arg(long, value_name = "MODE", default_value = "auto")]
+    pub display: DisplayMode,
+    /// At the end, save the last frame that the guest drew
+    #[arg(long, value_name = "PNG")]
+    pub screenshot: Option<PathBuf>,
+    /// At the end, write what the scheduler saw of each process
+    #[arg(long, value_name = "JSON")]
+    pub report: Option<PathBuf>,
+    /// Switch mechanisms off, for comparison; separate them with commas
+    #[arg(long, value_name = "LIST", value_delimiter = ',')]
+    disable: Vec<Mechanism>,
+    /// The program and its arguments. One that only the host has is added to the guest
+    #[arg(last = true, value_name = "PROGRAM")]
+    pub command: Vec<OsString>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum DisplayMode {
+    /// A window when the guest first draws, if there is a display
+    Auto,
+    /// The same, but fail if there is no display
+    Window,
+    /// No window
+    None,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+enum Mechanism {
+    /// CPU reservations
+    Cpu,
+    /// Everything: a conventional kernel
+    All,
+}
+
+impl RunOptions {
+    pub fn disabled(&self) -> Disabled {
+        let off = |one| self.disable.contains(&one) || self.disable.contains(&Mechanism::All);
+        Disabled {
+            cpu: off(Mechanism::Cpu),
+        }
+    }
+}
+
+/// Bytes. Every unit is a power of 1024, however it is spelt.
+fn size(text: &str) -> Option<u64> {
+    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    let shift = match unit.to_ascii_lowercase().as_str() {
+        "" | "b" => 0,
+        "k" | "kb" | "kib" => 10,
+        "m" | "mb" | "mib" => 20,
+        "g" | "gb" | "gib" => 30,
+        "t" | "tb" | "tib" => 40,
+        _ => return None,
+    };
+    let number: f64 = number.trim().parse().ok().filter(|&n| n >= 0.0)?;
+    Some((number * (1u64 << shift) as f64) as u64)
+}
+
+fn memory(text: &str) -> Result<u64, String> {
+    match size(text).ok_or("that is not a size; write one such as 256M or 1GiB")? {
+        ..MIN_MEMORY => Err(format!(
+            "that is too little memory for the guest; give at least {}M",
+            MIN_MEMORY >> 20
+        )),
+        bytes @ ..=MAX_MEMORY => Ok(bytes),
+        _ => Err(format!(
+            "that is more memory than the guest can use; give at most {}G",
+            MAX_MEMORY >> 30
+        )),
+    }
+}
+
+/// A bare number is in seconds.
+fn duration(text: &str) -> Result<Duration, &'static str> {
+    let parsed = match text.parse() {
+        Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
+        Err(_) => humantime::parse_duration(text).ok(),
+    };
+    let positive = parsed.filter(|duration| !duration.is_zero());
+    positive.ok_or("write a time above zero, such as 500ms, 30s or 5m")
+}
+
+fn variable(text: OsString) -> Result<(Vec<u8>, Vec<u8>), &'static str> {
+    let bytes = text.as_bytes();
+    match bytes.iter().position(|&byte| byte == b'=') {
+        Some(at @ 1..) => Ok((bytes[..at].into(), bytes[at + 1..].into())),
+        _ => Err("write a name, `=` and a value, such as LANG=C"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_are_binary_however_spelt() {
+        for text in ["1536M", "1536 MB", "1.5GiB", "1.5g", "1610612736"] {
+            assert_eq!(memory(text), Ok(1536 << 20), "{text}");
+        }
+        for text in ["", "M", "-1G", "1X", "nan", "1e9", "512", "15M", "1T"] {
+            assert!(memory(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn durations_are_positive() {
+        for text in ["1.5", "1.5s", "1500ms", "1s 500ms"] {
+            assert_eq!(duration(text), Ok(Duration::from_millis(1500)), "{text}");
+        }
+        for text in ["", "0", "0s", "-1", "inf", "soon"] {
+            assert!(duration(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn what_follows_the_dashes_is_the_programs() {
+        let cli = Cli::parse_from("vmm --env A=b=c --disable all -- doctor --spec".split(' '));
+        assert!(cli.subcommand.is_none() && cli.run.disabled().cpu);
+        assert_eq!(cli.run.command, ["doctor", "--spec"]);
+        assert_eq!(cli.run.env, [(b"A".into(), b"b=c".into())]);
+    }
+}

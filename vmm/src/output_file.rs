@@ -1,0 +1,54 @@
+//! A file that is opened before the run, so that a bad path fails at once, and written after it.
+
+use std::fs::{self, File};
+use std::io::{self, BufWriter, Write};
+use std::path::{Path, PathBuf};
+
+use crate::failure::{Context, Result};
+
+pub struct OutputFile {
+    path: PathBuf,
+    file: File,
+    /// The file was made for this run, and has nothing in it yet.
+    placeholder: bool,
+}
+
+impl OutputFile {
+    /// An existing file keeps its contents until [`write`](Self::write).
+    pub fn open(path: &Path) -> Result<Self> {
+        let placeholder = path.symlink_metadata().is_err();
+        let opened = File::options().append(true).create(true).open(path);
+        let file = opened.cannot_so(
+            format_args!("write {}", path.display()),
+            "name a file in a folder that exists and that you may write to",
+        )?;
+        Ok(Self {
+            path: path.into(),
+            file,
+            placeholder,
+        })
+    }
+
+    pub fn write(mut self, fill: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<()> {
+        let replace = || {
+            if self.file.metadata()?.is_file() {
+                self.file.set_len(0)?;
+            }
+            let mut writer = BufWriter::new(&self.file);
+            fill(&mut writer)?;
+            writer.flush()
+        };
+        replace().cannot(format_args!("write {}", self.path.display()))?;
+        self.placeholder = false;
+        Ok(())
+    }
+}
+
+impl Drop for OutputFile {
+    fn drop(&mut self) {
+        if self.placeholder {
+            // At worst an empty file stays behind.
+            let _ = fs::remove_file(&self.path);
+        }
+    }
+}

@@ -1,0 +1,311 @@
+//! The JSON that `--report` writes. `docs/report.md` describes every field.
+//!
+//! These types are apart from the kernel's records so that those can change while this does not.
+
+use std::borrow::Cow;
+use std::io::{self, Write};
+
+use redline_abi::boot::Config;
+use redline_abi::report::{self as abi, Exit, Reason};
+use redline_abi::spec::{self, Class};
+use redline_abi::time::{Instant, Nanos};
+use serde::Serialize;
+use syscalls::Sysno;
+
+use crate::records::Records;
+use crate::supervisor::Ending;
+
+/// Goes up when a field is removed or changes its meaning.
+const VERSION: u32 = 1;
+
+#[derive(Serialize)]
+pub struct Report<'a> {
+    version: u32,
+    command: Vec<Cow<'a, str>>,
+    disabled: Vec<&'static str>,
+    ended_by: &'static str,
+    exit_status: u8,
+    complete: bool,
+    duration_ms: Option<f64>,
+    stolen_ms: Option<f64>,
+    display_flushes: u64,
+    specs: Vec<TableLine<'a>>,
+    unknown_syscalls: Vec<UnknownSyscall>,
+    out_of_memory: Vec<Victim<'a>>,
+    processes: Vec<Process<'a>>,
+}
+
+#[derive(Serialize)]
+struct TableLine<'a> {
+    path: &'a str,
+    applied: bool,
+}
+
+#[derive(Serialize)]
+struct UnknownSyscall {
+    number: u64,
+    name: Option<&'static str>,
+    pid: u32,
+}
+
+#[derive(Serialize)]
+struct Victim<'a> {
+    pid: u32,
+    path: Cow<'a, str>,
+}
+
+#[derive(Serialize)]
+struct Process<'a> {
+    pid: u32,
+    parent: u32,
+    path: Cow<'a, str>,
+    started_ms: f64,
+    ended_ms: f64,
+    exit_status: Option<u8>,
+    signal: Option<u8>,
+    class: &'static str,
+    spec: Option<Spec>,
+    cpu_ms: f64,
+    reserved_cpu_ms: f64,
+    periods: u64,
+    deadline_misses: u64,
+    wakeup_latency_us: Latency,
+    class_changes: Vec<ClassChange>,
+}
+
+#[derive(Serialize)]
+struct Spec {
+    class: &'static str,
+    budget_ms: f64,
+    period_ms: f64,
+    inherit: bool,
+    revocable: bool,
+    protection_s: Option<f64>,
+    io_priority: Option<u8>,
+}
+
+#[derive(Serialize)]
+struct Latency {
+    count: u64,
+    p50: f64,
+    p90: f64,
+    p99: f64,
+    max: f64,
+}
+
+#[derive(Serialize)]
+struct ClassChange {
+    at_ms: f64,
+    class: &'static str,
+    reason: &'static str,
+    load: f64,
+}
+
+impl<'a> Report<'a> {
+    pub fn new(
+        config: &'a Config,
+        records: &'a Records,
+        ending: &Ending,
+        display_flushes: u64,
+    ) -> Self {
+        let finish = records.finish.as_ref();
+        let specs = (0..).zip(&config.specs).map(|(index, entry)| TableLine {
+            path: &entry.path,
+            applied: records.applied_specs.contains(&index),
+        });
+        let unknown = records.unknown_syscalls.iter();
+        let unknown = unknown.map(|(&number, &pid)| UnknownSyscall {
+            number,
+            name: Sysno::new(number as usize).map(|call| call.name()),
+            pid,
+        });
+        let victims = records.out_of_memory.iter().map(|(pid, path)| Victim {
+            pid: *pid,
+            path: text(path),
+        });
+        let mut processes: Vec<_> = records.processes.iter().collect();
+        processes.sort_by_key(|(process, _)| (process.started, process.pid));
+        Self {
+            version: VERSION,
+            command: config.arguments.iter().map(|word| text(word)).collect(),
+            disabled: config.disabled.cpu.then_some("cpu").into_iter().collect(),
+            ended_by: match ending {
+                Ending::Exited(_) => "program",
+                Ending::Timeout => "timeout",
+                Ending::Signal(_) => "signal",
+                Ending::WindowClosed => "window",
+                Ending::Failed(_) => "failure",
+            },
+            exit_status: ending.status(),
+            complete: finish.is_some() && records.dropped == 0,
+            duration_ms: finish.map(|finish| since_boot(finish.at)),
+            stolen_ms: finish.map(|finish| millis(finish.stolen)),
+            display_flushes,
+            specs: specs.collect(),
+            unknown_syscalls: unknown.collect(),
+            out_of_memory: victims.collect(),
+            processes: processes.into_iter().map(Process::from).collect(),
+        }
+    }
+
+    pub fn write(&self, out: &mut dyn Write) -> io::Result<()> {
+        serde_json::to_writer_pretty(&mut *out, self)?;
+        writeln!(out)
+    }
+}
+
+impl<'a> From<&'a (abi::Process, Vec<abi::ClassChange>)> for Process<'a> {
+    fn from((process, changes): &'a (abi::Process, Vec<abi::ClassChange>)) -> Self {
+        let cpu = &process.cpu;
+        let (exit_status, signal) = match process.exit {
+            Some(Exit::Status(status)) => (Some(status), None),
+            Some(Exit::Signal(signal)) => (None, Some(signal)),
+            None => (None, None),
+        };
+        Self {
+            pid: process.pid,
+            parent: process.parent,
+            path: text(&process.path),
+            started_ms: since_boot(process.started),
+            ended_ms: since_boot(process.ended),
+            exit_status,
+            signal,
+            class: class_name(cpu.class),
+            spec: cpu.spec.map(Spec::from),
+            cpu_ms: millis(cpu.time),
+            reserved_cpu_ms: millis(cpu.reserved_time),
+            periods: cpu.periods,
+            deadline_misses: cpu.deadline_misses,
+            wakeup_latency_us: cpu.wakeup_latency.into(),
+            class_changes: changes.iter().map(ClassChange::from).collect(),
+        }
+    }
+}
+
+impl From<spec::Spec> for Spec {
+    fn from(spec: spec::Spec) -> Self {
+        Self {
+            class: class_name(spec.class),
+            budget_ms: millis(spec.budget),
+            period_ms: millis(spec.period),
+            inherit: spec.inherit,
+            revocable: spec.revocable,
+            protection_s: spec.protection.map(|span| span.0 as f64 / 1e9),
+            io_priority: spec.io_priority,
+        }
+    }
+}
+
+impl From<abi::Latency> for Latency {
+    fn from(latency: abi::Latency) -> Self {
+        let micros = |span: Nanos| span.0 as f64 / 1e3;
+        Self {
+            count: latency.count,
+            p50: micros(latency.p50),
+            p90: micros(latency.p90),
+            p99: micros(latency.p99),
+            max: micros(latency.max),
+        }
+    }
+}
+
+impl From<&abi::ClassChange> for ClassChange {
+    fn from(change: &abi::ClassChange) -> Self {
+        Self {
+            at_ms: since_boot(change.at),
+            class: class_name(change.class),
+            reason: match change.reason {
+                Reason::Admitted => "admitted",
+                Reason::Inherited => "inherited",
+                Reason::Refused => "refused",
+                Reason::NoSpec => "no-spec",
+                Reason::RevokedExhausted => "revoked-exhausted",
+                Reason::RevokedLargest => "revoked-largest",
+                Reason::RevokedUnseated => "revoked-unseated",
+                Reason::Displaced => "displaced",
+                Reason::Reactivated => "reactivated",
+            },
+            load: f64::from(change.load_ppm) / 1e6,
+        }
+    }
+}
+
+fn class_name(class: Class) -> &'static str {
+    match class {
+        Class::Interactive => "interactive",
+        Class::BestEffort => "best-effort",
+    }
+}
+
+fn text(bytes: &[u8]) -> Cow<'_, str> {
+    String::from_utf8_lossy(bytes)
+}
+
+fn millis(span: Nanos) -> f64 {
+    span.0 as f64 / 1e6
+}
+
+fn since_boot(at: Instant) -> f64 {
+    millis(at - Instant::default())
+}
+
+#[cfg(test)]
+mod tests {
+    use redline_abi::control::Record;
+    use serde_json::json;
+
+    use super::*;
+
+    fn process(started: u64) -> Record {
+        Record::Process(abi::Process {
+            pid: 7,
+            parent: 1,
+            path: b"/bin/\xff".into(),
+            started: Instant(started),
+            ended: Instant(2_500_000),
+            exit: Some(Exit::Signal(9)),
+            cpu: abi::CpuUse {
+                class: Class::BestEffort,
+                spec: None,
+                time: Nanos(0),
+                reserved_time: Nanos(0),
+                periods: 0,
+                deadline_misses: 0,
+                wakeup_latency: abi::Latency::default(),
+            },
+        })
+    }
+
+    #[test]
+    fn records_are_joined_and_named() {
+        let change = abi::ClassChange {
+            at: Instant(1_000_000),
+            class: Class::BestEffort,
+            reason: Reason::Refused,
+            load_ppm: 950_000,
+        };
+        let mut records = Records::default();
+        records.add(Record::ClassChange { pid: 7, change });
+        records.add(process(0));
+        records.add(process(1));
+        for number in [41, 9999, 41] {
+            records.add(Record::UnknownSyscall { number, pid: 7 });
+        }
+        let config = Config::default();
+        let report = json!(Report::new(&config, &records, &Ending::Timeout, 3));
+
+        let refusal =
+            json!({"at_ms": 1.0, "class": "best-effort", "reason": "refused", "load": 0.95});
+        assert_eq!(report["processes"][0]["class_changes"], json!([refusal]));
+        assert_eq!(report["processes"][1]["class_changes"], json!([]));
+        assert_eq!(
+            report["unknown_syscalls"],
+            json!([
+                {"number": 41, "name": "socket", "pid": 7},
+                {"number": 9999, "name": null, "pid": 7},
+            ])
+        );
+        assert_eq!(report["exit_status"], 124);
+        assert_eq!(report["complete"], false);
+    }
+}

@@ -1,0 +1,213 @@
+//! The guest's root file system: a tree in memory, and then an ext3 image of it.
+
+mod add;
+mod image;
+mod program;
+#[cfg(test)]
+mod tests;
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+
+use redline_ext3::build::{self, Content};
+
+use crate::builtin;
+use crate::failure::{Result, fail};
+
+/// The kernel covers these with file systems of its own.
+const OVERLAID: [&str; 2] = ["/dev", "/proc"];
+/// As in Linux.
+const MAX_SYMLINKS: usize = 40;
+
+type Node = build::Node<Source>;
+
+/// Where the contents of a file come from.
+#[derive(Debug)]
+enum Source {
+    Builtin(Cow<'static, [u8]>),
+    Host(PathBuf),
+}
+
+pub struct Root {
+    top: Node,
+}
+
+impl Root {
+    /// The default root, with this text as its spec table.
+    pub fn new(spec_table: Vec<u8>) -> Self {
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let mut root = Self {
+            top: folder(0o755, now.as_secs() as i64),
+        };
+        let mtime = root.top.mtime;
+        let folders = [("/bin", 0o755), ("/root", 0o700), ("/tmp", 0o1777)];
+        let folders = folders
+            .into_iter()
+            .chain(OVERLAID.map(|path| (path, 0o755)));
+        let folders = folders.map(|(path, permissions)| (path, folder(permissions, mtime)));
+
+        let files = builtin::FILES.iter();
+        let files = files.map(|&(path, permissions, bytes)| (path, permissions, Cow::from(bytes)));
+        let files = files.chain([("/etc/spec/spec.tab", 0o644, spec_table.into())]);
+        let files = files.map(|(path, permissions, bytes)| {
+            let size = bytes.len() as u64;
+            let source = Source::Builtin(bytes);
+            let node = Node {
+                permissions,
+                mtime,
+                content: Content::File { size, source },
+            };
+            (path, node)
+        });
+        for (path, node) in folders.chain(files) {
+            let inserted = root.insert(Path::new(path), node);
+            inserted.expect("the built-in files do not clash");
+        }
+        root
+    }
+
+    pub fn check_workdir(&self, workdir: &Path) -> Result<()> {
+        if !self.is_folder(workdir) {
+            fail!(
+                "the working folder {} is not a folder in the guest; put one there with --add",
+                workdir.display()
+            );
+        }
+        Ok(())
+    }
+
+    fn is_folder(&self, path: &Path) -> bool {
+        let content = self.find(path).map(|node| &node.content);
+        matches!(content, Some(Content::Folder(_)))
+    }
+
+    /// What an absolute path leads to.
+    fn find(&self, path: &Path) -> Option<&Node> {
+        self.at(&self.resolve(path)?)
+    }
+
+    /// The node at a path that has no symbolic links, `.` or `..` before its end.
+    fn at(&self, path: &Path) -> Option<&Node> {
+        names(path).try_fold(&self.top, |node, name| match &node.content {
+            Content::Folder(children) => children.get(name),
+            _ => None,
+        })
+    }
+
+    /// An absolute path with its symbolic links followed, as far as it exists. `None` for a loop.
+    fn resolve(&self, path: &Path) -> Option<PathBuf> {
+        let mut resolved = PathBuf::from("/");
+        let mut pending: Vec<&[u8]> = names(path).rev().collect();
+        let mut links = 0;
+        while let Some(name) = pending.pop() {
+            if name == b".." {
+                resolved.pop();
+                continue;
+            }
+            resolved.push(as_path(name));
+            if let Some(Content::Symlink(target)) = self.at(&resolved).map(|node| &node.content) {
+                links += 1;
+                if links > MAX_SYMLINKS {
+                    return None;
+                }
+                resolved.pop();
+                if target.starts_with(b"/") {
+                    resolved = "/".into();
+                }
+                pending.extend(names(as_path(target)).rev());
+            }
+        }
+        Some(resolved)
+    }
+
+    /// Puts `node` at a resolved path, and makes the folders above it.
+    fn insert(&mut self, path: &Path, node: Node) -> Result<()> {
+        let mut place = &mut self.top;
+        let mut walked = PathBuf::from("/");
+        let mut names = names(path).peekable();
+        while let Some(name) = names.next() {
+            let mtime = place.mtime;
+            let Content::Folder(children) = &mut place.content else {
+                fail!(
+                    "cannot put {} in the guest, where {} is not a folder; choose another path \
+                     with --add HOST:GUEST",
+                    path.display(),
+                    walked.display()
+                );
+            };
+            if names.peek().is_none() && !children.contains_key(name) {
+                children.insert(name.into(), node);
+                return Ok(());
+            }
+            walked.push(as_path(name));
+            place = children.entry(name.into()).or_insert(folder(0o755, mtime));
+        }
+        merge(place, node, path)
+    }
+}
+
+/// Folders merge, a built-in file gives way, and adding the same thing twice is harmless.
+fn merge(old: &mut Node, new: Node, path: &Path) -> Result<()> {
+    use Content::{File, Folder, Symlink};
+    match (&mut old.content, new.content) {
+        (Folder(present), Folder(added)) => {
+            for (name, child) in added {
+                match present.get_mut(&name) {
+                    Some(old) => merge(old, child, &path.join(as_path(&name)))?,
+                    None => drop(present.insert(name, child)),
+                }
+            }
+        }
+        (File { source, .. }, content) if matches!(source, Source::Builtin(_)) => {
+            old.content = content;
+        }
+        (File { source: a, .. }, File { source: b, .. }) if a.is_same_file(&b) => {}
+        (Symlink(a), Symlink(b)) if *a == b => {}
+        (Folder(_), _) => fail!(
+            "{0} is a folder in the guest, and cannot be replaced; to put a file into it, write \
+             --add FILE:{0}/",
+            path.display()
+        ),
+        _ => fail!(
+            "two different files are added at {}; move one with --add HOST:GUEST",
+            path.display()
+        ),
+    }
+    (old.permissions, old.mtime) = (new.permissions, new.mtime);
+    Ok(())
+}
+
+impl Source {
+    fn is_same_file(&self, other: &Self) -> bool {
+        matches!((self, other), (Self::Host(a), Self::Host(b)) if a == b)
+    }
+}
+
+fn folder(permissions: u16, mtime: i64) -> Node {
+    Node {
+        permissions,
+        mtime,
+        content: Content::Folder(BTreeMap::new()),
+    }
+}
+
+fn symlink(target: PathBuf, mtime: i64) -> Node {
+    Node {
+        permissions: 0o777,
+        mtime,
+        content: Content::Symlink(target.into_os_string().into_vec()),
+    }
+}
+
+/// The steps of a path, `..` among them.
+fn names(path: &Path) -> impl DoubleEndedIterator<Item = &[u8]> {
+    let steps = path.as_os_str().as_bytes().split(|&byte| byte == b'/');
+    steps.filter(|name| !matches!(*name, b"" | b"."))
+}
+
+fn as_path(bytes: &[u8]) -> &Path {
+    Path::new(std::ffi::OsStr::from_bytes(bytes))
+}

@@ -1,0 +1,188 @@
+//! One run of the guest, from the options to the exit status.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::Path;
+
+use redline_abi::boot::Config;
+use redline_abi::layout::{self, DISPLAY_HEIGHT, DISPLAY_WIDTH};
+use rustix::rand::{GetRandomFlags, getrandom};
+
+use crate::cli::{DisplayMode, RunOptions};
+use crate::display::{Screen, Viewer};
+use crate::failure::{Context, Result, printable, say};
+use crate::mailbox::mailbox;
+use crate::output_file::OutputFile;
+use crate::records::Records;
+use crate::report::Report;
+use crate::root::Root;
+use crate::spec_table::SpecTable;
+use crate::supervisor::{Ending, Summary, Supervisor};
+use crate::vm::{Host, Kernel, Vm};
+use crate::{builtin, streams};
+
+const DEFAULT_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
+
+/// Returns the exit status. Whatever can be refused is refused before the guest starts.
+pub fn run(options: &RunOptions) -> Result<u8> {
+    let table = SpecTable::load(options.spec.as_deref())?;
+    let kernel = Kernel::open(options.kernel.as_deref())?;
+    let outputs = Outputs::open(options)?;
+    let (mailbox, inbox) = mailbox()?;
+    let screen = Screen::new(mailbox.clone());
+    let mut viewer = Viewer::new(options.display, screen.clone(), mailbox.clone());
+    let command = command(options, &mut viewer)?;
+
+    let mut root = Root::new(table.text);
+    for addition in &options.add {
+        root.add(addition)?;
+    }
+    let config = Config {
+        specs: table.entries,
+        ..configure(options, command, &mut root)?
+    };
+
+    let host = Host::open()?;
+    let disk = redline_devices::block(root.into_image(random()?)?).cannot("open the root image")?;
+    let gpu = redline_devices::gpu(DISPLAY_WIDTH, DISPLAY_HEIGHT, Box::new(screen.clone()));
+    let (mut devices, commands) = streams::consoles(&mailbox)?;
+    devices.extend([(layout::Device::Root, disk), (layout::Device::Gpu, gpu)]);
+    let vm = Vm::new(&host, options.memory, devices)?;
+
+    let supervisor = Supervisor::new(inbox, commands, viewer, &config.program)?;
+    vm.boot(&kernel, &config, mailbox)?;
+    let mut summary = supervisor.watch(options.timeout)?;
+
+    let unwritten = outputs.write(&config, &screen, &mut summary);
+    let status = conclude(options, summary);
+    unwritten.map(|()| status)
+}
+
+/// The user's command, or else the demo's.
+fn command(options: &RunOptions, viewer: &mut Viewer) -> Result<Vec<OsString>> {
+    if options.display == DisplayMode::Window {
+        viewer.connect().map_err(|cause| Viewer::failure(&cause))?;
+    }
+    if !options.command.is_empty() {
+        return Ok(options.command.clone());
+    }
+    let mut demo = vec![builtin::PLAYER, "--loop", builtin::CLIP];
+    if let Err(cause) = viewer.connect() {
+        let how_long = match options.timeout {
+            Some(_) => "until the timeout",
+            None => {
+                demo.remove(1);
+                "once"
+            }
+        };
+        say(format_args!(
+            "no display ({cause}), so the video plays unseen, {how_long}; --screenshot saves a frame"
+        ));
+    }
+    Ok(demo.into_iter().map(OsString::from).collect())
+}
+
+/// All of the configuration but the specs. Adds the program to `root` if need be.
+fn configure(options: &RunOptions, command: Vec<OsString>, root: &mut Root) -> Result<Config> {
+    let mut environment: Vec<(&[u8], &[u8])> =
+        vec![(b"PATH", DEFAULT_PATH.as_bytes()), (b"HOME", b"/root")];
+    for (name, value) in &options.env {
+        match environment.iter_mut().find(|(known, _)| known == name) {
+            Some(variable) => variable.1 = value,
+            None => environment.push((name, value)),
+        }
+    }
+    let workdir = Path::new("/").join(&options.workdir);
+    root.check_workdir(&workdir)?;
+    let search_path = OsStr::from_bytes(environment[0].1);
+    let program = root.provide_program(&command[0], &workdir, search_path)?;
+    let assignment = |(name, value)| [name, b"=".as_slice(), value].concat();
+    Ok(Config {
+        program: program.into_os_string().into_vec(),
+        arguments: command.into_iter().map(OsString::into_vec).collect(),
+        environment: environment.into_iter().map(assignment).collect(),
+        workdir: workdir.into_os_string().into_vec(),
+        specs: Vec::new(),
+        disabled: options.disabled(),
+        report: options.report.is_some(),
+        merge_output: streams::outputs_are_merged(),
+        seed: random()?,
+    })
+}
+
+fn random<const N: usize>() -> Result<[u8; N]> {
+    let mut bytes = [0; N];
+    // Linux fills up to 256 bytes in one call.
+    getrandom(&mut bytes[..], GetRandomFlags::empty()).cannot("get random bytes")?;
+    Ok(bytes)
+}
+
+/// The files that the user asked for.
+struct Outputs {
+    report: Option<OutputFile>,
+    screenshot: Option<OutputFile>,
+}
+
+impl Outputs {
+    fn open(options: &RunOptions) -> Result<Self> {
+        let open = |path: Option<&Path>| path.map(OutputFile::open).transpose();
+        Ok(Self {
+            report: open(options.report.as_deref())?,
+            screenshot: open(options.screenshot.as_deref())?,
+        })
+    }
+
+    fn write(self, config: &Config, screen: &Screen, summary: &mut Summary) -> Result<()> {
+        let report = self.report.map_or(Ok(()), |file| {
+            let report = Report::new(config, &summary.records, &summary.ending, screen.flushes());
+            file.write(|out| report.write(out))
+        });
+        match (self.screenshot, screen.latest()) {
+            (Some(file), Some(frame)) => {
+                file.write(|out| crate::display::write_png(&frame, out))?
+            }
+            (Some(_), None) => {
+                let warning = "there is no screenshot, since the guest never drew to /dev/fb0";
+                summary.warnings.push(warning.into());
+            }
+            (None, _) => {}
+        }
+        report
+    }
+}
+
+/// Says what there is to say, and returns the exit status.
+fn conclude(options: &RunOptions, summary: Summary) -> u8 {
+    let status = summary.ending.status();
+    let mut messages = summary.warnings;
+    messages.extend(out_of_memory_warning(&summary.records));
+    match (&summary.ending, &options.spec) {
+        (Ending::Failed(failure), _) => messages.push(failure.message.clone()),
+        (_, Some(table)) if summary.records.applied_specs.is_empty() && !options.disabled().cpu => {
+            messages.push(format!(
+                "{}: none of its lines ever applied; a line must give the program's path in the \
+                 guest, as --report shows it",
+                table.display()
+            ));
+        }
+        _ => {}
+    }
+    // Whoever ended the run from outside must not be kept waiting by a reader that has stalled.
+    let impatient = matches!(summary.ending, Ending::Timeout | Ending::Signal(_));
+    if !(messages.is_empty() || impatient && streams::stderr_is_stuck()) {
+        messages.iter().for_each(say);
+    }
+    status
+}
+
+fn out_of_memory_warning(records: &Records) -> Option<String> {
+    let ((pid, path), rest) = records.out_of_memory.split_first()?;
+    let others = match rest.len() {
+        0 => String::new(),
+        count => format!(" and {count} more"),
+    };
+    Some(format!(
+        "the guest ran out of memory and killed {} (process {pid}){others}; raise --memory",
+        printable(path)
+    ))
+}

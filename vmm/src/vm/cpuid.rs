@@ -1,0 +1,112 @@
+//! The CPU that the guest sees: what KVM supports, less the state that the kernel does not switch.
+
+use std::arch::x86_64::__cpuid_count;
+
+use kvm_bindings::{CpuId, kvm_cpuid_entry2};
+
+use crate::failure::{Result, fail};
+
+const FEATURES: u32 = 1;
+const MORE_FEATURES: u32 = 7;
+const TOPOLOGY: u32 = 0xb;
+const XSAVE_STATE: u32 = 0xd;
+const TOPOLOGY_V2: u32 = 0x1f;
+const KVM_FEATURES: u32 = 0x4000_0001;
+const ADDRESS_SIZES: u32 = 0x8000_0008;
+
+// FEATURES, ECX.
+const X2APIC: u32 = 1 << 21;
+const TSC_DEADLINE: u32 = 1 << 24;
+const XSAVE: u32 = 1 << 26;
+const HYPERVISOR: u32 = 1 << 31;
+// MORE_FEATURES 0, EBX.
+const FSGSBASE: u32 = 1 << 0;
+const MPX: u32 = 1 << 14;
+// MORE_FEATURES 0, ECX.
+const PROTECTION_KEYS: u32 = 1 << 3 | 1 << 4;
+const CET_SHADOW_STACK: u32 = 1 << 7;
+const LA57: u32 = 1 << 16;
+// MORE_FEATURES 0, EDX.
+const CET_BRANCH_TRACKING: u32 = 1 << 20;
+const AMX: u32 = 1 << 22 | 1 << 24 | 1 << 25;
+// MORE_FEATURES 1, EAX and then EDX.
+const AMX_FP16: u32 = 1 << 21;
+const AMX_COMPLEX: u32 = 1 << 8;
+const APX: u32 = 1 << 21;
+// KVM_FEATURES, EAX.
+const STEAL_TIME: u32 = 1 << 5;
+
+/// The XCR0 bits of x87, SSE, AVX and the three parts of AVX-512.
+const VECTOR_STATE: u32 = 0b1110_0111;
+
+pub struct CpuModel {
+    cpuid: CpuId,
+    pub xcr0: u64,
+    pub has_steal_time: bool,
+    /// The first physical address that is out of reach.
+    pub address_space: u64,
+}
+
+impl CpuModel {
+    pub fn new(mut cpuid: CpuId) -> Result<Self> {
+        let leaf = |function| {
+            let mut entries = cpuid.as_slice().iter().copied();
+            let found = entries.find(|entry| (entry.function, entry.index) == (function, 0));
+            found.unwrap_or_default()
+        };
+        // PVM leaves these two out of its list although they work, so ask the CPU itself.
+        for (name, present) in [
+            ("XSAVE", __cpuid_count(FEATURES, 0).ecx & XSAVE),
+            ("FSGSBASE", __cpuid_count(MORE_FEATURES, 0).ebx & FSGSBASE),
+        ] {
+            if present == 0 {
+                fail!(
+                    "the guest needs {name}, which this CPU does not offer; if this host is itself \
+                     a VM, give it its own host's CPU model"
+                );
+            }
+        }
+        let xcr0 = (leaf(XSAVE_STATE).eax & VECTOR_STATE).into();
+        let has_steal_time = leaf(KVM_FEATURES).eax & STEAL_TIME != 0;
+        let address_space = 1 << (leaf(ADDRESS_SIZES).eax & 0xff).clamp(36, 52);
+        cpuid.as_mut_slice().iter_mut().for_each(adjust);
+        Ok(Self {
+            cpuid,
+            xcr0,
+            has_steal_time,
+            address_space,
+        })
+    }
+
+    /// The table for one vCPU, whose APIC ID is its index.
+    pub fn cpuid(&self, index: u8) -> CpuId {
+        let mut cpuid = self.cpuid.clone();
+        for entry in cpuid.as_mut_slice() {
+            match entry.function {
+                FEATURES => entry.ebx = entry.ebx & 0x00ff_ffff | u32::from(index) << 24,
+                TOPOLOGY | TOPOLOGY_V2 => entry.edx = index.into(),
+                _ => {}
+            }
+        }
+        cpuid
+    }
+}
+
+fn adjust(entry: &mut kvm_cpuid_entry2) {
+    match (entry.function, entry.index) {
+        (FEATURES, _) => entry.ecx |= X2APIC | TSC_DEADLINE | XSAVE | HYPERVISOR,
+        (MORE_FEATURES, 0) => {
+            entry.ebx = entry.ebx & !MPX | FSGSBASE;
+            entry.ecx &= !(PROTECTION_KEYS | CET_SHADOW_STACK | LA57);
+            entry.edx &= !(CET_BRANCH_TRACKING | AMX);
+        }
+        (MORE_FEATURES, 1) => {
+            entry.eax &= !AMX_FP16;
+            entry.edx &= !(AMX_COMPLEX | APX);
+        }
+        (XSAVE_STATE, 0) => (entry.eax, entry.edx) = (entry.eax & VECTOR_STATE, 0),
+        // Supervisor state.
+        (XSAVE_STATE, 1) => (entry.ecx, entry.edx) = (0, 0),
+        _ => {}
+    }
+}

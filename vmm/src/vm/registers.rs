@@ -1,0 +1,85 @@
+//! The state that a vCPU starts in, as [`redline_abi::boot`] promises it.
+
+use kvm_bindings::{Msrs, kvm_dtable, kvm_msr_entry, kvm_regs, kvm_segment, kvm_xcrs};
+use kvm_ioctls::{Error, VcpuFd};
+use redline_abi::layout::{PAGE_TABLES, STEAL_TIME};
+use vm_memory::GuestAddress;
+
+use super::cpuid::CpuModel;
+
+/// PE, MP, ET, NE, WP and PG.
+const CR0: u64 = 1 << 0 | 1 << 1 | 1 << 4 | 1 << 5 | 1 << 16 | 1 << 31;
+/// PAE, OSFXSR, OSXMMEXCPT, FSGSBASE and OSXSAVE.
+const CR4: u64 = 1 << 5 | 1 << 9 | 1 << 10 | 1 << 16 | 1 << 18;
+/// SCE, LME, LMA and NXE.
+const EFER: u64 = 1 << 0 | 1 << 8 | 1 << 10 | 1 << 11;
+/// Only the bit that is always set.
+const RFLAGS: u64 = 1 << 1;
+
+const MSR_KVM_STEAL_TIME: u32 = 0x4b56_4d03;
+const STEAL_TIME_ENABLE: u64 = 1;
+const STEAL_TIME_RECORD_SIZE: u64 = 64;
+
+/// Puts vCPU number `index` in long mode.
+pub fn initialise(vcpu: &VcpuFd, model: &CpuModel, index: u8) -> Result<(), Error> {
+    vcpu.set_cpuid2(&model.cpuid(index))?;
+    set_long_mode(vcpu)?;
+
+    let mut xcrs = kvm_xcrs {
+        nr_xcrs: 1,
+        ..Default::default()
+    };
+    xcrs.xcrs[0].value = model.xcr0;
+    vcpu.set_xcrs(&xcrs)?;
+
+    if model.has_steal_time {
+        let steal_time = kvm_msr_entry {
+            index: MSR_KVM_STEAL_TIME,
+            data: (STEAL_TIME + u64::from(index) * STEAL_TIME_RECORD_SIZE) | STEAL_TIME_ENABLE,
+            ..Default::default()
+        };
+        // If KVM declines, the record stays zero.
+        vcpu.set_msrs(&Msrs::from_entries(&[steal_time]).expect("one entry is not too many"))?;
+    }
+    Ok(())
+}
+
+pub fn set_entry(vcpu: &VcpuFd, entry: GuestAddress) -> Result<(), Error> {
+    vcpu.set_regs(&kvm_regs {
+        rip: entry.0,
+        rflags: RFLAGS,
+        ..Default::default()
+    })
+}
+
+fn set_long_mode(vcpu: &VcpuFd) -> Result<(), Error> {
+    const READ_WRITE: u8 = 0b0011;
+    const EXECUTE_READ: u8 = 0b1011;
+    const BUSY_TSS: u8 = 0b1011;
+    let flat = kvm_segment {
+        limit: u32::MAX,
+        present: 1,
+        s: 1,
+        g: 1,
+        ..Default::default()
+    };
+    let data = kvm_segment {
+        selector: 0x10,
+        type_: READ_WRITE,
+        db: 1,
+        ..flat
+    };
+    let mut sregs = vcpu.get_sregs()?;
+    sregs.cs = kvm_segment {
+        selector: 0x08,
+        type_: EXECUTE_READ,
+        l: 1,
+        ..flat
+    };
+    [sregs.ds, sregs.es, sregs.fs, sregs.gs, sregs.ss] = [data; 5];
+    // VMX enters long mode only with a task register of this type.
+    sregs.tr.type_ = BUSY_TSS;
+    [sregs.gdt, sregs.idt] = [kvm_dtable::default(); 2];
+    (sregs.cr0, sregs.cr3, sregs.cr4, sregs.efer) = (CR0, PAGE_TABLES.start, CR4, EFER);
+    vcpu.set_sregs(&sregs)
+}

@@ -1,0 +1,98 @@
+//! A vCPU, and the thread that runs it.
+
+use std::sync::Arc;
+use std::{io, thread};
+
+use kvm_ioctls::{VcpuExit, VcpuFd, VmFd};
+use redline_abi::layout::{DOORBELL, Doorbell, PAGE_SIZE, PANIC_TEXT};
+use vm_memory::{Bytes, GuestAddress};
+
+use super::cpuid::CpuModel;
+use super::{Machine, registers};
+use crate::failure::{Context, Failure, Result, printable};
+use crate::mailbox::{Event, Mailbox};
+
+pub struct Vcpu {
+    fd: VcpuFd,
+    index: u8,
+}
+
+impl Vcpu {
+    pub fn new(vm: &VmFd, model: &CpuModel, index: u8) -> Result<Self> {
+        let fd = vm.create_vcpu(index.into()).cannot("make a vCPU")?;
+        registers::initialise(&fd, model, index).cannot("set up a vCPU")?;
+        Ok(Self { fd, index })
+    }
+
+    pub fn tsc_khz(&self) -> Result<u32> {
+        self.fd.get_tsc_khz().cannot_so(
+            "learn the rate of the time-stamp counter",
+            "use a host with a stable one",
+        )
+    }
+
+    pub fn start(
+        mut self,
+        entry: GuestAddress,
+        machine: Arc<Machine>,
+        mailbox: Mailbox,
+    ) -> Result<()> {
+        registers::set_entry(&self.fd, entry).cannot("set up a vCPU")?;
+        let thread = thread::Builder::new().name(format!("vcpu-{}", self.index));
+        let body = move || {
+            mailbox.send(match self.run(&machine) {
+                Ok(()) => Event::PoweredOff,
+                Err(failure) => Event::Fault(failure),
+            });
+        };
+        thread.spawn(body).map(drop).cannot("start a vCPU's thread")
+    }
+
+    /// Runs the guest until it powers off.
+    fn run(&mut self, machine: &Machine) -> Result<()> {
+        let misdeed = loop {
+            match self.fd.run().map_err(io::Error::from) {
+                Ok(VcpuExit::MmioWrite(DOORBELL, data)) => return doorbell(machine, data),
+                Ok(VcpuExit::MmioWrite(address, data)) => match machine.bus.find(address) {
+                    Some((device, offset)) => device.write(offset, data),
+                    None => break format!("wrote to the unused address {address:#x}"),
+                },
+                Ok(VcpuExit::MmioRead(address, data)) => match machine.bus.find(address) {
+                    Some((device, offset)) => device.read(offset, data),
+                    None => break format!("read from the unused address {address:#x}"),
+                },
+                Ok(VcpuExit::Shutdown) => break "crashed with a triple fault".into(),
+                Ok(VcpuExit::InternalError) => break "did something that KVM cannot run".into(),
+                Ok(exit) => break format!("stopped with the KVM exit {exit:x?}"),
+                Err(error) if is_transient(&error) => {}
+                Err(error) => return Err(error).cannot("run the guest"),
+            }
+        };
+        Err(match self.fd.get_regs() {
+            Ok(registers) => Failure::kernel(format!("{misdeed} at RIP {:#x}", registers.rip)),
+            Err(_) => Failure::kernel(misdeed),
+        })
+    }
+}
+
+fn is_transient(error: &io::Error) -> bool {
+    use io::ErrorKind::{Interrupted, WouldBlock};
+    matches!(error.kind(), Interrupted | WouldBlock)
+}
+
+fn doorbell(machine: &Machine, data: &[u8]) -> Result<()> {
+    let rang = |bell: Doorbell| data == (bell as u32).to_le_bytes();
+    if rang(Doorbell::PowerOff) {
+        return Ok(());
+    }
+    if !rang(Doorbell::Panic) {
+        return Err(Failure::kernel(format!("rang the doorbell with {data:x?}")));
+    }
+    let mut page = [0; PAGE_SIZE];
+    let read = machine
+        .memory
+        .read_slice(&mut page, GuestAddress(PANIC_TEXT));
+    read.cannot("read the text of the guest's panic")?;
+    let text = page.split(|&byte| byte == 0).next().unwrap_or_default();
+    Err(Failure::kernel(format!("panicked: {}", printable(text))))
+}
