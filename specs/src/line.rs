@@ -9,8 +9,9 @@ use crate::error::Problem;
 use crate::field::{self, Quantity};
 use crate::text::trim;
 
-/// What can surround a line that was copied from the paper, outermost first.
-const BRACKETS: [(&str, &str); 8] = [
+/// What can surround a line that was copied from the paper or a spreadsheet, outermost first.
+const BRACKETS: [(&str, &str); 9] = [
+    ("\"", "\""),
     ("`", "`"),
     ("$", "$"),
     ("\\langle", "\\rangle"),
@@ -24,7 +25,7 @@ const BRACKETS: [(&str, &str); 8] = [
 /// Returns the entry of a good line, and reports everything that is wrong with a bad one.
 pub fn parse(line: &str, report: &mut impl FnMut(Problem)) -> Option<Entry> {
     let line = trim(line);
-    if line.is_empty() || line.starts_with('#') {
+    if line.is_empty() || line.starts_with('#') || line.starts_with("```") {
         return None;
     }
     let (path, fields) = split(line).map_err(&mut *report).ok()?;

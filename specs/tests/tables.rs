@@ -39,6 +39,7 @@ fn errors(table: impl AsRef<[u8]>) -> Vec<(Option<usize>, String)> {
 fn other_spellings_read_as_the_clean_line() {
     for table in [
         CLEAN,
+        "```text\n\"/usr/bin/mplayer:Iact:5:30:IR:-:-\"\n```",
         "/usr/bin/mplayer:Iact:5:30:IR",
         "/usr/bin/mplayer:Iact:5:30:IR:::",
         "# a: comment\r\n\r\n \t\r\n/usr/bin/mplayer:Iact:5:30:IR:-\r\n",

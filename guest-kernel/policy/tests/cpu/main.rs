@@ -1,0 +1,8 @@
+//! The CPU scheduler on a virtual clock.
+
+mod bombs;
+mod fairness;
+mod load_control;
+mod properties;
+mod simulator;
+mod specifications;
