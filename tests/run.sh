@@ -1,0 +1,74 @@
+#!/usr/bin/env bash
+# Runs every check and test. On Debian it first installs the tools that are missing.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+readonly TRIPLE=x86_64-unknown-linux-gnu
+readonly PACKAGES=(
+    busybox-static cpio e2fsprogs ffmpeg imagemagick qemu-system-x86 weston xdotool xvfb xz-utils
+    libx11-xcb1 libxcursor1 libxi6 libxkbcommon-x11-0
+)
+target=$(realpath -m "${CARGO_TARGET_DIR:-target}")
+
+step() {
+    printf '\n== %s (at %d s)\n' "$1" "$SECONDS"
+}
+
+install_packages() {
+    if ! command -v apt-get > /dev/null; then
+        echo "This is not Debian; make sure that you have these: ${PACKAGES[*]}"
+        return
+    fi
+    local package missing=() as_root=()
+    for package in "${PACKAGES[@]}"; do
+        [[ $(dpkg-query -Wf '${db:Status-Status}' "$package" 2> /dev/null) == installed* ]] ||
+            missing+=("$package")
+    done
+    ((${#missing[@]})) || return 0
+    ((EUID == 0)) || as_root=(sudo)
+    "${as_root[@]}" apt-get update -qq
+    "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive \
+        apt-get install -qq --no-install-recommends "${missing[@]}"
+}
+
+# Builds the integration test with this name, and prints the path of its executable.
+test_executable() {
+    cargo test --locked --workspace --test "$1" --no-run --message-format json-render-diagnostics |
+        sed -n 's/.*"kind":\["test"\].*"executable":"\([^"]*\)".*/\1/p'
+}
+
+step "Packages"
+install_packages
+
+step "Formatting and lints"
+cargo fmt --all --check
+cargo clippy --locked --workspace --all-targets -- -D warnings
+cargo clippy --locked -p redline-kernel --features image --profile guest -- -D warnings
+cargo check --locked --workspace --all-targets
+
+step "Tests that need no VM"
+cargo test --locked --workspace --exclude redline-tests
+
+step "The monitor and the test programs"
+cargo build --locked --release
+# The same folder and flags as in vmm/build.rs, so that the two share their dependencies.
+RUSTFLAGS="-C target-feature=+crt-static -C strip=symbols" cargo build --locked \
+    -p redline-test-programs --bins --profile guest --target $TRIPLE --target-dir "$target/embedded"
+export REDLINE_VMM=$target/release/redline-vmm
+export REDLINE_TEST_PROGRAMS=$target/embedded/$TRIPLE/guest
+faults=$(test_executable faults)
+e2e=$(test_executable e2e)
+
+if [[ -r /dev/kvm && -w /dev/kvm ]]; then
+    step "Tests on this host's KVM"
+    "$faults" --ignored
+    cargo test --locked --workspace --test e2e --test tools
+else
+    step "SKIPPED, for want of /dev/kvm: the tests on this host's KVM, and those of the window"
+fi
+
+step "Tests on standard KVM, under QEMU"
+tests/qemu.sh "$faults" --ignored
+tests/qemu.sh "$e2e"
+
+step "Passed"
