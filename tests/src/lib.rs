@@ -1,1 +1,65 @@
-//! End-to-end tests and benchmarks.
+//! What the end-to-end tests and the benchmarks share: running the monitor, and reading what it
+//! writes. Anything unexpected is a panic with an explanation.
+
+mod guest;
+mod image;
+mod process;
+pub mod report;
+
+use std::env;
+use std::path::PathBuf;
+use std::time::Duration;
+
+pub use crate::guest::Guest;
+pub use crate::image::{Image, PAINTED};
+pub use crate::process::{Finished, Running, run, wait_until};
+
+/// The built-in clip's path in the guest.
+pub const CLIP: &str = "/usr/share/redline/clip.avi";
+
+/// The `redline-vmm` under test.
+pub fn monitor() -> PathBuf {
+    located("REDLINE_VMM", "the redline-vmm executable")
+}
+
+/// One of the programs in `tests/programs`, built static.
+pub fn program(name: &str) -> PathBuf {
+    let folder = located(
+        "REDLINE_TEST_PROGRAMS",
+        "the folder with the static test programs",
+    );
+    let path = folder.join(name);
+    assert!(
+        path.is_file(),
+        "{} is missing; tests/run.sh builds it",
+        path.display()
+    );
+    path
+}
+
+fn located(variable: &str, what: &str) -> PathBuf {
+    let Some(path) = env::var_os(variable).map(PathBuf::from) else {
+        panic!("set {variable} to {what}, or use tests/run.sh")
+    };
+    path.canonicalize()
+        .unwrap_or_else(|error| panic!("{variable}={}: {error}", path.display()))
+}
+
+/// The host's busybox, which must be the static one.
+pub fn busybox() -> PathBuf {
+    let search_path = env::var_os("PATH").unwrap_or_default();
+    let folders = env::split_paths(&search_path).chain(["/bin".into()]);
+    let found = folders
+        .map(|folder| folder.join("busybox"))
+        .find(|path| path.is_file());
+    found
+        .expect("busybox is missing; install busybox-static")
+        .canonicalize()
+        .unwrap()
+}
+
+/// How long anything may take before it counts as hung.
+pub fn patience() -> Duration {
+    let emulated = env::var_os("REDLINE_EMULATED").is_some_and(|value| value == "1");
+    Duration::from_secs(if emulated { 240 } else { 90 })
+}

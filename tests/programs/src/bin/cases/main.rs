@@ -1,0 +1,57 @@
+//! Probes of the Linux interface, which must print the same on the host and in the guest.
+//!
+//! `cases GROUP` or `cases GROUP::CASE` runs each matching case in a process of its own. The
+//! working folder must hold the tests' fixture. `cases echo ...` is what the `exec` cases execute.
+
+mod crashes;
+mod exec;
+mod files;
+mod memory;
+mod pipes;
+mod processes;
+mod signals;
+mod support;
+mod time;
+mod vectors;
+
+use std::env;
+use std::process::ExitCode;
+
+use crate::support::{Case, Status, in_child};
+
+const GROUPS: [(&str, &[Case]); 9] = [
+    ("crashes", crashes::CASES),
+    ("exec", exec::CASES),
+    ("files", files::CASES),
+    ("memory", memory::CASES),
+    ("pipes", pipes::CASES),
+    ("processes", processes::CASES),
+    ("signals", signals::CASES),
+    ("time", time::CASES),
+    ("vectors", vectors::CASES),
+];
+
+fn main() -> ExitCode {
+    let wanted = env::args().nth(1).expect("name a group or a case");
+    if wanted == "echo" {
+        exec::echo();
+        return ExitCode::SUCCESS;
+    }
+    support::reset_signals();
+    let mut statuses = Vec::new();
+    for (group, cases) in GROUPS {
+        for &(case, run) in cases {
+            let name = format!("{group}::{case}");
+            if wanted == group || wanted == name {
+                println!("== {name}");
+                let status = in_child(run);
+                println!("{status:?}");
+                statuses.push(status);
+            }
+        }
+    }
+    assert!(!statuses.is_empty(), "there is no case {wanted}");
+    ExitCode::from(u8::from(
+        statuses.iter().any(|&status| status != Status::Exited(0)),
+    ))
+}

@@ -1,0 +1,85 @@
+//! The fields of `--report` that the tests read. `docs/report.md` describes them.
+
+#![allow(missing_docs)]
+
+use serde::Deserialize;
+
+#[derive(Debug, Deserialize)]
+pub struct Report {
+    pub version: u32,
+    pub ended_by: String,
+    pub complete: bool,
+    pub duration_ms: f64,
+    pub stolen_ms: f64,
+    pub display_flushes: u64,
+    pub unknown_syscalls: Vec<UnknownSyscall>,
+    pub processes: Vec<Process>,
+}
+
+#[derive(Debug, Deserialize)]
+pub struct UnknownSyscall {
+    pub number: u64,
+    pub name: Option<String>,
+}
+
+#[derive(Debug, Deserialize)]
+pub struct Process {
+    pub path: String,
+    pub exit_status: Option<u8>,
+    pub class: String,
+    pub spec: Option<Spec>,
+    pub cpu_ms: f64,
+    pub reserved_cpu_ms: f64,
+    pub periods: u64,
+    pub deadline_misses: u64,
+    pub wakeup_latency_us: Latency,
+    pub class_changes: Vec<ClassChange>,
+}
+
+#[derive(Debug, Deserialize, PartialEq)]
+pub struct Spec {
+    pub budget_ms: f64,
+    pub period_ms: f64,
+}
+
+#[derive(Debug, Deserialize)]
+pub struct Latency {
+    pub count: u64,
+    pub p50: f64,
+    pub p99: f64,
+    pub max: f64,
+}
+
+#[derive(Debug, Deserialize)]
+pub struct ClassChange {
+    pub class: String,
+    pub reason: String,
+    pub load: f64,
+}
+
+impl Report {
+    /// The processes whose last program was `path`, oldest first.
+    pub fn all(&self, path: &str) -> impl Iterator<Item = &Process> {
+        self.processes
+            .iter()
+            .filter(move |process| process.path == path)
+    }
+
+    /// The oldest process whose last program was `path`.
+    #[track_caller]
+    pub fn process(&self, path: &str) -> &Process {
+        self.all(path)
+            .next()
+            .unwrap_or_else(|| panic!("{path} is not in {self:#?}"))
+    }
+}
+
+impl Process {
+    /// The reason for each class change, in order.
+    pub fn reasons(&self) -> Vec<&str> {
+        self.class_changes
+            .iter()
+            .map(|change| change.reason.as_str())
+            .collect()
+    }
+}

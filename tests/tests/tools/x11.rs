@@ -1,0 +1,156 @@
+//! The real window, on an X server of the test's own.
+
+use std::io::{BufRead, BufReader};
+use std::process::{Command, Stdio};
+
+use redline_images::clip;
+use redline_tests::{Guest, Image, PAINTED, Running, wait_until};
+use x11rb::connection::Connection;
+use x11rb::protocol::xproto::{
+    AtomEnum, ClientMessageEvent, ConfigureWindowAux, ConnectionExt, EventMask, ImageFormat, Window,
+};
+use x11rb::rust_connection::RustConnection;
+
+use crate::paint_in_a_window;
+
+struct Server {
+    connection: RustConnection,
+    display: String,
+    _xvfb: Running,
+}
+
+impl Server {
+    fn start() -> Self {
+        let mut command = Command::new("Xvfb");
+        command.args([
+            "-displayfd",
+            "1",
+            "-nolisten",
+            "tcp",
+            "-screen",
+            "0",
+            "1400x900x24",
+        ]);
+        let mut xvfb = Running::start(command.stdout(Stdio::piped()).stderr(Stdio::null()));
+        let number = BufReader::new(xvfb.0.stdout.as_mut().unwrap())
+            .lines()
+            .next();
+        let display = format!(":{}", number.expect("Xvfb did not start").unwrap());
+        let (connection, _) = x11rb::connect(Some(&display)).unwrap();
+        Self {
+            connection,
+            display,
+            _xvfb: xvfb,
+        }
+    }
+
+    fn window(&self) -> Window {
+        let x = &self.connection;
+        let is_ours = |&window: &Window| {
+            let title = x.get_property(false, window, AtomEnum::WM_NAME, AtomEnum::ANY, 0, 99);
+            title
+                .unwrap()
+                .reply()
+                .is_ok_and(|title| title.value.starts_with(b"Redline"))
+        };
+        wait_until("the window opens", || {
+            let tree = x
+                .query_tree(x.setup().roots[0].root)
+                .unwrap()
+                .reply()
+                .unwrap();
+            tree.children.into_iter().find(is_ours)
+        })
+    }
+
+    /// Waits until the window's contents pass `check`.
+    #[track_caller]
+    fn wait_for(&self, window: Window, what: &str, check: impl Fn(&Image) -> bool) -> Image {
+        let x = &self.connection;
+        wait_until(what, || {
+            let size = x.get_geometry(window).unwrap().reply().unwrap();
+            let image = x.get_image(
+                ImageFormat::Z_PIXMAP,
+                window,
+                0,
+                0,
+                size.width,
+                size.height,
+                !0,
+            );
+            let bytes = image.unwrap().reply().ok()?.data;
+            let pixels = bytes
+                .chunks(4)
+                .map(|bgr| [bgr[2], bgr[1], bgr[0]])
+                .collect();
+            Some(Image {
+                width: size.width.into(),
+                pixels,
+            })
+            .filter(&check)
+        })
+    }
+
+    /// Does what a window manager does when its close button is pressed.
+    fn close(&self, window: Window) {
+        let x = &self.connection;
+        let atom = |name| x.intern_atom(false, name).unwrap().reply().unwrap().atom;
+        let data = [atom(&b"WM_DELETE_WINDOW"[..]), 0, 0, 0, 0];
+        let message = ClientMessageEvent::new(32, window, atom(b"WM_PROTOCOLS"), data);
+        x.send_event(false, window, EventMask::NO_EVENT, message)
+            .unwrap()
+            .check()
+            .unwrap();
+    }
+}
+
+#[test]
+fn the_window_shows_the_screen_and_can_be_resized_and_closed() {
+    let server = Server::start();
+    let (guest, mut running) = paint_in_a_window(&[("DISPLAY", &server.display)]);
+    let window = server.window();
+    server.wait_for(window, "the pattern shows", |image| {
+        image.quarters() == PAINTED
+    });
+
+    let size = ConfigureWindowAux::new().width(960).height(600);
+    server
+        .connection
+        .configure_window(window, &size)
+        .unwrap()
+        .check()
+        .unwrap();
+    server.wait_for(window, "the pattern fills the larger window", |image| {
+        image.size() == (960, 600) && image.quarters() == PAINTED
+    });
+
+    server.close(window);
+    assert_eq!(running.status(), 0);
+    assert_eq!(guest.report().ended_by, "window");
+}
+
+#[test]
+fn the_demo_moves_and_can_be_closed_while_hidden() {
+    let server = Server::start();
+    let guest = Guest::default();
+    let mut command = guest.command(&[]);
+    let mut running = Running::start(command.env("DISPLAY", &server.display).stdin(Stdio::null()));
+    let window = server.window();
+    let mut last = server.wait_for(window, "the clip shows", |image| {
+        let (width, height) = image.size();
+        width * clip::HEIGHT == height * clip::WIDTH && image.pixels[0] != [0; 3]
+    });
+    for _ in 0..5 {
+        last = server.wait_for(window, "the picture changes", |image| {
+            image.pixels != last.pixels
+        });
+    }
+    server
+        .connection
+        .unmap_window(window)
+        .unwrap()
+        .check()
+        .unwrap();
+    server.close(window);
+    assert_eq!(running.status(), 0);
+}
