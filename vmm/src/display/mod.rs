@@ -2,6 +2,7 @@
 
 mod scale;
 mod window;
+mod x11;
 
 use std::io::{self, Write};
 use std::sync::atomic::{AtomicU64, Ordering};

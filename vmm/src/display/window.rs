@@ -13,7 +13,7 @@ use winit::application::ApplicationHandler;
 use winit::dpi::LogicalSize;
 use winit::event::WindowEvent;
 use winit::event_loop::{ActiveEventLoop, EventLoop};
-use winit::platform::x11::{EventLoopBuilderExtX11, WindowAttributesExtX11};
+use winit::platform::x11::{EventLoopBuilderExtX11, EventLoopExtX11, WindowAttributesExtX11};
 use winit::window::{Window, WindowId};
 
 use super::Screen;
@@ -148,6 +148,9 @@ struct View {
 
 impl App {
     fn run(&mut self, event_loop: EventLoop<()>) -> Result<(), Box<dyn Error>> {
+        if event_loop.is_x11() {
+            super::x11::report_disconnection(&self.mailbox)?;
+        }
         let (proxy, woken) = (event_loop.create_proxy(), self.woken.clone());
         let wake = move || {
             if !woken.swap(true, Ordering::SeqCst) {

@@ -161,9 +161,7 @@ fn merge(old: &mut Node, new: Node, path: &Path) -> Result<()> {
                 }
             }
         }
-        (File { source, .. }, content) if matches!(source, Source::Builtin(_)) => {
-            old.content = content;
-        }
+        (File { source, .. }, content) if source.is_builtin() => old.content = content,
         (File { source: a, .. }, File { source: b, .. }) if a.is_same_file(&b) => {}
         (Symlink(a), Symlink(b)) if *a == b => {}
         (Folder(_), _) => fail!(
@@ -181,6 +179,10 @@ fn merge(old: &mut Node, new: Node, path: &Path) -> Result<()> {
 }
 
 impl Source {
+    fn is_builtin(&self) -> bool {
+        matches!(self, Self::Builtin(_))
+    }
+
     fn is_same_file(&self, other: &Self) -> bool {
         matches!((self, other), (Self::Host(a), Self::Host(b)) if a == b)
     }
