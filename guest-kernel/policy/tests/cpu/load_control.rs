@@ -1,18 +1,15 @@
 //! Admission, revocation and reactivation (§6.1).
 
 use redline_abi::report::Reason::*;
-use redline_abi::spec::Class;
+use redline_abi::spec::{Class, Spec};
 
 use crate::simulator::{Machine, SPIN, Step, at, ms, periodic, spec};
 
 /// Admits a sleeper every 20 s, for each spec. At 200 s they all start their scripts.
-fn over_admit(tasks: Vec<((u64, u64, &str), Vec<Step>)>) -> Machine {
+fn over_admit(tasks: Vec<(Option<Spec>, Vec<Step>)>) -> Machine {
     let mut machine = Machine::new(true);
-    for ((c, t, flags), script) in tasks {
-        machine.start(
-            spec(c, t, flags),
-            [vec![Step::SleepUntil(at(200_000))], script].concat(),
-        );
+    for (spec, script) in tasks {
+        machine.start(spec, [vec![Step::SleepUntil(at(200_000))], script].concat());
         machine.run_until(machine.now + ms(20_000));
     }
     machine
@@ -53,8 +50,8 @@ fn measured_load_refuses_what_a_sleeper_would_not() {
 #[test]
 fn an_exhauster_is_revoked_before_a_larger_task_and_comes_back() {
     let mut machine = over_admit(vec![
-        ((70, 100, "R"), steady(68)),
-        ((30, 100, "R"), vec![SPIN]),
+        (spec(70, 100, "R"), steady(68)),
+        (spec(30, 100, "R"), vec![SPIN]),
     ]);
     machine.run_until(at(210_000));
     assert_eq!(machine.reasons(0), [Admitted]);
@@ -71,8 +68,8 @@ fn an_exhauster_is_revoked_before_a_larger_task_and_comes_back() {
 #[test]
 fn with_no_exhauster_the_largest_is_revoked() {
     let mut machine = over_admit(vec![
-        ((40, 100, "R"), steady(39)),
-        ((60, 100, "R"), steady(59)),
+        (spec(40, 100, "R"), steady(39)),
+        (spec(60, 100, "R"), steady(59)),
     ]);
     machine.run_until(at(210_000));
     assert_eq!(machine.reasons(0), [Admitted]);
@@ -81,8 +78,8 @@ fn with_no_exhauster_the_largest_is_revoked() {
 
 #[test]
 fn only_flag_r_allows_revocation_and_only_when_it_helps() {
-    let hog = ((60, 100, "-"), vec![SPIN]);
-    let mut machine = over_admit(vec![((5, 100, "R"), steady(2)), hog.clone(), hog]);
+    let hog = (spec(60, 100, "-"), vec![SPIN]);
+    let mut machine = over_admit(vec![(spec(5, 100, "R"), steady(2)), hog.clone(), hog]);
     machine.run_until(at(215_000));
     assert!((0..3).all(|task| machine.reasons(task) == [Admitted]));
 }

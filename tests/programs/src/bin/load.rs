@@ -7,9 +7,9 @@
 //! | `line` | copies one line from standard input to standard output |
 
 use std::time::Duration;
-use std::{env, io, thread};
+use std::{env, thread};
 
-use redline_test_programs::{now, sleep_until};
+use redline_test_programs::{now, sleep_until, sys};
 
 const TICK: Duration = Duration::from_millis(10);
 
@@ -21,14 +21,7 @@ fn main() {
         let length = Duration::from_secs_f64(seconds.parse().expect("a step takes seconds"));
         match name {
             "sleep" => thread::sleep(length),
-            "line" => println!(
-                "{}",
-                io::stdin()
-                    .lines()
-                    .next()
-                    .expect("the input ended")
-                    .unwrap()
-            ),
+            "line" => copy_line(),
             "spin" => {
                 busy = now()..now() + length;
                 while now() < busy.end {}
@@ -60,4 +53,13 @@ fn main() {
         percentile(99),
         percentile(100),
     );
+}
+
+/// Reads no further than the line, so that the next program finds the rest.
+fn copy_line() {
+    let mut byte = 0u8;
+    while byte != b'\n' {
+        assert_eq!(sys!(libc::SYS_read, 0, &raw mut byte, 1), Ok(1));
+        print!("{}", char::from(byte));
+    }
 }
