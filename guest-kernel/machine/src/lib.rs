@@ -1,1 +1,49 @@
 //! The guest kernel's hardware layer, with all of its unsafe code.
+//!
+//! The kernel runs in ring 3 with interrupts off, in an address space of its own that maps guest
+//! memory and the devices one to one. Ring 0 holds only the stub (`stub.s`), which carries control
+//! between the kernel and a task.
+//!
+//! The safe interface rests on one rule: kernel code is never preempted and runs on one CPU at a
+//! time. It works only inside the guest.
+
+#![no_std]
+
+extern crate alloc;
+
+mod boot;
+pub mod clock;
+mod context;
+mod cpu;
+mod descriptors;
+mod frame;
+mod global;
+mod heap;
+mod page_table;
+#[cfg(feature = "runtime")]
+mod runtime;
+mod stub;
+pub mod vdso;
+mod vector_state;
+pub mod virtio;
+
+pub use boot::{Boot, power_off};
+pub use context::{Context, GeneralRegisters, Registers, USER_CS, USER_SS};
+pub use cpu::{Cpu, Exception, Trap};
+pub use frame::{Frame, free_frames, total_frames};
+pub use global::{Global, Late};
+pub use heap::heap_bytes;
+pub use page_table::{Mapping, OutOfFrames, Page, PageTable, Permissions, USER_END};
+pub use vector_state::{InvalidState, VectorState};
+
+/// Names the kernel's main function, a `fn(Boot) -> !`.
+#[macro_export]
+macro_rules! entry {
+    ($main:path) => {
+        // SAFETY: the runtime declares this symbol with the same type, and nothing else has it.
+        #[unsafe(no_mangle)]
+        fn redline_kernel_main(boot: $crate::Boot) -> ! {
+            $main(boot)
+        }
+    };
+}

@@ -1,0 +1,106 @@
+//! Why a system call failed.
+
+use linux_raw_sys::errno;
+
+/// A Linux error number, and its cause in words. Two errors are equal if their numbers are.
+#[derive(Clone, Copy, Debug)]
+pub struct Error {
+    pub number: u16,
+    pub reason: &'static str,
+}
+
+pub type Result<T = (), E = Error> = core::result::Result<T, E>;
+
+impl Error {
+    /// The same number with a more exact cause.
+    pub const fn because(self, reason: &'static str) -> Self {
+        Self { reason, ..self }
+    }
+}
+
+impl PartialEq for Error {
+    fn eq(&self, other: &Self) -> bool {
+        self.number == other.number
+    }
+}
+
+/// Fails with `error` unless `condition` holds.
+pub fn ensure(condition: bool, error: Error) -> Result {
+    if condition { Ok(()) } else { Err(error) }
+}
+
+/// A signal cut a wait short. The call starts again if the handler has `SA_RESTART`, and
+/// otherwise fails with [`EINTR`].
+pub const RESTART: Error = Error {
+    number: 512,
+    reason: "interrupted by a signal",
+};
+
+/// Like [`RESTART`], but the call starts again after any handler.
+pub const RESTART_ALWAYS: Error = Error {
+    number: 513,
+    ..RESTART
+};
+
+/// Like [`RESTART`], but the call fails with [`EINTR`] after any handler.
+pub const RESTART_UNLESS_HANDLED: Error = Error {
+    number: 514,
+    ..RESTART
+};
+
+macro_rules! errors {
+    ($($name:ident $reason:literal,)*) => {
+        $(pub const $name: Error = Error { number: errno::$name as u16, reason: $reason };)*
+    };
+}
+
+errors! {
+    E2BIG "the arguments and environment are too long",
+    EACCES "permission denied",
+    EAGAIN "try again",
+    EBADF "bad file descriptor",
+    EBUSY "it is in use",
+    ECHILD "no such child",
+    EEXIST "it already exists",
+    EFAULT "bad address",
+    EINTR "interrupted by a signal",
+    EINVAL "invalid argument",
+    EIO "input or output failed",
+    EISDIR "it is a folder",
+    ELOOP "too many symbolic links",
+    EMFILE "too many open files",
+    ENAMETOOLONG "the name is too long",
+    ENODEV "the device cannot do that",
+    ENOENT "no such file or folder",
+    ENOEXEC "it is not a program",
+    ENOMEM "out of memory",
+    ENOSPC "no space left",
+    ENOSYS "not implemented",
+    ENOTDIR "not a folder",
+    ENOTTY "no such control for this file",
+    ENXIO "no such device",
+    EOPNOTSUPP "not supported",
+    EOVERFLOW "a value is too large",
+    EPERM "not permitted",
+    EPIPE "nothing reads the pipe",
+    ERANGE "the result does not fit",
+    EROFS "the file system is read-only",
+    ESPIPE "the file has no positions",
+    ESRCH "no such process",
+    ETIMEDOUT "timed out",
+}
+
+impl From<redline_machine::OutOfFrames> for Error {
+    fn from(_: redline_machine::OutOfFrames) -> Self {
+        ENOMEM
+    }
+}
+
+impl From<redline_ext3::Error> for Error {
+    fn from(error: redline_ext3::Error) -> Self {
+        match error {
+            redline_ext3::Error::Corrupt(reason) => EIO.because(reason),
+            _ => EIO,
+        }
+    }
+}

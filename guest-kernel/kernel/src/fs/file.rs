@@ -1,0 +1,137 @@
+//! An open file, which descriptors share.
+
+use super::{Kind, Node, Place, Segment, Transfer};
+use crate::prelude::*;
+use crate::process::Thread;
+
+bitflags::bitflags! {
+    /// What a file was opened for. With neither, it only marks a place.
+    #[derive(Clone, Copy, PartialEq, Eq)]
+    pub struct Access: u8 {
+        const READ = 1;
+        const WRITE = 2;
+    }
+}
+
+impl Access {
+    pub fn from_open_flags(flags: u32) -> Self {
+        match flags & (linux::O_ACCMODE | linux::O_PATH) {
+            linux::O_RDONLY => Self::READ,
+            linux::O_WRONLY => Self::WRITE,
+            linux::O_RDWR => Self::all(),
+            _ => Self::empty(),
+        }
+    }
+
+    fn open_flags(self) -> u32 {
+        [
+            linux::O_PATH,
+            linux::O_RDONLY,
+            linux::O_WRONLY,
+            linux::O_RDWR,
+        ][usize::from(self.bits())]
+    }
+}
+
+/// The status flags that `fcntl` can change.
+const CHANGEABLE: u32 = linux::O_APPEND | linux::O_NONBLOCK | linux::O_NOATIME | linux::O_DIRECT;
+/// The flags of `open` that last.
+const LASTING: u32 =
+    CHANGEABLE | linux::O_SYNC | linux::O_LARGEFILE | linux::O_DIRECTORY | linux::O_NOFOLLOW;
+
+pub struct File {
+    pub place: Rc<Place>,
+    /// What reads and writes go to. It is the place's node unless opening gave another.
+    pub node: Rc<dyn Node>,
+    pub access: Access,
+    flags: Cell<u32>,
+    pub position: Cell<u64>,
+}
+
+impl File {
+    pub async fn open(place: Rc<Place>, flags: u32) -> Result<Rc<Self>> {
+        let access = Access::from_open_flags(flags);
+        let opened = if access.is_empty() {
+            None
+        } else {
+            place.node.open(access).await?
+        };
+        let node = opened.unwrap_or_else(|| place.node.clone());
+        Ok(Self::new(place, node, access, flags))
+    }
+
+    /// For a pipe.
+    pub fn unnamed(node: Rc<dyn Node>, access: Access, flags: u32) -> Rc<Self> {
+        let description = format!("pipe:[{}]", node.metadata().inode).into_bytes();
+        Self::new(
+            Place::unnamed(node.clone(), description),
+            node,
+            access,
+            flags,
+        )
+    }
+
+    fn new(place: Rc<Place>, node: Rc<dyn Node>, access: Access, flags: u32) -> Rc<Self> {
+        Rc::new(Self {
+            place,
+            node,
+            access,
+            flags: Cell::new(flags & LASTING),
+            position: Cell::new(0),
+        })
+    }
+
+    /// The access mode and the status flags.
+    pub fn flags(&self) -> u32 {
+        self.access.open_flags() | self.flags.get()
+    }
+
+    pub fn set_flags(&self, new: u32) {
+        self.flags
+            .update(|old| old & !CHANGEABLE | new & CHANGEABLE);
+    }
+
+    /// Reads into or writes from `segments`, as `direction` says, at `position` or else at the
+    /// file's own.
+    pub async fn transfer(
+        &self,
+        thread: &Thread,
+        direction: Access,
+        segments: &[Segment],
+        position: Option<u64>,
+    ) -> Result<usize> {
+        ensure(position.is_none() || self.node.is_seekable(), ESPIPE)?;
+        ensure(self.access.contains(direction), EBADF)?;
+        let start = position.unwrap_or(self.position.get());
+        let mut transfer = Transfer::new(thread, segments, start, self.flags())?;
+        let result = match direction {
+            Access::READ => self.node.read(&mut transfer).await,
+            _ => self.node.write(&mut transfer).await,
+        };
+        if position.is_none() {
+            self.position.set(transfer.position);
+        }
+        transfer.outcome(result)
+    }
+
+    pub fn seek(&self, offset: i64, whence: u32) -> Result<u64> {
+        ensure(self.node.is_seekable(), ESPIPE)?;
+        let end = self.node.end();
+        let position = match whence {
+            linux::SEEK_SET => 0_u64.checked_add_signed(offset),
+            linux::SEEK_CUR => self.position.get().checked_add_signed(offset),
+            linux::SEEK_END => end.checked_add_signed(offset),
+            // Linux lets a file system call the whole file data.
+            linux::SEEK_DATA | linux::SEEK_HOLE if offset as u64 >= end => return Err(ENXIO),
+            linux::SEEK_DATA => Some(offset as u64),
+            linux::SEEK_HOLE => Some(end),
+            _ => None,
+        };
+        let endless = end == 0 && self.node.metadata().kind() == Kind::CharacterDevice;
+        let position = position
+            .filter(|&position| position <= i64::MAX as u64)
+            .ok_or(EINVAL)?;
+        self.position.set(if endless { 0 } else { position });
+        Ok(self.position.get())
+    }
+}

@@ -1,0 +1,275 @@
+//! Pipes.
+
+use linux_raw_sys::ioctl::FIONREAD;
+use redline_machine::virtio::Buffer;
+
+use super::{Access, Events, Kind, Metadata, Node, Transfer, Volume};
+use crate::memory::{self, Touch, UserPtr};
+use crate::prelude::*;
+use crate::process::Thread;
+use crate::sched::WaitQueue;
+use crate::signal::{Info, Signal};
+
+/// How many pages a new pipe holds.
+const DEFAULT_PAGES: usize = 16;
+/// Linux's default `fs.pipe-max-size`.
+const MOST_PAGES: usize = 256;
+
+pub struct Pipe {
+    inode: u64,
+    /// None is empty.
+    buffers: RefCell<VecDeque<Buffer>>,
+    capacity: Cell<usize>,
+    readers: Cell<usize>,
+    writers: Cell<usize>,
+    /// A reader has found it empty since bytes last came.
+    starved: Cell<bool>,
+    pub changed: WaitQueue,
+}
+
+/// A pipe, open for reading or writing or both.
+pub struct End {
+    pub pipe: Rc<Pipe>,
+    access: Access,
+}
+
+impl Pipe {
+    pub fn new() -> Rc<Self> {
+        static INODES: Global<Cell<u64>> = Global::new(Cell::new(1));
+        Rc::new(Self {
+            inode: INODES.replace(INODES.get() + 1),
+            buffers: RefCell::default(),
+            capacity: Cell::new(DEFAULT_PAGES),
+            readers: Cell::new(0),
+            writers: Cell::new(0),
+            starved: Cell::new(false),
+            changed: WaitQueue::new(),
+        })
+    }
+
+    pub fn end(self: &Rc<Self>, access: Access) -> Rc<End> {
+        self.counts(access)
+            .for_each(|count| count.update(|count| count + 1));
+        Rc::new(End {
+            pipe: self.clone(),
+            access,
+        })
+    }
+
+    fn counts(&self, access: Access) -> impl Iterator<Item = &Cell<usize>> {
+        access.iter().map(|direction| {
+            if direction == Access::READ {
+                &self.readers
+            } else {
+                &self.writers
+            }
+        })
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.buffers.borrow().is_empty()
+    }
+
+    pub fn is_starved(&self) -> bool {
+        self.starved.get()
+    }
+
+    /// In bytes.
+    pub fn capacity(&self) -> usize {
+        self.capacity.get() * PAGE_SIZE
+    }
+
+    pub fn set_capacity(&self, bytes: usize) -> Result {
+        let pages = bytes.div_ceil(PAGE_SIZE).next_power_of_two();
+        ensure(pages <= MOST_PAGES, EPERM)?;
+        ensure(pages >= self.buffers.borrow().len(), EBUSY)?;
+        self.capacity.set(pages);
+        self.changed.wake_all();
+        Ok(())
+    }
+
+    /// Adds bytes whatever the capacity. They join the last page if they fit there.
+    pub fn append(&self, buffer: Buffer) {
+        if buffer.range.is_empty() {
+            return;
+        }
+        let mut buffers = self.buffers.borrow_mut();
+        match buffers
+            .back_mut()
+            .filter(|last| last.range.end + buffer.range.len() <= PAGE_SIZE)
+        {
+            Some(last) => {
+                last.frame
+                    .copy_from(last.range.end, &buffer.frame, buffer.range.clone());
+                last.range.end += buffer.range.len();
+            }
+            None => buffers.push_back(buffer),
+        }
+        self.starved.set(false);
+        self.changed.wake_all();
+    }
+
+    /// Adds the kernel's own bytes whatever the capacity.
+    pub fn push(&self, bytes: &[u8]) {
+        for chunk in bytes.chunks(PAGE_SIZE) {
+            let frame = memory::reserved_frame();
+            frame.write(0, chunk);
+            self.append(Buffer {
+                frame,
+                range: 0..chunk.len(),
+            });
+        }
+    }
+
+    /// Takes out up to so many pages.
+    pub fn take(&self, pages: usize) -> Vec<Buffer> {
+        self.changed.wake_all();
+        let mut buffers = self.buffers.borrow_mut();
+        let count = pages.min(buffers.len());
+        buffers.drain(..count).collect()
+    }
+
+    /// Whether a read would not wait.
+    fn can_read(&self) -> bool {
+        self.starved.set(self.is_empty());
+        !self.is_empty() || self.writers.get() == 0
+    }
+
+    fn has_room(&self, len: usize) -> bool {
+        let buffers = self.buffers.borrow();
+        buffers.len() < self.capacity.get()
+            || buffers
+                .back()
+                .is_some_and(|last| last.range.end + len <= PAGE_SIZE)
+    }
+
+    async fn wait(&self, transfer: &Transfer<'_>, condition: impl Fn() -> bool) -> Result {
+        match transfer.has(linux::O_NONBLOCK) {
+            true => ensure(condition(), EAGAIN),
+            false => transfer.thread.wait_until(&self.changed, condition).await,
+        }
+    }
+
+    async fn read(&self, transfer: &mut Transfer<'_>) -> Result {
+        while transfer.remaining() > 0 {
+            if transfer.done() == 0 {
+                self.wait(transfer, || self.can_read()).await?;
+            }
+            if self.is_empty() {
+                break;
+            }
+            let to = transfer.next(Touch::Write).await?;
+            // Another reader may have come first meanwhile.
+            let mut buffers = self.buffers.borrow_mut();
+            let Some(first) = buffers.front_mut() else {
+                continue;
+            };
+            let len = to.range.len().min(first.range.len());
+            to.frame.copy_from(
+                to.range.start,
+                &first.frame,
+                first.range.start..first.range.start + len,
+            );
+            transfer.advance(len);
+            first.range.start += len;
+            if first.range.is_empty() {
+                buffers.pop_front();
+                self.changed.wake_all();
+            }
+        }
+        Ok(())
+    }
+
+    /// Each page's worth goes in whole, which makes writes of up to `PIPE_BUF` bytes atomic.
+    async fn write(&self, transfer: &mut Transfer<'_>) -> Result {
+        while transfer.remaining() > 0 {
+            memory::make_room(1).await?;
+            let (frame, before) = (memory::reserved_frame(), transfer.done());
+            let mut result = transfer.take(&frame, 0..PAGE_SIZE).await;
+            let len = transfer.done() - before;
+            if result.is_ok() {
+                result = self
+                    .wait(transfer, || self.has_room(len) || self.readers.get() == 0)
+                    .await;
+            }
+            if self.readers.get() == 0 {
+                let thread = transfer.thread;
+                _ = thread.process.queue(
+                    Some(thread),
+                    Info::from_process(Signal::PIPE, thread.process.pid),
+                );
+                result = Err(EPIPE);
+            }
+            result.inspect_err(|_| transfer.undo(len))?;
+            self.append(Buffer {
+                frame,
+                range: 0..len,
+            });
+        }
+        Ok(())
+    }
+}
+
+impl Drop for End {
+    fn drop(&mut self) {
+        for count in self.pipe.counts(self.access) {
+            count.update(|count| count - 1);
+            if count.get() == 0 {
+                self.pipe.changed.wake_all();
+            }
+        }
+    }
+}
+
+impl Node for End {
+    fn metadata(&self) -> Metadata {
+        Metadata::synthetic(Volume::Unnamed, self.pipe.inode, Kind::Pipe, 0o600)
+    }
+
+    fn open(&self, access: Access) -> Boxed<'_, Option<Rc<dyn Node>>> {
+        ready(Ok(Some(self.pipe.end(access) as Rc<dyn Node>)))
+    }
+
+    fn is_seekable(&self) -> bool {
+        false
+    }
+
+    fn read<'a>(&'a self, transfer: &'a mut Transfer<'_>) -> Boxed<'a, ()> {
+        Box::pin(self.pipe.read(transfer))
+    }
+
+    fn write<'a>(&'a self, transfer: &'a mut Transfer<'_>) -> Boxed<'a, ()> {
+        Box::pin(self.pipe.write(transfer))
+    }
+
+    fn poll(&self) -> Events {
+        let (pipe, mut events) = (&self.pipe, Events::empty());
+        if self.access.contains(Access::READ) && pipe.can_read() {
+            events.set(Events::READABLE, !pipe.is_empty());
+            events.set(Events::HANG_UP, pipe.writers.get() == 0);
+        }
+        if self.access.contains(Access::WRITE) {
+            events.set(Events::WRITABLE, pipe.has_room(PAGE_SIZE));
+            events.set(Events::ERROR, pipe.readers.get() == 0);
+        }
+        events
+    }
+
+    fn changed(&self) -> Option<&WaitQueue> {
+        Some(&self.pipe.changed)
+    }
+
+    fn ioctl<'a>(&'a self, thread: &'a Thread, request: u32, argument: u64) -> Boxed<'a, ()> {
+        let len: usize = self
+            .pipe
+            .buffers
+            .borrow()
+            .iter()
+            .map(|buffer| buffer.range.len())
+            .sum();
+        match request {
+            FIONREAD => Box::pin(UserPtr::new(argument).write(thread, len as u32)),
+            _ => ready(Err(ENOTTY)),
+        }
+    }
+}

@@ -1,0 +1,149 @@
+//! A read or a write in progress: where it is in the file, and in the caller's memory.
+
+use redline_machine::USER_END;
+use redline_machine::virtio::Buffer;
+
+use crate::memory::Touch;
+use crate::prelude::*;
+use crate::process::Thread;
+use crate::sched::checkpoint;
+
+/// The most bytes that one call moves, as on Linux.
+const MOST_BYTES: u64 = 0x7fff_f000;
+
+/// `struct iovec`.
+#[derive(Clone, Copy, FromBytes, Immutable, IntoBytes)]
+#[repr(C)]
+pub struct Segment {
+    pub address: u64,
+    pub len: u64,
+}
+
+pub struct Transfer<'a> {
+    pub thread: &'a Thread,
+    /// The position in the file of the next byte.
+    pub position: u64,
+    flags: u32,
+    /// What is left of the caller's memory, but for `consumed` bytes at its start.
+    segments: &'a [Segment],
+    consumed: u64,
+    done: usize,
+    total: usize,
+}
+
+impl<'a> Transfer<'a> {
+    pub fn new(
+        thread: &'a Thread,
+        segments: &'a [Segment],
+        position: u64,
+        flags: u32,
+    ) -> Result<Self> {
+        let mut total = 0;
+        for &Segment { address, len } in segments {
+            ensure(len <= i64::MAX as u64, EINVAL)?;
+            ensure(address.saturating_add(len) <= USER_END, EFAULT)?;
+            total = MOST_BYTES.min(total + len);
+        }
+        ensure(position.saturating_add(total) <= i64::MAX as u64, EINVAL)?;
+        Ok(Self {
+            thread,
+            position,
+            flags,
+            segments,
+            consumed: 0,
+            done: 0,
+            total: total as usize,
+        })
+    }
+
+    pub fn done(&self) -> usize {
+        self.done
+    }
+
+    pub fn remaining(&self) -> usize {
+        self.total - self.done
+    }
+
+    /// What the call returns. An error after some bytes have moved makes it short instead.
+    pub fn outcome(&self, result: Result) -> Result<usize> {
+        if self.done == 0 {
+            result.map(|()| 0)
+        } else {
+            Ok(self.done)
+        }
+    }
+
+    /// Whether the file has this status flag.
+    pub fn has(&self, flag: u32) -> bool {
+        self.flags & flag != 0
+    }
+
+    /// The next piece of the caller's memory, within one page. It is good until the next `await`.
+    /// Some bytes must remain.
+    pub async fn next(&mut self, touch: Touch) -> Result<Buffer> {
+        checkpoint().await;
+        while self.consumed >= self.segments[0].len {
+            self.consumed -= self.segments[0].len;
+            self.segments = &self.segments[1..];
+        }
+        let Segment { address, len } = self.segments[0];
+        let len = self.remaining().min((len - self.consumed) as usize);
+        self.thread
+            .space()
+            .buffer(address + self.consumed, len, touch)
+            .await
+    }
+
+    /// Counts bytes as moved.
+    pub fn advance(&mut self, len: usize) {
+        self.consumed += len as u64;
+        self.position += len as u64;
+        self.done += len;
+    }
+
+    /// Copies `range` of `frame` to the caller, as far as there is room.
+    pub async fn give(&mut self, frame: &Frame, mut range: Range<usize>) -> Result {
+        while !range.is_empty() && self.remaining() > 0 {
+            let to = self.next(Touch::Write).await?;
+            let len = to.range.len().min(range.len());
+            to.frame
+                .copy_from(to.range.start, frame, range.start..range.start + len);
+            self.advance(len);
+            range.start += len;
+        }
+        Ok(())
+    }
+
+    /// Copies from the caller to `range` of `frame`, as far as there are bytes.
+    pub async fn take(&mut self, frame: &Frame, mut range: Range<usize>) -> Result {
+        while !range.is_empty() && self.remaining() > 0 {
+            let from = self.next(Touch::Read).await?;
+            let len = from.range.len().min(range.len());
+            frame.copy_from(
+                range.start,
+                &from.frame,
+                from.range.start..from.range.start + len,
+            );
+            self.advance(len);
+            range.start += len;
+        }
+        Ok(())
+    }
+
+    /// Takes back the last `len` bytes, which did not reach the file after all. The transfer must
+    /// end after this.
+    pub fn undo(&mut self, len: usize) {
+        self.position -= len as u64;
+        self.done -= len;
+    }
+
+    /// Fills the caller's memory piece by piece, until a signal comes.
+    pub async fn generate(&mut self, fill: impl Fn(&Buffer)) -> Result {
+        while self.remaining() > 0 && (self.done < PAGE_SIZE || !self.thread.is_interrupted()) {
+            let to = self.next(Touch::Write).await?;
+            fill(&to);
+            self.advance(to.range.len());
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,103 @@
+//! The run as a whole: start the first program, wait for its end, and power off.
+
+use alloc::string::ToString;
+
+use redline_abi::boot::Config;
+use redline_abi::control::{Outcome, Record, StartStep};
+use redline_machine::Boot;
+
+use crate::prelude::*;
+use crate::process::{self, Invocation};
+use crate::sched::{self, WaitQueue};
+use crate::{drivers, fs, memory, monitor, random};
+
+#[derive(Default)]
+struct Run {
+    outcome: RefCell<Option<Outcome>>,
+    /// The monitor will not wait for a slow reader of our output.
+    hurried: Cell<bool>,
+    changed: WaitQueue,
+}
+
+static RUN: Late<Run> = Late::unset();
+
+/// Runs the kernel.
+pub fn main(Boot { cpu, config }: Boot) -> ! {
+    let mut config = Config::decode(&config).expect("the monitor sent a malformed configuration");
+    RUN.init(Run::default());
+    random::init(config.seed);
+    monitor::init(config.report);
+    drivers::init();
+    memory::init();
+    process::specs::init(core::mem::take(&mut config.specs));
+    sched::init(cpu, !config.disabled.cpu);
+    sched::spawn_kernel_task(supervise(config));
+    sched::run(|| {
+        drivers::poll();
+        monitor::obey();
+    })
+}
+
+/// Ends the run, unless it has ended already.
+pub fn finish(outcome: Outcome) {
+    RUN.outcome.borrow_mut().get_or_insert(outcome);
+    RUN.changed.wake_all();
+}
+
+/// Ends the run at the monitor's request.
+pub fn shut_down() {
+    RUN.hurried.set(true);
+    finish(Outcome::ShutDown);
+}
+
+/// Whether the run has ended. No task returns to its program after that.
+pub fn is_finished() -> bool {
+    RUN.outcome.borrow().is_some()
+}
+
+/// Ends the run because the first program could not start.
+pub fn fail(step: StartStep, error: Error) {
+    finish(Outcome::NotStarted {
+        step,
+        errno: error.number,
+        reason: error.reason.into(),
+    });
+}
+
+async fn supervise(config: Config) {
+    start(config).await;
+    RUN.changed.sleep_until(is_finished).await;
+
+    let at = now();
+    process::report_survivors().await;
+    fs::framebuffer::present_last().await;
+    drivers::console::drain_outputs(&RUN.changed, || RUN.hurried.get()).await;
+    let outcome = RUN.outcome.borrow().clone().expect("the run has finished");
+    monitor::send(&Record::Finished {
+        outcome,
+        at,
+        stolen: sched::stolen(),
+    });
+    drivers::console::drain_control().await;
+    redline_machine::power_off();
+}
+
+async fn start(config: Config) {
+    if let Err(error) = fs::mount_root().await {
+        let reason = error.to_string();
+        return finish(Outcome::NotStarted {
+            step: StartStep::Mount,
+            errno: EIO.number,
+            reason,
+        });
+    }
+    let invocation = Invocation {
+        path: config.program,
+        arguments: config.arguments,
+        environment: config.environment,
+    };
+    let stdio = drivers::console::standard_streams(config.merge_output);
+    if let Err(error) = process::start_first(invocation, config.workdir, stdio) {
+        fail(StartStep::Exec, error);
+    }
+}

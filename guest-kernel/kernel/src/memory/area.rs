@@ -1,0 +1,173 @@
+//! The layout of an address space: which ranges exist, and what fills them.
+
+use redline_machine::{Page, Permissions};
+
+use crate::prelude::*;
+
+/// Linux's default `vm.max_map_count`.
+const MOST_AREAS: usize = 65_530;
+
+/// Something whose pages can be mapped: a file, shared memory or the framebuffer.
+pub trait PageSource {
+    /// The page, if it can be had at once.
+    fn resident(&self, index: u64) -> Option<Frame>;
+
+    /// The page. It is an error if the source ends before it.
+    fn fetch(&self, index: u64) -> Boxed<'_, Frame>;
+}
+
+/// Where the pages of an area come from.
+#[derive(Clone)]
+pub enum Backing {
+    /// They start as zeros.
+    Anonymous,
+    /// They are the source's from index `first` on, until they are written to.
+    Private {
+        source: Rc<dyn PageSource>,
+        first: u64,
+    },
+    /// They are the source's from index `first` on.
+    Shared {
+        source: Rc<dyn PageSource>,
+        first: u64,
+        may_write: bool,
+    },
+}
+
+/// A range of pages that are all alike.
+#[derive(Clone)]
+pub struct Area {
+    pub pages: Range<Page>,
+    pub permissions: Permissions,
+    pub backing: Backing,
+}
+
+impl Area {
+    pub const READ_WRITE: Permissions = Permissions {
+        read: true,
+        write: true,
+        execute: false,
+    };
+
+    pub fn is_shared(&self) -> bool {
+        matches!(self.backing, Backing::Shared { .. })
+    }
+
+    /// The source of `page`, and its index there.
+    pub fn source(&self, page: Page) -> Option<(&Rc<dyn PageSource>, u64)> {
+        match &self.backing {
+            Backing::Anonymous => None,
+            Backing::Private { source, first } | Backing::Shared { source, first, .. } => {
+                Some((source, first + (page - self.pages.start)))
+            }
+        }
+    }
+
+    /// How to map a frame here. A private frame is writable only while it is `exclusive`, so a
+    /// write to any other faults and gets a copy.
+    pub fn mapping_permissions(&self, exclusive: bool) -> Permissions {
+        Permissions {
+            write: self.permissions.write && (exclusive || self.is_shared()),
+            ..self.permissions
+        }
+    }
+
+    /// The part of the area that `pages` covers. They may run on past its end.
+    pub fn part(&self, pages: Range<Page>) -> Self {
+        let mut backing = self.backing.clone();
+        if let Backing::Private { first, .. } | Backing::Shared { first, .. } = &mut backing {
+            *first += pages.start - self.pages.start;
+        }
+        Self {
+            pages,
+            permissions: self.permissions,
+            backing,
+        }
+    }
+
+    /// Whether `next` is just more of this area.
+    fn continues_in(&self, next: &Self) -> bool {
+        let may_write = |area: &Self| match area.backing {
+            Backing::Shared { may_write, .. } => Some(may_write),
+            _ => None,
+        };
+        let origin = |area: &Self| {
+            area.source(next.pages.start)
+                .map(|(source, index)| (Rc::as_ptr(source).cast::<()>(), index))
+        };
+        self.pages.end == next.pages.start
+            && self.permissions == next.permissions
+            && may_write(self) == may_write(next)
+            && origin(self) == origin(next)
+    }
+}
+
+/// Areas that do not overlap, by their first page.
+#[derive(Default)]
+pub struct Areas(BTreeMap<Page, Area>);
+
+impl Areas {
+    pub fn count(&self) -> usize {
+        self.0.len()
+    }
+
+    /// Fails if there is no room for the few areas that one change can add.
+    pub fn check_room(&self) -> Result {
+        ensure(
+            self.0.len() + 2 <= MOST_AREAS,
+            ENOMEM.because("too many mappings"),
+        )
+    }
+
+    pub fn containing(&self, page: Page) -> Option<&Area> {
+        self.0
+            .range(..=page)
+            .next_back()
+            .map(|(_, area)| area)
+            .filter(|area| page < area.pages.end)
+    }
+
+    /// The first area that overlaps `pages`, cut to them.
+    pub fn first_in(&self, pages: Range<Page>) -> Option<Area> {
+        if pages.is_empty() {
+            return None;
+        }
+        let later = || self.0.range(pages.clone()).next().map(|(_, area)| area);
+        let area = self.containing(pages.start).or_else(later)?;
+        Some(area.part(area.pages.start.max(pages.start)..area.pages.end.min(pages.end)))
+    }
+
+    /// The last area that starts before `page`.
+    pub fn last_before(&self, page: Page) -> Option<&Area> {
+        self.0.range(..page).next_back().map(|(_, area)| area)
+    }
+
+    /// Adds an area where there is none, and joins it to neighbours that it continues.
+    pub fn insert(&mut self, mut area: Area) {
+        if let Some(before) = self
+            .last_before(area.pages.start)
+            .filter(|before| before.continues_in(&area))
+        {
+            area = before.part(before.pages.start..area.pages.end);
+        }
+        let end = area.pages.end;
+        if let Some(after) = self.0.get(&end).filter(|after| area.continues_in(after)) {
+            area.pages.end = after.pages.end;
+            self.0.remove(&end);
+        }
+        self.0.insert(area.pages.start, area);
+    }
+
+    /// Takes out `pages`, which lie within one area.
+    pub fn remove(&mut self, pages: Range<Page>) {
+        let Some(area) = self.containing(pages.start).cloned() else {
+            return;
+        };
+        self.0.remove(&area.pages.start);
+        for rest in [area.pages.start..pages.start, pages.end..area.pages.end] {
+            if !rest.is_empty() {
+                self.0.insert(rest.start, area.part(rest));
+            }
+        }
+    }
+}

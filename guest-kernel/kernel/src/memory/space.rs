@@ -1,0 +1,340 @@
+//! An address space, and the changes to its layout.
+
+use redline_machine::{Mapping, Page, PageTable, Permissions, USER_END};
+
+use super::area::{Area, Areas, Backing};
+use super::fault::Stride;
+use super::make_room;
+use crate::prelude::*;
+use crate::sched::{Lock, checkpoint};
+
+/// Nothing is mapped below this page, as with Linux's default `vm.mmap_min_addr`.
+const LOWEST_PAGE: Page = Page(16);
+const EVERYTHING: Range<Page> = Page(0)..Page::containing(USER_END);
+
+/// Where a new area goes.
+#[derive(Clone, Copy)]
+pub enum Placement {
+    /// Wherever there is room, but at this page if that is free.
+    Near(Page),
+    /// Wherever there is room below this page.
+    Below(Page),
+    /// At this page, in place of whatever is there.
+    Over(Page),
+    /// At this page, which must be free.
+    Exactly(Page),
+}
+
+impl Placement {
+    pub const ANYWHERE: Self = Self::Near(Page(0));
+}
+
+/// The memory of a process.
+pub struct AddressSpace {
+    pub(super) areas: RefCell<Areas>,
+    pub(super) table: RefCell<PageTable>,
+    /// Held while the page table may disagree with the areas. Faults wait for it.
+    pub(super) changing: Lock,
+    pub(super) stride: Cell<Stride>,
+    /// Areas are placed below this page.
+    ceiling: Page,
+    /// The search for room starts below this page.
+    search_from: Cell<Page>,
+    /// The addresses from the start of the heap to the program break.
+    pub heap: Cell<(u64, u64)>,
+    peak_resident: Cell<usize>,
+}
+
+impl AddressSpace {
+    /// An empty space that places areas below `ceiling`.
+    pub fn new(ceiling: Page) -> Result<Rc<Self>> {
+        Ok(Rc::new(Self {
+            areas: RefCell::default(),
+            table: RefCell::new(PageTable::new()?),
+            changing: Lock::default(),
+            stride: Cell::default(),
+            ceiling,
+            search_from: Cell::new(ceiling),
+            heap: Cell::default(),
+            peak_resident: Cell::new(0),
+        }))
+    }
+
+    pub fn table(&self) -> core::cell::Ref<'_, PageTable> {
+        self.table.borrow()
+    }
+
+    /// How many pages are in memory.
+    pub fn resident(&self) -> usize {
+        self.table.borrow().mapped()
+    }
+
+    pub fn peak_resident(&self) -> usize {
+        self.peak_resident.get().max(self.resident())
+    }
+
+    /// The first area that overlaps `pages`, cut to them.
+    pub fn first_area_in(&self, pages: Range<Page>) -> Option<Area> {
+        self.areas.borrow().first_in(pages)
+    }
+
+    /// The area that starts at the first of `pages`, cut to them. There must be one.
+    pub fn area_at(&self, pages: Range<Page>) -> Result<Area> {
+        self.first_area_in(pages.clone())
+            .filter(|area| area.pages.start == pages.start)
+            .ok_or(ENOMEM)
+    }
+
+    /// Adds an area of `count` pages, and returns its first.
+    pub async fn map(
+        &self,
+        placement: Placement,
+        count: u64,
+        permissions: Permissions,
+        backing: Backing,
+    ) -> Result<Page> {
+        let _changing = self.changing.acquire().await;
+        let pages = self.clear_place(placement, count).await?;
+        self.areas.borrow_mut().insert(Area {
+            pages: pages.clone(),
+            permissions,
+            backing,
+        });
+        Ok(pages.start)
+    }
+
+    pub async fn unmap(&self, pages: Range<Page>) -> Result {
+        let _changing = self.changing.acquire().await;
+        self.areas.borrow().check_room()?;
+        self.remove(pages).await;
+        Ok(())
+    }
+
+    /// Changes the permissions of `pages`, up to the first that is not mapped.
+    pub async fn protect(&self, mut pages: Range<Page>, permissions: Permissions) -> Result {
+        let _changing = self.changing.acquire().await;
+        while !pages.is_empty() {
+            self.areas.borrow().check_room()?;
+            let area = Area {
+                permissions,
+                ..self.area_at(pages.clone())?
+            };
+            let read_only = matches!(
+                area.backing,
+                Backing::Shared {
+                    may_write: false,
+                    ..
+                }
+            );
+            ensure(!(permissions.write && read_only), EACCES)?;
+            self.areas.borrow_mut().remove(area.pages.clone());
+            self.areas.borrow_mut().insert(area.clone());
+            self.for_each_mapped(area.pages.clone(), |table, page, mapping| {
+                // One reference is the table's, and one is `mapping`'s.
+                table.protect(
+                    page,
+                    area.mapping_permissions(mapping.frame.references() == 2),
+                );
+                Ok(())
+            })
+            .await?;
+            pages.start = area.pages.end;
+        }
+        Ok(())
+    }
+
+    /// Forgets the contents of `pages`, which come from their backing again when next touched.
+    pub async fn discard(&self, pages: Range<Page>) {
+        let _changing = self.changing.acquire().await;
+        self.unmap_frames(pages).await;
+    }
+
+    /// Makes `old`, which lies in one area, `count` pages long: where it is if there is room, else
+    /// at `elsewhere`. `Placement::Over` always moves it. Returns its first page.
+    pub async fn remap(
+        &self,
+        old: Range<Page>,
+        count: u64,
+        elsewhere: Option<Placement>,
+    ) -> Result<Page> {
+        let _changing = self.changing.acquire().await;
+        self.areas.borrow().check_room()?;
+        let kept = old.start..old.end.min(old.start + count);
+        let area = self.areas.borrow().containing(old.start).cloned();
+        let area = area
+            .filter(|area| kept.end <= area.pages.end)
+            .ok_or(EFAULT)?;
+        let resized = area.part(old.start..old.start + count);
+
+        if !matches!(elsewhere, Some(Placement::Over(_))) {
+            let added = old.end..resized.pages.end;
+            if added.is_empty() {
+                self.remove(kept.end..old.end).await;
+                return Ok(old.start);
+            }
+            if self.is_free(added.clone()) {
+                self.areas.borrow_mut().insert(resized.part(added));
+                return Ok(old.start);
+            }
+        }
+        let new = self.clear_place(elsewhere.ok_or(ENOMEM)?, count).await?;
+        self.areas.borrow_mut().insert(Area {
+            pages: new.clone(),
+            ..resized
+        });
+        self.for_each_mapped(kept, |table, page, mapping| {
+            Ok(table.map(new.start + (page - old.start), mapping)?)
+        })
+        .await?;
+        self.remove(old).await;
+        Ok(new.start)
+    }
+
+    /// A copy for a child. The two share each private page until one of them writes to it.
+    pub async fn fork(&self) -> Result<Rc<Self>> {
+        let _changing = self.changing.acquire().await;
+        let child = Self::new(self.ceiling)?;
+        child.heap.set(self.heap.get());
+        child.search_from.set(self.search_from.get());
+        let mut rest = EVERYTHING;
+        while let Some(area) = self.first_area_in(rest.clone()) {
+            rest.start = area.pages.end;
+            let permissions = area.mapping_permissions(false);
+            self.for_each_mapped(area.pages.clone(), |table, page, mapping| {
+                table.protect(page, permissions);
+                Ok(child.table.borrow_mut().map(
+                    page,
+                    Mapping {
+                        permissions,
+                        ..mapping
+                    },
+                )?)
+            })
+            .await?;
+            child.areas.borrow_mut().insert(area);
+        }
+        Ok(child)
+    }
+
+    /// About how many frames [`fork`](Self::fork) takes.
+    pub fn cost_of_fork(&self) -> usize {
+        16 + self.resident() / 256 + self.areas.borrow().count() / 16
+    }
+
+    /// Gives up this reference, and frees the memory in steps if it was the last.
+    pub async fn release(self: Rc<Self>) {
+        if Rc::strong_count(&self) == 1 {
+            self.clear().await;
+        }
+    }
+
+    /// Frees all memory. No program may run here again.
+    pub async fn clear(&self) {
+        self.peak_resident.set(self.peak_resident());
+        while let Some(area) = self.first_area_in(EVERYTHING) {
+            self.areas.borrow_mut().remove(area.pages);
+            checkpoint().await;
+        }
+        while !self.table.borrow_mut().clear_some() {
+            checkpoint().await;
+        }
+    }
+
+    fn is_free(&self, pages: Range<Page>) -> bool {
+        LOWEST_PAGE <= pages.start
+            && pages.end <= EVERYTHING.end
+            && self.first_area_in(pages).is_none()
+    }
+
+    /// Finds or makes room for `count` pages.
+    async fn clear_place(&self, placement: Placement, count: u64) -> Result<Range<Page>> {
+        self.areas.borrow().check_room()?;
+        let pages = match placement {
+            Placement::Below(ceiling) => return self.find_room(ceiling, count).await,
+            Placement::Near(start) | Placement::Over(start) | Placement::Exactly(start) => {
+                start..start + count
+            }
+        };
+        match placement {
+            _ if self.is_free(pages.clone()) => {}
+            Placement::Near(_) | Placement::Below(_) => {
+                let found = match self.find_room(self.search_from.get(), count).await {
+                    Ok(found) => found,
+                    Err(_) => self.find_room(self.ceiling, count).await?,
+                };
+                self.search_from.set(found.start);
+                return Ok(found);
+            }
+            _ if pages.end > EVERYTHING.end => return Err(ENOMEM),
+            _ if pages.start < LOWEST_PAGE => return Err(EPERM),
+            Placement::Exactly(_) => return Err(EEXIST),
+            Placement::Over(_) => self.remove(pages.clone()).await,
+        }
+        Ok(pages)
+    }
+
+    /// The highest `count` free pages below `end`.
+    async fn find_room(&self, mut end: Page, count: u64) -> Result<Range<Page>> {
+        while end >= LOWEST_PAGE + count {
+            let start = Page(end.0 - count);
+            let obstacle = self
+                .areas
+                .borrow()
+                .last_before(end)
+                .map(|area| area.pages.clone());
+            match obstacle.filter(|pages| pages.end > start) {
+                Some(pages) => end = pages.start,
+                None => return Ok(start..end),
+            }
+            checkpoint().await;
+        }
+        Err(ENOMEM)
+    }
+
+    async fn remove(&self, pages: Range<Page>) {
+        while let Some(area) = self.first_area_in(pages.clone()) {
+            self.areas.borrow_mut().remove(area.pages.clone());
+            self.search_from
+                .update(|page| page.max(area.pages.end.min(self.ceiling)));
+            self.unmap_frames(area.pages).await;
+        }
+    }
+
+    async fn unmap_frames(&self, mut pages: Range<Page>) {
+        self.peak_resident.set(self.peak_resident());
+        while let Some(page) = self.next_mapped(&mut pages).await {
+            self.table.borrow_mut().unmap(page);
+        }
+    }
+
+    /// Calls `visit`, which may take a few frames, for each mapped page.
+    async fn for_each_mapped(
+        &self,
+        mut pages: Range<Page>,
+        mut visit: impl FnMut(&mut PageTable, Page, Mapping) -> Result,
+    ) -> Result {
+        while let Some(page) = self.next_mapped(&mut pages).await {
+            make_room(0).await?;
+            let mut table = self.table.borrow_mut();
+            if let Some(mapping) = table.get(page) {
+                visit(&mut table, page, mapping)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes the first mapped page off the front of `pages`.
+    async fn next_mapped(&self, pages: &mut Range<Page>) -> Option<Page> {
+        while !pages.is_empty() {
+            checkpoint().await;
+            match self.table.borrow().next_mapped(pages.clone()) {
+                Ok(page) => {
+                    pages.start = page + 1;
+                    return Some(page);
+                }
+                Err(searched) => pages.start = searched,
+            }
+        }
+        None
+    }
+}

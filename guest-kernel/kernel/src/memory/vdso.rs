@@ -1,0 +1,116 @@
+//! The vDSO: a one-page shared library, in which C libraries find the clock functions.
+
+use redline_machine::{Page, Permissions};
+
+use super::{AddressSpace, Backing, Placement, SharedMemory, reserved_frame};
+use crate::prelude::*;
+use crate::process::elf::{self, Header, Segment};
+
+const SONAME: &str = "linux-vdso.so.1";
+// Where the parts lie in the page.
+const DYNAMIC: u64 = 0x100;
+const HASH: u64 = 0x180;
+const SYMBOLS: u64 = 0x200;
+const STRINGS: u64 = 0x300;
+const TEXT: u64 = 0x400;
+
+#[derive(Default, Immutable, IntoBytes)]
+#[repr(C)]
+struct Symbol {
+    name: u32,
+    info: u8,
+    visibility: u8,
+    section: u16,
+    value: u64,
+    size: u64,
+}
+
+static IMAGE: Late<Rc<SharedMemory>> = Late::unset();
+
+pub(super) fn init() {
+    const GLOBAL_FUNCTION: u8 = 0x12;
+    let code = redline_machine::vdso::code();
+    let mut strings = format!("\0{SONAME}\0");
+    let mut symbols = vec![Symbol::default()];
+    for (name, offset) in code.functions {
+        let (name_offset, value) = (strings.len() as u32, TEXT + offset as u64);
+        symbols.push(Symbol {
+            name: name_offset,
+            info: GLOBAL_FUNCTION,
+            section: 1,
+            value,
+            ..Symbol::default()
+        });
+        strings += name;
+        strings.push('\0');
+    }
+    // One bucket, whose chain runs from the last symbol to the first.
+    let count = symbols.len() as u32;
+    let hash: Vec<u32> = [1, count, count - 1, 0]
+        .into_iter()
+        .chain(0..count - 1)
+        .collect();
+    // DT_HASH, DT_STRTAB, DT_SYMTAB, DT_STRSZ, DT_SYMENT, DT_SONAME and DT_NULL.
+    let dynamic: [[u64; 2]; 7] = [
+        [4, HASH],
+        [5, STRINGS],
+        [6, SYMBOLS],
+        [10, strings.len() as u64],
+        [11, size_of::<Symbol>() as u64],
+        [14, 1],
+        [0, 0],
+    ];
+    let segment = |kind, flags, offset, size| Segment {
+        kind,
+        flags,
+        offset,
+        address: offset,
+        physical_address: offset,
+        file_size: size,
+        memory_size: size,
+        alignment: if offset == 0 { PAGE } else { 8 },
+    };
+    let segments = [
+        segment(elf::PT_LOAD, elf::PF_R | elf::PF_X, 0, PAGE),
+        segment(
+            elf::PT_DYNAMIC,
+            elf::PF_R,
+            DYNAMIC,
+            size_of_val(&dynamic) as u64,
+        ),
+    ];
+
+    let frame = reserved_frame();
+    frame.zero(0..PAGE_SIZE);
+    for (offset, bytes) in [
+        (0, Header::of_library(segments.len() as u16).as_bytes()),
+        (size_of::<Header>() as u64, segments.as_bytes()),
+        (DYNAMIC, dynamic.as_bytes()),
+        (HASH, hash.as_bytes()),
+        (SYMBOLS, symbols.as_bytes()),
+        (STRINGS, strings.as_bytes()),
+        (TEXT, &code.text),
+    ] {
+        frame.write(offset as usize, bytes);
+    }
+    IMAGE.init(SharedMemory::from_frames(vec![frame]));
+}
+
+/// Maps the vDSO, and returns its page.
+pub async fn map(space: &AddressSpace) -> Result<Page> {
+    let permissions = Permissions {
+        read: true,
+        write: false,
+        execute: true,
+    };
+    let backing = Backing::Private {
+        source: IMAGE.clone(),
+        first: 0,
+    };
+    let page = space
+        .map(Placement::ANYWHERE, 1, permissions, backing)
+        .await?;
+    // The C library reads it at once.
+    space.frame_for(page, super::Touch::Read).await?;
+    Ok(page)
+}

@@ -1,0 +1,217 @@
+//! Replacing a process's program.
+
+use redline_machine::{Context, Page, Permissions, USER_END};
+
+use super::elf::Program;
+use super::{Process, Thread, futex, specs, stack, table};
+use crate::fs::{self, Kind, Place};
+use crate::memory::{self, AddressSpace, Area, Backing, Placement, vdso};
+use crate::prelude::*;
+
+/// The most bytes of arguments and environment together, pointers included.
+pub const MOST_ARGUMENT_BYTES: usize = 2 << 20;
+/// How many `#!` lines may lead to one another.
+const MOST_SCRIPTS: usize = 5;
+/// How much of a `#!` line counts.
+const HEAD_SIZE: usize = 256;
+/// Where a position-independent program goes, as on Linux without randomisation.
+const PROGRAM_BASE: Page = Page::containing(0x5555_5555_4000);
+/// The bounds on the size of a first thread's stack, whatever `RLIMIT_STACK` says.
+const STACK_SIZES: core::ops::RangeInclusive<u64> = 128 << 10..=1 << 30;
+/// Pages left empty below the stack, so that an overflow faults.
+const STACK_GUARD: u64 = 256;
+
+/// A program to run.
+pub struct Invocation {
+    pub path: Vec<u8>,
+    pub arguments: Vec<Vec<u8>>,
+    pub environment: Vec<Vec<u8>>,
+}
+
+/// Makes the thread's process run another program. On failure nothing has changed.
+pub async fn exec(thread: &Thread, mut invocation: Invocation) -> Result {
+    let process = &thread.process;
+    if invocation.arguments.is_empty() {
+        invocation.arguments.push(Vec::new());
+    }
+    let mut names = Vec::new();
+    let (place, program) = find_program(process, &mut invocation, &mut names).await?;
+    let (space, context) = load(process, &program, &invocation).await?;
+    if !become_only_thread(thread).await {
+        return Err(EINTR);
+    }
+
+    if let Some(account) = process.account() {
+        account.exec(specs::lookup(&names));
+    }
+    futex::abandon(thread).await;
+    process.usage.set(process.usage());
+    let old_space = process.space.replace(Some(space));
+    process.program.replace(Some(place));
+    process.signals.reset_handlers();
+    thread.signals.forget_stack();
+    thread.context.replace(context);
+    thread.set_name(
+        invocation
+            .path
+            .rsplit(|&byte| byte == b'/')
+            .next()
+            .unwrap_or_default(),
+    );
+    process
+        .files
+        .close_where(|_, close_on_exec| close_on_exec)
+        .await;
+    process.has_execed.set(true);
+    process.changed.wake_all();
+    if let Some(space) = old_space {
+        space.release().await;
+    }
+    Ok(())
+}
+
+/// Follows `#!` lines to an ELF file, and changes the arguments as they say. Adds to `names` those
+/// by which the spec table may know each file on the way.
+async fn find_program(
+    process: &Process,
+    invocation: &mut Invocation,
+    names: &mut Vec<Vec<u8>>,
+) -> Result<(Rc<Place>, Program)> {
+    let mut path = invocation.path.clone();
+    for depth in 0..=MOST_SCRIPTS {
+        let (place, head) = open_executable(process, &path)
+            .await
+            .map_err(|error| match error {
+                _ if depth > 0 && error == ENOENT => {
+                    error.because("the interpreter on its #! line is missing")
+                }
+                _ => error,
+            })?;
+        names.extend([fs::absolute(&process.workdir.borrow(), &path), place.path()]);
+        let Some(line) = head.strip_prefix(b"#!") else {
+            let program = Program::open(place.node.clone(), &head).await?;
+            return Ok((place, program));
+        };
+        let words = split_script_line(line, head.len() == HEAD_SIZE)?;
+        invocation.arguments[0] = core::mem::replace(&mut path, words[0].clone());
+        invocation.arguments.splice(..0, words);
+    }
+    Err(ELOOP.because("its #! lines lead to one another too often"))
+}
+
+/// Finds a file that may be executed, and reads its start.
+async fn open_executable(process: &Process, path: &[u8]) -> Result<(Rc<Place>, Vec<u8>)> {
+    let workdir = process.workdir.borrow().clone();
+    let place = fs::resolve(process, workdir, path, true).await?;
+    let metadata = place.node.metadata();
+    ensure(
+        metadata.kind() == Kind::File,
+        EACCES.because("it is not a regular file"),
+    )?;
+    ensure(
+        metadata.mode & 0o111 != 0,
+        EACCES.because("it has no execute permission"),
+    )?;
+    let mut head = vec![0; HEAD_SIZE];
+    let len = place.node.read_at(0, &mut head).await?;
+    head.truncate(len);
+    Ok((place, head))
+}
+
+/// The interpreter on a `#!` line, and the rest of the line as one argument if there is any.
+fn split_script_line(text: &[u8], may_be_cut: bool) -> Result<Vec<Vec<u8>>> {
+    let blank = |byte: &u8| matches!(byte, b' ' | b'\t');
+    let trim = |text: &[u8]| {
+        let start = text.iter().position(|byte| !blank(byte))?;
+        Some(text[start..=text.iter().rposition(|byte| !blank(byte))?].to_vec())
+    };
+    let end = text.iter().position(|byte| matches!(byte, b'\n' | 0));
+    let line =
+        trim(&text[..end.unwrap_or(text.len())]).ok_or(ENOEXEC.because("its #! line is empty"))?;
+    let split = line.iter().position(blank);
+    ensure(
+        split.is_some() || end.is_some() || !may_be_cut,
+        ENOEXEC.because("its #! line is too long"),
+    )?;
+    let (interpreter, argument) = line.split_at(split.unwrap_or(line.len()));
+    Ok([interpreter.to_vec()]
+        .into_iter()
+        .chain(trim(argument))
+        .collect())
+}
+
+/// Builds the new address space, and the registers to start with.
+async fn load(
+    process: &Process,
+    program: &Program,
+    invocation: &Invocation,
+) -> Result<(Rc<AddressSpace>, Context)> {
+    let stack_size = process
+        .limits
+        .soft(linux::RLIMIT_STACK)
+        .clamp(*STACK_SIZES.start(), *STACK_SIZES.end());
+    let stack_start = Page::containing(USER_END - stack_size);
+    memory::make_room(1).await?;
+    let space = AddressSpace::new(Page(stack_start.0 - STACK_GUARD))?;
+    let permissions = Permissions {
+        execute: program.wants_executable_stack(),
+        ..Area::READ_WRITE
+    };
+    let stack_pages = Page::containing(USER_END) - stack_start;
+    space
+        .map(
+            Placement::Exactly(stack_start),
+            stack_pages,
+            permissions,
+            Backing::Anonymous,
+        )
+        .await?;
+
+    let loaded = program.load(&space, Placement::Near(PROGRAM_BASE)).await?;
+    space.heap.set((loaded.end.address(), loaded.end.address()));
+    let mut loader = None;
+    if let Some(path) = program.loader().await? {
+        let (place, head) = open_executable(process, &path).await.map_err(|error| {
+            error.because("it is linked dynamically, and its loader is missing")
+        })?;
+        loader = Some(
+            Program::open(place.node.clone(), &head)
+                .await?
+                .load(&space, Placement::ANYWHERE)
+                .await?,
+        );
+    }
+    let layout = stack::Layout {
+        program: loaded,
+        loader,
+        vdso: vdso::map(&space).await?,
+    };
+
+    let mut context = Context::default();
+    context.registers.rip = loader.unwrap_or(loaded).entry;
+    context.registers.rsp = stack::build(&space, invocation, layout).await?;
+    Ok((space, context))
+}
+
+/// Ends the other threads, and takes the process's id. Fails if the thread itself is to end.
+async fn become_only_thread(thread: &Thread) -> bool {
+    let process = &thread.process;
+    if thread.is_ending() {
+        return false;
+    }
+    process
+        .threads
+        .borrow()
+        .values()
+        .filter(|other| other.task != thread.task)
+        .for_each(|other| other.dismiss());
+    process
+        .changed
+        .stall_until(|| process.threads.borrow().len() == 1)
+        .await;
+    if let Some(thread) = table::remove_thread(thread) {
+        thread.id.set(process.pid);
+        table::add_thread(&thread);
+    }
+    true
+}

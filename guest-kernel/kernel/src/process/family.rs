@@ -1,0 +1,219 @@
+//! Parents and children: who is told of what, and who waits for whom.
+
+use redline_abi::report::Exit;
+
+use super::{Pid, Process, table};
+use crate::prelude::*;
+use crate::sched::{WaitQueue, checkpoint};
+use crate::signal::{Info, Signal};
+
+/// Resources that a process has used.
+#[derive(Clone, Copy, Default)]
+pub struct Usage {
+    /// All of its CPU time.
+    pub cpu: Nanos,
+    /// The part spent in its program.
+    pub user: Nanos,
+    pub faults: u64,
+    /// In pages.
+    pub peak_resident: usize,
+}
+
+impl core::ops::Add for Usage {
+    type Output = Self;
+    fn add(self, other: Self) -> Self {
+        Self {
+            cpu: self.cpu + other.cpu,
+            user: self.user + other.user,
+            faults: self.faults + other.faults,
+            peak_resident: self.peak_resident.max(other.peak_resident),
+        }
+    }
+}
+
+/// What a parent can wait for.
+#[derive(Clone, Copy)]
+pub enum Event {
+    Ended(Exit),
+    Stopped(Signal),
+    Continued,
+}
+
+impl Event {
+    /// As `wait` encodes it.
+    pub fn status(self) -> u32 {
+        match self {
+            Self::Ended(Exit::Status(status)) => u32::from(status) << 8,
+            Self::Ended(Exit::Signal(signal)) => signal.into(),
+            Self::Stopped(signal) => signal.number() << 8 | 0x7f,
+            Self::Continued => 0xffff,
+        }
+    }
+
+    /// As `signal` describes it to the parent of `child`.
+    pub fn info(self, signal: Signal, child: Pid) -> Info {
+        let (code, status) = match self {
+            Self::Ended(Exit::Status(status)) => (linux::CLD_EXITED, status.into()),
+            Self::Ended(Exit::Signal(signal)) => (linux::CLD_KILLED, signal.into()),
+            Self::Stopped(signal) => (linux::CLD_STOPPED, signal.number()),
+            Self::Continued => (linux::CLD_CONTINUED, linux::SIGCONT),
+        };
+        Info {
+            signal,
+            code: code as i32,
+            fields: [child.0.into(), status.into(), 0, 0],
+        }
+    }
+}
+
+/// The children that a wait is for.
+#[derive(Clone, Copy)]
+pub enum Children {
+    All,
+    One(Pid),
+    Group(Pid),
+}
+
+impl Children {
+    /// Those among `all` that are meant.
+    fn select<T>(
+        self,
+        all: &BTreeMap<Pid, (Rc<Process>, T)>,
+    ) -> impl Iterator<Item = &(Rc<Process>, T)> {
+        let pids = match self {
+            Self::One(pid) => pid..=pid,
+            _ => Pid(0)..=Pid(u32::MAX),
+        };
+        let in_group = move |child: &Process| !matches!(self, Self::Group(group) if group != child.group.get());
+        all.range(pids)
+            .map(|(_, entry)| entry)
+            .filter(move |(child, _)| in_group(child))
+    }
+}
+
+pub struct Family {
+    /// Who forked it.
+    pub(super) forked_by: Option<Pid>,
+    parent: RefCell<Weak<Process>>,
+    /// What its parent is sent when it ends.
+    exit_signal: Option<Signal>,
+    /// What it is sent when its parent ends.
+    pub parent_death_signal: Cell<Option<Signal>>,
+    children: RefCell<BTreeMap<Pid, (Rc<Process>, ())>>,
+    /// The children that have an event not yet waited for.
+    news: RefCell<BTreeMap<Pid, (Rc<Process>, Event)>>,
+    pub changed: WaitQueue,
+    /// Of the children that it has waited for, and theirs.
+    pub children_usage: Cell<Usage>,
+}
+
+impl Family {
+    pub(super) fn new(parent: Option<&Rc<Process>>, exit_signal: Option<Signal>) -> Self {
+        Self {
+            forked_by: parent.map(|parent| parent.pid),
+            parent: RefCell::new(parent.map(Rc::downgrade).unwrap_or_default()),
+            exit_signal,
+            parent_death_signal: Cell::new(None),
+            children: RefCell::default(),
+            news: RefCell::default(),
+            changed: WaitQueue::new(),
+            children_usage: Cell::default(),
+        }
+    }
+
+    pub fn parent(&self) -> Option<Rc<Process>> {
+        self.parent.borrow().upgrade()
+    }
+
+    pub fn parent_id(&self) -> Pid {
+        self.parent().map_or(Pid::INIT, |parent| parent.pid)
+    }
+
+    pub(super) fn add_child(&self, child: &Rc<Process>) {
+        self.children
+            .borrow_mut()
+            .insert(child.pid, (child.clone(), ()));
+    }
+
+    /// The first event among `children` that is `wanted`. It is an error if there are no such
+    /// children.
+    pub fn find_event(
+        &self,
+        children: Children,
+        wanted: impl Fn(Event) -> bool,
+    ) -> Result<Option<(Rc<Process>, Event)>> {
+        let found = children
+            .select(&self.news.borrow())
+            .find(|(_, event)| wanted(*event))
+            .cloned();
+        ensure(
+            found.is_some() || children.select(&self.children.borrow()).next().is_some(),
+            ECHILD,
+        )?;
+        Ok(found)
+    }
+
+    /// Marks the event of `child` as waited for. A child that has ended is gone after this.
+    pub fn consume_event(&self, child: &Process) {
+        let news = self.news.borrow_mut().remove(&child.pid);
+        if let Some((_, Event::Ended(_))) = news {
+            self.children_usage
+                .update(|sum| sum + child.usage() + child.family.children_usage.get());
+            self.forget(child.pid);
+        }
+    }
+
+    fn forget(&self, child: Pid) {
+        self.news.borrow_mut().remove(&child);
+        self.children.borrow_mut().remove(&child);
+        table::remove_process(child);
+    }
+
+    /// Makes orphans of all children.
+    pub(super) async fn abandon_children(&self) {
+        while let Some((pid, (child, ()))) = { self.children.borrow_mut().pop_first() } {
+            child.family.parent.take();
+            let news = self.news.borrow_mut().remove(&pid);
+            match news {
+                Some((_, Event::Ended(_))) => table::remove_process(pid),
+                _ => {
+                    if let Some(signal) = child.family.parent_death_signal.get() {
+                        child.send(Info::from_kernel(signal));
+                    }
+                }
+            }
+            checkpoint().await;
+        }
+    }
+}
+
+impl Process {
+    /// Tells its parent of an event.
+    pub fn announce(self: &Rc<Self>, event: Event) {
+        let ended = matches!(event, Event::Ended(_));
+        let Some(parent) = self.family.parent() else {
+            if ended {
+                table::remove_process(self.pid);
+            }
+            return;
+        };
+        let action = parent.signals.action(Signal::CHLD);
+        if ended && (action.is_explicit_ignore() || action.has(linux::SA_NOCLDWAIT)) {
+            parent.family.forget(self.pid);
+        } else {
+            parent
+                .family
+                .news
+                .borrow_mut()
+                .insert(self.pid, (self.clone(), event));
+        }
+        let signal = match ended {
+            true => self.family.exit_signal,
+            false => Some(Signal::CHLD).filter(|_| !action.has(linux::SA_NOCLDSTOP)),
+        };
+        if let Some(signal) = signal {
+            parent.send(event.info(signal, self.pid));
+        }
+        parent.family.changed.wake_all();
+    }
+}

@@ -1,0 +1,53 @@
+//! Resource limits. The kernel enforces those on open files and on the stack.
+
+use super::table::MOST_TASKS;
+use crate::prelude::*;
+
+/// The highest that the limit on open files can be raised.
+const MOST_FILES: u64 = 65_536;
+
+/// `struct rlimit`.
+#[derive(Clone, Copy, FromBytes, Immutable, IntoBytes)]
+#[repr(C)]
+pub struct Limit {
+    pub soft: u64,
+    pub hard: u64,
+}
+
+#[derive(Clone)]
+pub struct Limits([Cell<Limit>; linux::RLIM_NLIMITS as usize]);
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self(core::array::from_fn(|resource| {
+            let (soft, hard) = match resource as u32 {
+                linux::RLIMIT_STACK => (8 << 20, u64::MAX),
+                linux::RLIMIT_CORE => (0, u64::MAX),
+                linux::RLIMIT_NOFILE => (1024, MOST_FILES),
+                linux::RLIMIT_NPROC => (MOST_TASKS as u64, MOST_TASKS as u64),
+                _ => (u64::MAX, u64::MAX),
+            };
+            Cell::new(Limit { soft, hard })
+        }))
+    }
+}
+
+impl Limits {
+    pub fn soft(&self, resource: u32) -> u64 {
+        self.0[resource as usize].get().soft
+    }
+
+    /// Returns a limit, and changes it if `new` is given.
+    pub fn exchange(&self, resource: u32, new: Option<Limit>) -> Result<Limit> {
+        let limit = self.0.get(resource as usize).ok_or(EINVAL)?;
+        let Some(new) = new else {
+            return Ok(limit.get());
+        };
+        ensure(new.soft <= new.hard, EINVAL)?;
+        ensure(
+            resource != linux::RLIMIT_NOFILE || new.hard <= MOST_FILES,
+            EPERM,
+        )?;
+        Ok(limit.replace(new))
+    }
+}

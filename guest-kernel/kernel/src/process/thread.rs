@@ -1,0 +1,116 @@
+//! A thread, and how it waits.
+
+use redline_machine::Context;
+
+use super::{Pid, Process};
+use crate::memory::{AddressSpace, UserPtr};
+use crate::prelude::*;
+use crate::sched::{self, Stop, Task, Timer, WaitQueue};
+use crate::signal::{Attention, ThreadSignals};
+
+/// Bytes in a thread's name, with its closing zero.
+const NAME_SIZE: usize = 16;
+
+pub struct Thread {
+    /// A thread that calls `exec` takes its process's id.
+    pub id: Cell<Pid>,
+    pub process: Rc<Process>,
+    pub task: Task,
+    pub context: RefCell<Context>,
+    pub signals: ThreadSignals,
+    pub name: Cell<[u8; NAME_SIZE]>,
+    /// A futex to clear and wake when it ends.
+    pub clear_on_exit: Cell<UserPtr<u32>>,
+    /// The locks that it holds, to be marked if it dies.
+    pub robust_list: Cell<UserPtr<u64>>,
+    /// It is to end, though its process may go on.
+    pub(super) dismissed: Cell<bool>,
+    /// The time that its steps have taken.
+    pub(super) cpu_time: Cell<Nanos>,
+}
+
+impl Thread {
+    pub(super) fn new(
+        id: Pid,
+        process: Rc<Process>,
+        task: Task,
+        context: Context,
+        signals: ThreadSignals,
+    ) -> Rc<Self> {
+        Rc::new(Self {
+            id: Cell::new(id),
+            process,
+            task,
+            context: RefCell::new(context),
+            signals,
+            name: Cell::default(),
+            clear_on_exit: Cell::new(UserPtr::new(0)),
+            robust_list: Cell::new(UserPtr::new(0)),
+            dismissed: Cell::new(false),
+            cpu_time: Cell::default(),
+        })
+    }
+
+    pub fn space(&self) -> Rc<AddressSpace> {
+        self.process
+            .space()
+            .expect("a process with a thread has memory")
+    }
+
+    /// Sets its name to the start of `name`.
+    pub fn set_name(&self, name: &[u8]) {
+        let mut padded = [0; NAME_SIZE];
+        let len = name.len().min(NAME_SIZE - 1);
+        padded[..len].copy_from_slice(&name[..len]);
+        self.name.set(padded);
+    }
+
+    pub fn cpu_time(&self) -> Nanos {
+        self.cpu_time.get()
+    }
+
+    /// Ends this thread alone, once its system call returns.
+    pub fn dismiss(&self) {
+        self.dismissed.set(true);
+        self.task.wake();
+    }
+
+    pub fn is_ending(&self) -> bool {
+        self.dismissed.get() || self.process.is_ending()
+    }
+
+    /// Sleeps until `attempt` gives a value. It is tried again whenever one of `queues` is woken.
+    /// Fails with `ETIMEDOUT` at `deadline`, and with `RESTART` for a signal that has a handler or
+    /// is fatal. A signal that stops the process does so here, and the wait goes on afterwards.
+    pub async fn wait<T>(
+        &self,
+        queues: &[&WaitQueue],
+        deadline: Option<Instant>,
+        mut attempt: impl FnMut() -> Option<T>,
+    ) -> Result<T> {
+        let mut timer = None;
+        loop {
+            let attention = self.attention();
+            if attention != Attention::Stopped {
+                if let Some(value) = attempt() {
+                    return Ok(value);
+                }
+                ensure(attention == Attention::None, RESTART)?;
+                ensure(deadline.is_none_or(|deadline| now() < deadline), ETIMEDOUT)?;
+            }
+            timer = timer.or_else(|| deadline.map(Timer::wake));
+            let _tickets: Vec<_> = queues.iter().map(|queue| queue.join()).collect();
+            sched::suspend(Stop::Slept).await;
+        }
+    }
+
+    /// [`wait`](Self::wait) for a condition, with no deadline.
+    pub async fn wait_until(
+        &self,
+        queue: &WaitQueue,
+        mut condition: impl FnMut() -> bool,
+    ) -> Result {
+        self.wait(&[queue], None, || condition().then_some(()))
+            .await
+    }
+}

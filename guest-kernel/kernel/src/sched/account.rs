@@ -1,0 +1,83 @@
+//! A process as the CPU scheduler knows it.
+
+use core::cell::RefMut;
+
+use redline_abi::control::Record;
+use redline_abi::report::CpuUse;
+use redline_abi::spec::{Class, Spec};
+use redline_policy::cpu::{ProcessId, Scheduler};
+
+use super::Task;
+use crate::monitor;
+use crate::prelude::*;
+use crate::process::Pid;
+
+static SCHEDULER: Late<RefCell<Scheduler>> = Late::unset();
+static PIDS: Global<RefCell<BTreeMap<ProcessId, Pid>>> = Global::new(RefCell::new(BTreeMap::new()));
+
+pub(super) fn init(reservations: bool) {
+    SCHEDULER.init(RefCell::new(Scheduler::new(reservations, now())));
+}
+
+pub(super) fn scheduler() -> RefMut<'static, Scheduler> {
+    SCHEDULER.borrow_mut()
+}
+
+/// Passes the scheduler's class changes on to the report.
+pub(super) fn report_class_changes() {
+    while let Some((process, change)) = { scheduler().next_class_change() } {
+        if let Some(pid) = PIDS.borrow().get(&process) {
+            monitor::report(|| Record::ClassChange { pid: pid.0, change });
+        }
+    }
+}
+
+/// Holds a process's reservation, and is charged for its tasks' time.
+pub struct Account(ProcessId);
+
+impl Account {
+    /// A best-effort account with no parent, and its first task. The kernel's own have no `pid`.
+    pub fn open(pid: Option<Pid>) -> (Rc<Self>, Task) {
+        let (process, thread) = scheduler().spawn(now());
+        (Self::named(process, pid), Task(thread))
+    }
+
+    /// The account and the first task of a child of `parent`.
+    pub fn fork(parent: Task, pid: Pid) -> (Rc<Self>, Task) {
+        let (process, thread) = scheduler().fork(parent.0, now());
+        (Self::named(process, Some(pid)), Task(thread))
+    }
+
+    fn named(process: ProcessId, pid: Option<Pid>) -> Rc<Self> {
+        PIDS.borrow_mut().extend(pid.map(|pid| (process, pid)));
+        Rc::new(Self(process))
+    }
+
+    /// The process has executed a program, for which the table has this `spec`.
+    pub fn exec(&self, spec: Option<Spec>) {
+        scheduler().exec(self.0, spec, now());
+    }
+
+    pub fn class(&self) -> Class {
+        scheduler().class(self.0)
+    }
+
+    pub fn cpu_time(&self) -> Nanos {
+        scheduler().cpu_time(self.0, now())
+    }
+
+    /// The figures for the report. No class change is reported after them.
+    pub fn close(&self) -> CpuUse {
+        report_class_changes();
+        PIDS.borrow_mut().remove(&self.0);
+        scheduler().usage(self.0, now())
+    }
+}
+
+impl Drop for Account {
+    fn drop(&mut self) {
+        report_class_changes();
+        PIDS.borrow_mut().remove(&self.0);
+        scheduler().remove_process(self.0, now());
+    }
+}

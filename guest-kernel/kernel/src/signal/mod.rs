@@ -1,0 +1,178 @@
+//! Signals.
+
+mod crash;
+mod frame;
+mod state;
+mod traffic;
+
+pub use crash::{raise_for_exception, raise_for_fault};
+pub use frame::{frame_size, return_from_handler};
+pub use state::{Action, AltStack, ProcessSignals, ThreadSignals};
+pub use traffic::{Attention, deliver};
+
+use crate::prelude::*;
+use crate::process::Pid;
+
+/// A signal number, from 1 to 64.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Signal(u8);
+
+impl Signal {
+    pub const ILL: Self = Self(linux::SIGILL as u8);
+    pub const TRAP: Self = Self(linux::SIGTRAP as u8);
+    pub const BUS: Self = Self(linux::SIGBUS as u8);
+    pub const FPE: Self = Self(linux::SIGFPE as u8);
+    pub const KILL: Self = Self(linux::SIGKILL as u8);
+    pub const SEGV: Self = Self(linux::SIGSEGV as u8);
+    pub const PIPE: Self = Self(linux::SIGPIPE as u8);
+    pub const ALRM: Self = Self(linux::SIGALRM as u8);
+    pub const CHLD: Self = Self(linux::SIGCHLD as u8);
+    pub const CONT: Self = Self(linux::SIGCONT as u8);
+    pub const VTALRM: Self = Self(linux::SIGVTALRM as u8);
+    pub const PROF: Self = Self(linux::SIGPROF as u8);
+
+    pub fn new(number: u32) -> Result<Self> {
+        ensure((1..=64).contains(&number), EINVAL)?;
+        Ok(Self(number as u8))
+    }
+
+    /// `None` for 0, which many calls take to mean no signal.
+    pub fn optional(number: u32) -> Result<Option<Self>> {
+        (number != 0).then(|| Self::new(number)).transpose()
+    }
+
+    pub fn number(self) -> u32 {
+        self.0.into()
+    }
+
+    /// Whether several can be pending at once.
+    fn is_queued(self) -> bool {
+        self.number() >= linux::SIGRTMIN
+    }
+}
+
+/// A set of signals, as the system calls have it.
+#[derive(Clone, Copy, Default, PartialEq, Eq, FromBytes, Immutable, IntoBytes)]
+#[repr(transparent)]
+pub struct Set(pub u64);
+
+impl Set {
+    pub const UNBLOCKABLE: Self = Self::of(&[linux::SIGKILL, linux::SIGSTOP]);
+    /// By default these stop a process.
+    const STOPPING: Self = Self::of(&[
+        linux::SIGSTOP,
+        linux::SIGTSTP,
+        linux::SIGTTIN,
+        linux::SIGTTOU,
+    ]);
+    /// By default these are ignored.
+    const HARMLESS: Self = Self::of(&[
+        linux::SIGCHLD,
+        linux::SIGCONT,
+        linux::SIGURG,
+        linux::SIGWINCH,
+    ]);
+    /// These come from an instruction, and are delivered before any other.
+    const SYNCHRONOUS: Self = Self::of(&[
+        linux::SIGSEGV,
+        linux::SIGBUS,
+        linux::SIGILL,
+        linux::SIGTRAP,
+        linux::SIGFPE,
+    ]);
+
+    const fn of(numbers: &[u32]) -> Self {
+        match numbers {
+            [] => Self(0),
+            [first, rest @ ..] => Self(1 << (*first - 1) | Self::of(rest).0),
+        }
+    }
+
+    pub fn contains(self, signal: Signal) -> bool {
+        self & signal.into() != Self(0)
+    }
+
+    /// The one to deliver first.
+    fn first(self) -> Option<Signal> {
+        let set = [self & Self::SYNCHRONOUS, self]
+            .into_iter()
+            .find(|set| set.0 != 0)?;
+        Some(Signal(set.0.trailing_zeros() as u8 + 1))
+    }
+}
+
+impl From<Signal> for Set {
+    fn from(signal: Signal) -> Self {
+        Self(1 << (signal.0 - 1))
+    }
+}
+
+impl core::ops::BitOr for Set {
+    type Output = Self;
+    fn bitor(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+}
+
+impl core::ops::BitAnd for Set {
+    type Output = Self;
+    fn bitand(self, other: Self) -> Self {
+        Self(self.0 & other.0)
+    }
+}
+
+impl core::ops::Not for Set {
+    type Output = Self;
+    fn not(self) -> Self {
+        Self(!self.0)
+    }
+}
+
+/// One sending of a signal.
+#[derive(Clone, Copy)]
+pub struct Info {
+    pub signal: Signal,
+    pub code: i32,
+    /// The union in `siginfo_t`, whose meaning depends on the signal and the code.
+    pub fields: [u64; 4],
+}
+
+/// `siginfo_t`.
+#[derive(Clone, Copy, Default, FromBytes, Immutable, IntoBytes)]
+#[repr(C)]
+pub struct RawInfo {
+    signal: u32,
+    errno: i32,
+    pub code: i32,
+    padding: u32,
+    pub fields: [u64; 4],
+    unused: [u64; 10],
+}
+
+impl Info {
+    pub fn from_kernel(signal: Signal) -> Self {
+        Self {
+            signal,
+            code: linux::SI_KERNEL as i32,
+            fields: [0; 4],
+        }
+    }
+
+    /// As `kill` sends it.
+    pub fn from_process(signal: Signal, sender: Pid) -> Self {
+        Self {
+            signal,
+            code: linux::SI_USER as i32,
+            fields: [sender.0.into(), 0, 0, 0],
+        }
+    }
+
+    pub fn raw(self) -> RawInfo {
+        RawInfo {
+            signal: self.signal.number(),
+            code: self.code,
+            fields: self.fields,
+            ..RawInfo::default()
+        }
+    }
+}

@@ -1,0 +1,259 @@
+//! What processes and threads have chosen to do about signals, and which are pending.
+
+use redline_machine::Exception;
+
+use super::{Info, Set, Signal};
+use crate::prelude::*;
+
+/// The most signals that wait for one thread or process.
+const MOST_PENDING: usize = 1024;
+const DEFAULT: u64 = 0;
+const IGNORE: u64 = 1;
+
+/// The kernel's `struct sigaction`.
+#[derive(Clone, Copy, Default, FromBytes, Immutable, IntoBytes)]
+#[repr(C)]
+pub struct Action {
+    pub handler: u64,
+    pub flags: u64,
+    pub restorer: u64,
+    pub mask: Set,
+}
+
+/// What a signal does when it is delivered.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Effect {
+    Nothing,
+    Stop,
+    Kill,
+    Handle,
+}
+
+impl Action {
+    pub fn has(self, flag: u32) -> bool {
+        self.flags & u64::from(flag) != 0
+    }
+
+    pub fn is_explicit_ignore(self) -> bool {
+        self.handler == IGNORE
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Pending {
+    set: Cell<Set>,
+    queue: RefCell<VecDeque<Info>>,
+}
+
+impl Pending {
+    pub fn set(&self) -> Set {
+        self.set.get()
+    }
+
+    pub fn add(&self, info: Info) -> Result {
+        let mut queue = self.queue.borrow_mut();
+        if self.set().contains(info.signal) {
+            if !info.signal.is_queued() {
+                return Ok(());
+            }
+            ensure(queue.len() < MOST_PENDING, EAGAIN)?;
+        }
+        queue.push_back(info);
+        self.set.update(|set| set | info.signal.into());
+        Ok(())
+    }
+
+    pub fn take(&self, signal: Signal) -> Option<Info> {
+        let mut queue = self.queue.borrow_mut();
+        let index = queue.iter().position(|info| info.signal == signal)?;
+        let info = queue.remove(index);
+        if !queue.range(index..).any(|info| info.signal == signal) {
+            self.set.update(|set| set & !Set::from(signal));
+        }
+        info
+    }
+
+    pub fn discard(&self, signals: Set) {
+        if self.set() & signals != Set(0) {
+            self.queue
+                .borrow_mut()
+                .retain(|info| !signals.contains(info.signal));
+            self.set.update(|set| set & !signals);
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct ProcessSignals {
+    /// By signal number, for those that have ever been set.
+    actions: RefCell<BTreeMap<u8, Action>>,
+    pub(super) pending: Pending,
+    pub(super) stopped: Cell<bool>,
+}
+
+impl ProcessSignals {
+    /// What a child starts with.
+    pub fn inherit(&self) -> Self {
+        Self {
+            actions: self.actions.clone(),
+            ..Self::default()
+        }
+    }
+
+    pub fn action(&self, signal: Signal) -> Action {
+        self.actions
+            .borrow()
+            .get(&signal.0)
+            .copied()
+            .unwrap_or_default()
+    }
+
+    pub(super) fn set_action(&self, signal: Signal, action: Action) {
+        self.actions.borrow_mut().insert(
+            signal.0,
+            Action {
+                mask: action.mask & !Set::UNBLOCKABLE,
+                ..action
+            },
+        );
+    }
+
+    pub(super) fn reset_action(&self, signal: Signal) {
+        self.set_action(
+            signal,
+            Action {
+                handler: DEFAULT,
+                ..self.action(signal)
+            },
+        );
+    }
+
+    /// Forgets all but which signals are ignored, as `exec` does.
+    pub fn reset_handlers(&self) {
+        self.actions.borrow_mut().retain(|_, action| {
+            *action = Action {
+                handler: action.handler,
+                ..Action::default()
+            };
+            action.is_explicit_ignore()
+        });
+    }
+
+    pub(super) fn effect(&self, signal: Signal) -> Effect {
+        match self.action(signal).handler {
+            IGNORE => Effect::Nothing,
+            DEFAULT if Set::HARMLESS.contains(signal) => Effect::Nothing,
+            DEFAULT if Set::STOPPING.contains(signal) => Effect::Stop,
+            DEFAULT => Effect::Kill,
+            _ => Effect::Handle,
+        }
+    }
+}
+
+/// `stack_t`. A size of zero means that there is none.
+#[derive(Clone, Copy, Default, FromBytes, Immutable, IntoBytes)]
+#[repr(C)]
+pub struct AltStack {
+    pub(super) base: u64,
+    pub(super) flags: u32,
+    padding: u32,
+    pub(super) size: u64,
+}
+
+impl AltStack {
+    pub(super) fn holds(self, pointer: u64) -> bool {
+        pointer > self.base && pointer - self.base <= self.size
+    }
+
+    pub(super) fn is_in_use(self, pointer: u64) -> bool {
+        self.flags & linux::SS_AUTODISARM == 0 && self.holds(pointer)
+    }
+}
+
+#[derive(Default)]
+pub struct ThreadSignals {
+    mask: Cell<Set>,
+    /// The mask to go back to, during a call that waits with another.
+    pub(super) saved_mask: Cell<Option<Set>>,
+    /// Blocked signals that it is waiting for.
+    pub awaited: Cell<Set>,
+    pub(super) pending: Pending,
+    pub(super) stack: Cell<AltStack>,
+    /// The last exception that raised a signal, which a handler is shown.
+    pub(super) exception: Cell<Exception>,
+    /// The system call that a signal cut short, and how it failed.
+    pub interrupted_call: Cell<Option<(u64, Error)>>,
+}
+
+impl ThreadSignals {
+    /// What a new thread starts with.
+    pub fn inherit(&self, with_stack: bool) -> Self {
+        let stack = if with_stack {
+            self.stack.clone()
+        } else {
+            Cell::default()
+        };
+        Self {
+            mask: self.mask.clone(),
+            stack,
+            ..Self::default()
+        }
+    }
+
+    pub fn mask(&self) -> Set {
+        self.mask.get()
+    }
+
+    pub fn set_mask(&self, mask: Set) {
+        self.mask.set(mask & !Set::UNBLOCKABLE);
+    }
+
+    /// Uses `mask` until the system call returns, or until a handler that it lets in does.
+    pub fn set_mask_for_call(&self, mask: Set) {
+        self.saved_mask.set(Some(self.mask()));
+        self.set_mask(mask);
+    }
+
+    /// Ends [`set_mask_for_call`](Self::set_mask_for_call). Returns whether it was in force.
+    pub fn restore_mask(&self) -> bool {
+        self.saved_mask
+            .take()
+            .map(|mask| self.set_mask(mask))
+            .is_some()
+    }
+
+    /// The alternate stack, as `sigaltstack` describes it to code whose stack is at `pointer`.
+    pub fn describe_stack(&self, pointer: u64) -> AltStack {
+        let stack = self.stack.get();
+        let state = match stack.size {
+            0 => linux::SS_DISABLE,
+            _ if stack.is_in_use(pointer) => linux::SS_ONSTACK,
+            _ => 0,
+        };
+        AltStack {
+            flags: state | stack.flags,
+            ..stack
+        }
+    }
+
+    pub fn set_stack(&self, new: AltStack, pointer: u64) -> Result {
+        ensure(!self.stack.get().is_in_use(pointer), EPERM)?;
+        match new.flags & !linux::SS_AUTODISARM {
+            linux::SS_DISABLE => self.forget_stack(),
+            0 | linux::SS_ONSTACK => {
+                ensure(new.size >= linux::MINSIGSTKSZ.into(), ENOMEM)?;
+                self.stack.set(AltStack {
+                    flags: new.flags & linux::SS_AUTODISARM,
+                    padding: 0,
+                    ..new
+                });
+            }
+            _ => return Err(EINVAL),
+        }
+        Ok(())
+    }
+
+    pub fn forget_stack(&self) {
+        self.stack.take();
+    }
+}

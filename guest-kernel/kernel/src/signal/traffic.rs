@@ -1,0 +1,213 @@
+//! Sending signals, and acting on those that arrive.
+
+use redline_abi::report::Exit;
+
+use super::state::{Effect, Pending};
+use super::{Action, Info, Set, Signal, frame};
+use crate::prelude::*;
+use crate::process::{Event, Process, Thread};
+
+/// What keeps a thread from going on with what it does.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Attention {
+    None,
+    /// Its process is stopped. It is woken when that changes.
+    Stopped,
+    /// It must run a handler, or end.
+    Signal,
+}
+
+impl Process {
+    /// Sends a signal, for whichever thread will take it. It is lost if too many are queued.
+    pub fn send(self: &Rc<Self>, info: Info) {
+        _ = self.queue(None, info);
+    }
+
+    /// Sends a signal to the process, or to one `thread` of it.
+    pub fn queue(self: &Rc<Self>, thread: Option<&Thread>, info: Info) -> Result {
+        let signal = info.signal;
+        if self.is_ending() {
+            return Ok(());
+        }
+        if signal == Signal::CONT {
+            self.discard(Set::STOPPING);
+            if self.signals.stopped.replace(false) {
+                self.wake_threads();
+                self.announce(Event::Continued);
+            }
+        } else if Set::STOPPING.contains(signal) {
+            self.discard(Signal::CONT.into());
+        }
+
+        let threads = self.threads.borrow();
+        let blocks = |thread: &Thread| thread.signals.mask().contains(signal);
+        let candidates = || {
+            thread.into_iter().chain(
+                threads
+                    .values()
+                    .map(Rc::as_ref)
+                    .filter(|_| thread.is_none()),
+            )
+        };
+        let blocked = candidates().all(blocks);
+        match self.signals.effect(signal) {
+            Effect::Nothing if !candidates().next().is_some_and(blocks) => {}
+            Effect::Kill if signal == Signal::KILL || !(blocked || self.signals.stopped.get()) => {
+                self.begin_exit(Exit::Signal(signal.0));
+            }
+            _ => {
+                thread
+                    .map_or(&self.signals.pending, |thread| &thread.signals.pending)
+                    .add(info)?;
+                if let Some(taker) = candidates().find(|thread| thread.accepts(signal.into())) {
+                    taker.task.wake();
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Wakes the threads that would take a signal that is pending for the process.
+    pub fn wake_for_pending_signals(&self) {
+        let pending = self.signals.pending.set();
+        if pending != Set(0) {
+            self.threads
+                .borrow()
+                .values()
+                .filter(|thread| thread.accepts(pending))
+                .for_each(|thread| thread.task.wake());
+        }
+    }
+
+    /// Returns the old action.
+    pub fn set_action(self: &Rc<Self>, signal: Signal, action: Action) -> Result<Action> {
+        ensure(!Set::UNBLOCKABLE.contains(signal), EINVAL)?;
+        let old = self.signals.action(signal);
+        self.signals.set_action(signal, action);
+        if self.signals.effect(signal) == Effect::Nothing {
+            self.discard(signal.into());
+        }
+        Ok(old)
+    }
+
+    fn discard(&self, signals: Set) {
+        self.signals.pending.discard(signals);
+        self.threads
+            .borrow()
+            .values()
+            .for_each(|thread| thread.signals.pending.discard(signals));
+    }
+}
+
+impl Thread {
+    /// The signals that wait for this thread or its process.
+    pub fn pending(&self) -> Set {
+        self.signals.pending.set() | self.process.signals.pending.set()
+    }
+
+    fn accepts(&self, signals: Set) -> bool {
+        !self.is_ending() && signals & (!self.signals.mask() | self.signals.awaited.get()) != Set(0)
+    }
+
+    /// The first pending signal among `wanted`, and where it waits.
+    fn first_pending(&self, wanted: Set) -> Option<(Signal, &Pending)> {
+        [&self.signals.pending, &self.process.signals.pending]
+            .into_iter()
+            .find_map(|pending| Some(((pending.set() & wanted).first()?, pending)))
+    }
+
+    /// Takes the first pending signal among `wanted`.
+    pub fn take_signal(&self, wanted: Set) -> Option<Info> {
+        let (signal, pending) = self.first_pending(wanted)?;
+        if signal == Signal::ALRM {
+            self.process.restart_real_timer();
+        }
+        pending.take(signal)
+    }
+
+    /// Acts on the pending signals that need no handler, and says what remains to be done.
+    pub fn attention(&self) -> Attention {
+        let process = &self.process;
+        loop {
+            if self.is_ending() {
+                return Attention::Signal;
+            }
+            if process.signals.stopped.get() {
+                return Attention::Stopped;
+            }
+            let Some((signal, _)) = self.first_pending(!self.signals.mask()) else {
+                return Attention::None;
+            };
+            match process.signals.effect(signal) {
+                Effect::Handle => return Attention::Signal,
+                Effect::Kill => process.begin_exit(Exit::Signal(signal.0)),
+                Effect::Nothing => {}
+                Effect::Stop => {
+                    process.signals.stopped.set(true);
+                    process.announce(Event::Stopped(signal));
+                }
+            }
+            self.take_signal(signal.into());
+        }
+    }
+
+    /// Whether a signal should cut its work short.
+    pub fn is_interrupted(&self) -> bool {
+        self.attention() != Attention::None
+    }
+
+    /// Sends a signal that the thread's own act caused. If it is blocked or ignored, it kills.
+    pub(super) fn force(&self, info: Info) {
+        let signals = &self.process.signals;
+        if self.signals.mask().contains(info.signal)
+            || signals.effect(info.signal) != Effect::Handle
+        {
+            self.process.begin_exit(Exit::Signal(info.signal.0));
+        } else {
+            _ = self.process.queue(Some(self), info);
+        }
+    }
+
+    /// Settles a system call that a signal cut short. It is made again, unless a handler is about
+    /// to run that does not want that.
+    pub fn settle_interrupted_call(&self, handler: Option<Action>) {
+        const SYSCALL_SIZE: u64 = 2;
+        if let Some((number, error)) = self.signals.interrupted_call.take()
+            && handler.is_none_or(|action| {
+                error == RESTART_ALWAYS || error == RESTART && action.has(linux::SA_RESTART)
+            })
+        {
+            let registers = &mut self.context.borrow_mut().registers;
+            registers.general.rax = number;
+            registers.rip = registers.rip.wrapping_sub(SYSCALL_SIZE);
+        }
+    }
+}
+
+/// Makes the thread enter the handler of its first pending signal, after [`Attention::Signal`].
+pub async fn deliver(thread: &Thread) {
+    let Some(info) = thread.take_signal(!thread.signals.mask()) else {
+        return;
+    };
+    let signals = &thread.process.signals;
+    let action = signals.action(info.signal);
+    if action.has(linux::SA_RESETHAND) {
+        signals.reset_action(info.signal);
+    }
+    thread.settle_interrupted_call(Some(action));
+    if frame::enter_handler(thread, info, action).await.is_ok() {
+        let itself = if action.has(linux::SA_NODEFER) {
+            Set(0)
+        } else {
+            info.signal.into()
+        };
+        thread
+            .signals
+            .set_mask(thread.signals.mask() | action.mask | itself);
+    } else {
+        if info.signal == Signal::SEGV {
+            signals.reset_action(Signal::SEGV);
+        }
+        thread.force(Info::from_kernel(Signal::SEGV));
+    }
+}

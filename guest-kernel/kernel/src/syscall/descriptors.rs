@@ -1,0 +1,145 @@
+//! Making, copying, closing and controlling descriptors.
+
+use core::any::Any;
+
+use linux_raw_sys::ioctl::{FIOCLEX, FIONBIO, FIONCLEX};
+
+use crate::fs::pipe::{End, Pipe};
+use crate::fs::{Access, Fd, File};
+use crate::memory::UserPtr;
+use crate::prelude::*;
+use crate::process::Thread;
+
+/// Gives an open file the lowest free descriptor. Of `flags` only `O_CLOEXEC` counts.
+pub(super) fn install(thread: &Thread, file: Rc<File>, flags: u32) -> Result<Fd> {
+    thread.process.files.insert(
+        &thread.process.limits,
+        0,
+        file,
+        flags & linux::O_CLOEXEC != 0,
+    )
+}
+
+pub async fn close(thread: &Thread, fd: Fd) -> Result {
+    thread.process.files.close(fd)
+}
+
+pub async fn close_range(thread: &Thread, first: u32, last: u32, flags: u32) -> Result {
+    const CLOSE_RANGE_CLOEXEC: u32 = 4;
+    ensure(first <= last && flags & !CLOSE_RANGE_CLOEXEC == 0, EINVAL)?;
+    let files = &thread.process.files;
+    let in_range = |fd: Fd| (first..=last).contains(&(fd.0 as u32));
+    match flags {
+        0 => files.close_where(|fd, _| in_range(fd)).await,
+        _ => files
+            .numbers()
+            .filter(|&fd| in_range(fd))
+            .for_each(|fd| _ = files.set_close_on_exec(fd, true)),
+    }
+    Ok(())
+}
+
+pub async fn dup(thread: &Thread, fd: Fd) -> Result<Fd> {
+    install(thread, thread.process.files.get_any(fd)?, 0)
+}
+
+pub async fn dup2(thread: &Thread, old: Fd, new: Fd) -> Result<Fd> {
+    match old == new {
+        true => thread.process.files.get_any(old).map(|_| new),
+        false => dup3(thread, old, new, 0).await,
+    }
+}
+
+pub async fn dup3(thread: &Thread, old: Fd, new: Fd, flags: u32) -> Result<Fd> {
+    ensure(old != new && flags & !linux::O_CLOEXEC == 0, EINVAL)?;
+    let process = &thread.process;
+    process.files.replace(
+        &process.limits,
+        new,
+        process.files.get_any(old)?,
+        flags != 0,
+    )?;
+    Ok(new)
+}
+
+pub async fn pipe(thread: &Thread, fds: UserPtr<i32>, flags: u32) -> Result {
+    ensure(flags & !(linux::O_CLOEXEC | linux::O_NONBLOCK) == 0, EINVAL)?;
+    let (pipe, mut installed) = (Pipe::new(), Vec::new());
+    let result = async {
+        for access in [Access::READ, Access::WRITE] {
+            installed.push(
+                install(
+                    thread,
+                    File::unnamed(pipe.end(access), access, flags),
+                    flags,
+                )?
+                .0,
+            );
+        }
+        fds.write_array(thread, &installed).await
+    };
+    result.await.inspect_err(|_| {
+        installed
+            .iter()
+            .for_each(|&fd| _ = thread.process.files.close(Fd(fd)))
+    })
+}
+
+pub async fn fcntl(thread: &Thread, fd: Fd, command: u32, argument: u32) -> Result<usize> {
+    let (files, limits) = (&thread.process.files, &thread.process.limits);
+    let file = files.get_any(fd)?;
+    let pipe = || {
+        (&*file.node as &dyn Any)
+            .downcast_ref::<End>()
+            .map(|end| &end.pipe)
+            .ok_or(EBADF)
+    };
+    match command {
+        linux::F_DUPFD | linux::F_DUPFD_CLOEXEC => {
+            ensure(
+                u64::from(argument) < limits.soft(linux::RLIMIT_NOFILE),
+                EINVAL,
+            )?;
+            Ok(files
+                .insert(
+                    limits,
+                    argument as usize,
+                    file,
+                    command == linux::F_DUPFD_CLOEXEC,
+                )?
+                .0 as usize)
+        }
+        linux::F_GETFD => files.close_on_exec(fd).map(usize::from),
+        linux::F_SETFD => files
+            .set_close_on_exec(fd, argument & linux::FD_CLOEXEC != 0)
+            .map(|()| 0),
+        linux::F_GETFL => Ok(file.flags() as usize),
+        linux::F_SETFL => files
+            .get(fd)
+            .map(|file| file.set_flags(argument))
+            .map(|()| 0),
+        linux::F_GETPIPE_SZ => Ok(pipe()?.capacity()),
+        linux::F_SETPIPE_SZ => pipe()?
+            .set_capacity(argument as usize)
+            .and(Ok(pipe()?.capacity())),
+        _ => Err(EINVAL),
+    }
+}
+
+pub async fn ioctl(thread: &Thread, fd: Fd, request: u32, argument: u64) -> Result {
+    let file = thread.process.files.get(fd)?;
+    match request {
+        FIOCLEX | FIONCLEX => thread
+            .process
+            .files
+            .set_close_on_exec(fd, request == FIOCLEX),
+        FIONBIO => {
+            let on = UserPtr::<i32>::new(argument).read(thread).await? != 0;
+            file.set_flags(
+                file.flags() & !linux::O_NONBLOCK | if on { linux::O_NONBLOCK } else { 0 },
+            );
+            Ok(())
+        }
+        _ => file.node.ioctl(thread, request, argument).await,
+    }
+}

@@ -1,0 +1,173 @@
+//! Reading and writing open files.
+
+use crate::fs::{Access, Fd, Segment};
+use crate::memory::UserPtr;
+use crate::prelude::*;
+use crate::process::Thread;
+
+async fn transfer(
+    thread: &Thread,
+    fd: Fd,
+    direction: Access,
+    segments: &[Segment],
+    at: Option<i64>,
+) -> Result<usize> {
+    let position = at.map(u64::try_from).transpose().map_err(|_| EINVAL)?;
+    thread
+        .process
+        .files
+        .get(fd)?
+        .transfer(thread, direction, segments, position)
+        .await
+}
+
+async fn segments(thread: &Thread, vector: UserPtr<Segment>, count: usize) -> Result<Vec<Segment>> {
+    ensure(count <= linux::UIO_MAXIOV as usize, EINVAL)?;
+    vector.read_array(thread, count).await
+}
+
+pub async fn read(thread: &Thread, fd: Fd, address: u64, len: u64) -> Result<usize> {
+    transfer(thread, fd, Access::READ, &[Segment { address, len }], None).await
+}
+
+pub async fn write(thread: &Thread, fd: Fd, address: u64, len: u64) -> Result<usize> {
+    transfer(thread, fd, Access::WRITE, &[Segment { address, len }], None).await
+}
+
+pub async fn pread(thread: &Thread, fd: Fd, address: u64, len: u64, at: i64) -> Result<usize> {
+    transfer(
+        thread,
+        fd,
+        Access::READ,
+        &[Segment { address, len }],
+        Some(at),
+    )
+    .await
+}
+
+pub async fn pwrite(thread: &Thread, fd: Fd, address: u64, len: u64, at: i64) -> Result<usize> {
+    transfer(
+        thread,
+        fd,
+        Access::WRITE,
+        &[Segment { address, len }],
+        Some(at),
+    )
+    .await
+}
+
+pub async fn readv(
+    thread: &Thread,
+    fd: Fd,
+    vector: UserPtr<Segment>,
+    count: usize,
+) -> Result<usize> {
+    transfer(
+        thread,
+        fd,
+        Access::READ,
+        &segments(thread, vector, count).await?,
+        None,
+    )
+    .await
+}
+
+pub async fn writev(
+    thread: &Thread,
+    fd: Fd,
+    vector: UserPtr<Segment>,
+    count: usize,
+) -> Result<usize> {
+    transfer(
+        thread,
+        fd,
+        Access::WRITE,
+        &segments(thread, vector, count).await?,
+        None,
+    )
+    .await
+}
+
+pub async fn preadv(
+    thread: &Thread,
+    fd: Fd,
+    vector: UserPtr<Segment>,
+    count: usize,
+    at: i64,
+) -> Result<usize> {
+    transfer(
+        thread,
+        fd,
+        Access::READ,
+        &segments(thread, vector, count).await?,
+        Some(at),
+    )
+    .await
+}
+
+pub async fn pwritev(
+    thread: &Thread,
+    fd: Fd,
+    vector: UserPtr<Segment>,
+    count: usize,
+    at: i64,
+) -> Result<usize> {
+    transfer(
+        thread,
+        fd,
+        Access::WRITE,
+        &segments(thread, vector, count).await?,
+        Some(at),
+    )
+    .await
+}
+
+pub async fn lseek(thread: &Thread, fd: Fd, offset: i64, whence: u32) -> Result<u64> {
+    thread.process.files.get(fd)?.seek(offset, whence)
+}
+
+pub async fn getdents(thread: &Thread, fd: Fd, buffer: UserPtr<u8>, size: u32) -> Result<usize> {
+    /// `struct linux_dirent64`, without its name.
+    #[derive(Immutable, IntoBytes)]
+    #[repr(C, packed)]
+    struct Header {
+        inode: u64,
+        next: u64,
+        len: u16,
+        kind: u8,
+    }
+
+    let file = thread.process.files.get(fd)?;
+    ensure(file.place.kind() == crate::fs::Kind::Folder, ENOTDIR)?;
+    let mut done = 0;
+    loop {
+        let entries = file.node.entries(file.position.get()).await?;
+        if entries.is_empty() {
+            return Ok(done);
+        }
+        for entry in entries {
+            let len = (size_of::<Header>() + entry.name.len() + 1).next_multiple_of(8);
+            if done + len > size as usize {
+                return ensure(done > 0, EINVAL).map(|()| done);
+            }
+            let header = Header {
+                inode: entry.inode,
+                next: entry.next,
+                len: len as u16,
+                kind: entry.kind,
+            };
+            let mut record = [header.as_bytes(), &entry.name].concat();
+            record.resize(len, 0);
+            buffer.at(done).write_array(thread, &record).await?;
+            file.position.set(entry.next);
+            done += len;
+        }
+        crate::sched::checkpoint().await;
+    }
+}
+
+/// Advice binds the kernel to nothing.
+pub async fn fadvise(thread: &Thread, fd: Fd, _offset: i64, len: i64, advice: u32) -> Result {
+    ensure(thread.process.files.get(fd)?.node.is_seekable(), ESPIPE)?;
+    ensure(len >= 0 && advice <= linux::POSIX_FADV_NOREUSE, EINVAL)
+}

@@ -1,0 +1,225 @@
+//! Changing the address space.
+
+use redline_machine::{Page, Permissions, USER_END};
+
+use crate::fs::{Access, Fd};
+use crate::memory::{self, Area, Backing, Placement, SharedMemory, Touch};
+use crate::prelude::*;
+use crate::process::Thread;
+use crate::sched::checkpoint;
+
+fn page_at(address: u64) -> Result<Page> {
+    ensure(address.is_multiple_of(PAGE), EINVAL)?;
+    Ok(Page::containing(address))
+}
+
+fn page_count(len: u64) -> u64 {
+    len.div_ceil(PAGE)
+}
+
+fn pages(address: u64, len: u64) -> Result<Range<Page>> {
+    let start = page_at(address)?;
+    Ok(start..start + page_count(len))
+}
+
+fn permissions(protection: u32) -> Permissions {
+    let has = |bit| protection & bit != 0;
+    Permissions {
+        read: has(linux::PROT_READ),
+        write: has(linux::PROT_WRITE),
+        execute: has(linux::PROT_EXEC),
+    }
+}
+
+/// Like Linux by default, refuses only a request that all of memory could not meet.
+fn check_plausible(count: u64) -> Result {
+    ensure(count <= redline_machine::total_frames() as u64, ENOMEM)
+}
+
+/// Failure shows as a break that has not moved.
+pub async fn brk(thread: &Thread, wanted: u64) -> Result<u64> {
+    let space = thread.space();
+    let (start, end) = space.heap.get();
+    let (old, new) = (Page::at_or_after(end), Page::at_or_after(wanted));
+    let moved = async {
+        ensure(wanted >= start, EINVAL)?;
+        if new > old {
+            check_plausible(new - old)?;
+            space
+                .map(
+                    Placement::Exactly(old),
+                    new - old,
+                    Area::READ_WRITE,
+                    Backing::Anonymous,
+                )
+                .await?;
+        }
+        space.unmap(new..old).await
+    };
+    if moved.await.is_ok() {
+        space.heap.set((start, wanted));
+    }
+    Ok(space.heap.get().1)
+}
+
+pub async fn mmap(
+    thread: &Thread,
+    address: u64,
+    len: u64,
+    protection: u32,
+    flags: u32,
+    fd: Fd,
+    offset: u64,
+) -> Result<u64> {
+    let has = |flag| flags & flag != 0;
+    let (count, first, permissions) =
+        (page_count(len), page_at(offset)?.0, permissions(protection));
+    let file = (!has(linux::MAP_ANONYMOUS))
+        .then(|| thread.process.files.get(fd))
+        .transpose()?;
+    ensure(len > 0, EINVAL)?;
+    ensure(len <= USER_END && !has(linux::MAP_HUGETLB), ENOMEM)?;
+    let shared = match flags & linux::MAP_TYPE {
+        linux::MAP_SHARED | linux::MAP_SHARED_VALIDATE => true,
+        linux::MAP_PRIVATE => false,
+        _ => return Err(EINVAL),
+    };
+    let placement = if has(linux::MAP_FIXED_NOREPLACE) {
+        Placement::Exactly(page_at(address)?)
+    } else if has(linux::MAP_FIXED) {
+        Placement::Over(page_at(address)?)
+    } else if has(linux::MAP_32BIT) {
+        Placement::Below(Page::containing(1 << 31))
+    } else {
+        Placement::Near(Page::containing(address))
+    };
+    let backing = match file {
+        None if permissions.write
+            && !has(linux::MAP_NORESERVE)
+            && check_plausible(count).is_err() =>
+        {
+            return Err(ENOMEM);
+        }
+        None if shared => Backing::Shared {
+            source: SharedMemory::new(count),
+            first: 0,
+            may_write: true,
+        },
+        None => Backing::Anonymous,
+        Some(file) => {
+            let may_write = file.access.contains(Access::WRITE);
+            ensure(
+                offset
+                    .checked_add(len)
+                    .is_some_and(|end| end <= i64::MAX as u64),
+                EOVERFLOW,
+            )?;
+            ensure(
+                file.access.contains(Access::READ) && (may_write || !(shared && permissions.write)),
+                EACCES,
+            )?;
+            let source = file.node.clone().pages()?;
+            if shared {
+                Backing::Shared {
+                    source,
+                    first,
+                    may_write,
+                }
+            } else {
+                Backing::Private { source, first }
+            }
+        }
+    };
+    let start = thread
+        .space()
+        .map(placement, count, permissions, backing)
+        .await?;
+    if has(linux::MAP_POPULATE) && count < memory::available() as u64 {
+        let touch = if permissions.write && !shared {
+            Touch::Write
+        } else {
+            Touch::Read
+        };
+        // Failing to populate is no error.
+        _ = populate(thread, start..start + count, touch).await;
+    }
+    Ok(start.address())
+}
+
+async fn populate(thread: &Thread, pages: Range<Page>, touch: Touch) -> Result {
+    for page in (pages.start.0..pages.end.0).map(Page) {
+        ensure(!thread.is_ending(), EINTR)?;
+        thread.space().frame_for(page, touch).await?;
+        checkpoint().await;
+    }
+    Ok(())
+}
+
+pub async fn munmap(thread: &Thread, address: u64, len: u64) -> Result {
+    ensure(len > 0 && address.saturating_add(len) <= USER_END, EINVAL)?;
+    thread.space().unmap(pages(address, len)?).await
+}
+
+pub async fn mprotect(thread: &Thread, address: u64, len: u64, protection: u32) -> Result {
+    ensure(
+        protection & !(linux::PROT_READ | linux::PROT_WRITE | linux::PROT_EXEC | linux::PROT_SEM)
+            == 0,
+        EINVAL,
+    )?;
+    thread
+        .space()
+        .protect(pages(address, len)?, permissions(protection))
+        .await
+}
+
+pub async fn mremap(
+    thread: &Thread,
+    address: u64,
+    old_len: u64,
+    new_len: u64,
+    flags: u32,
+    target: u64,
+) -> Result<u64> {
+    const MOVE_TO_TARGET: u32 = linux::MREMAP_MAYMOVE | linux::MREMAP_FIXED;
+    let (old, count) = (pages(address, old_len)?, page_count(new_len));
+    ensure(old_len > 0 && (1..=USER_END).contains(&new_len), EINVAL)?;
+    let elsewhere = match flags {
+        0 => None,
+        linux::MREMAP_MAYMOVE => Some(Placement::ANYWHERE),
+        MOVE_TO_TARGET => {
+            let new = pages(target, new_len)?;
+            ensure(new.end <= old.start || old.end <= new.start, EINVAL)?;
+            Some(Placement::Over(new.start))
+        }
+        _ => return Err(EINVAL),
+    };
+    check_plausible(count.saturating_sub(old.end - old.start))?;
+    Ok(thread.space().remap(old, count, elsewhere).await?.address())
+}
+
+pub async fn madvise(thread: &Thread, address: u64, len: u64, advice: u32) -> Result {
+    let (space, mut rest) = (thread.space(), pages(address, len)?);
+    let discard = match advice {
+        linux::MADV_DONTNEED | linux::MADV_FREE => true,
+        linux::MADV_POPULATE_READ => return populate(thread, rest, Touch::Read).await,
+        linux::MADV_POPULATE_WRITE => return populate(thread, rest, Touch::Write).await,
+        // Hints, which change nothing that a program can see.
+        linux::MADV_NORMAL..=linux::MADV_WILLNEED | linux::MADV_DONTDUMP | linux::MADV_DODUMP => {
+            false
+        }
+        _ => return Err(EINVAL),
+    };
+    while !rest.is_empty() {
+        let area = space.area_at(rest.clone())?;
+        ensure(
+            advice != linux::MADV_FREE || matches!(area.backing, Backing::Anonymous),
+            EINVAL,
+        )?;
+        rest.start = area.pages.end;
+        if discard {
+            space.discard(area.pages).await;
+        }
+        checkpoint().await;
+    }
+    Ok(())
+}

@@ -1,0 +1,217 @@
+//! Waiting for any of several files.
+
+use super::never_restarted;
+use super::signal::wait_with_mask;
+use super::time::{Timespec, Timeval, UserTime};
+use crate::fs::{Events, Fd, File};
+use crate::memory::UserPtr;
+use crate::prelude::*;
+use crate::process::Thread;
+use crate::signal::Set;
+
+/// `struct pollfd`.
+#[derive(Clone, Copy, FromBytes, Immutable, IntoBytes)]
+#[repr(C)]
+pub struct Watch {
+    fd: i32,
+    wanted: u16,
+    found: u16,
+}
+
+/// Waits until some of `watches` find an event that is wanted or among `always`, and counts them.
+async fn wait(
+    thread: &Thread,
+    watches: &mut [Watch],
+    always: Events,
+    deadline: Option<Instant>,
+) -> Result<usize> {
+    let files: Vec<Option<Rc<File>>> = watches
+        .iter()
+        .map(|watch| thread.process.files.get(Fd(watch.fd)).ok())
+        .collect();
+    let queues: Vec<_> = files
+        .iter()
+        .flatten()
+        .filter_map(|file| file.node.changed())
+        .collect();
+    let look = || {
+        for (watch, file) in watches.iter_mut().zip(&files) {
+            let events = match file {
+                Some(file) => file.node.poll(),
+                None if watch.fd < 0 => Events::empty(),
+                None => Events::INVALID,
+            };
+            watch.found = events.bits() as u16 & (watch.wanted | always.bits() as u16);
+        }
+        Some(watches.iter().filter(|watch| watch.found != 0).count()).filter(|&count| count > 0)
+    };
+    let result = thread
+        .wait(&queues, deadline, look)
+        .await
+        .map_err(never_restarted);
+    if result != Err(RESTART_UNLESS_HANDLED) {
+        // A signal that the call's own mask let in stays pending.
+        thread.signals.restore_mask();
+    }
+    if result == Err(ETIMEDOUT) {
+        Ok(0)
+    } else {
+        result
+    }
+}
+
+async fn poll_until(
+    thread: &Thread,
+    array: UserPtr<Watch>,
+    count: u32,
+    deadline: Option<Instant>,
+) -> Result<usize> {
+    ensure(
+        u64::from(count) <= thread.process.limits.soft(linux::RLIMIT_NOFILE),
+        EINVAL,
+    )?;
+    let mut watches = array.read_array(thread, count as usize).await?;
+    let result = wait(
+        thread,
+        &mut watches,
+        Events::ERROR | Events::HANG_UP | Events::INVALID,
+        deadline,
+    )
+    .await;
+    array.write_array(thread, &watches).await?;
+    result
+}
+
+/// Runs `wait` with the deadline that `timeout` gives, and writes back the time that is left.
+async fn with_timeout<T: UserTime>(
+    thread: &Thread,
+    timeout: UserPtr<T>,
+    wait: impl AsyncFnOnce(Option<Instant>) -> Result<usize>,
+) -> Result<usize> {
+    let deadline = timeout
+        .read_optional(thread)
+        .await?
+        .map(T::span)
+        .transpose()?
+        .map(|span| now() + span);
+    let result = wait(deadline).await;
+    if let Some(deadline) = deadline {
+        // The timeout may be in read-only memory, which is no error.
+        _ = timeout.write(thread, T::from_span(deadline - now())).await;
+    }
+    result
+}
+
+pub async fn poll(
+    thread: &Thread,
+    array: UserPtr<Watch>,
+    count: u32,
+    millis: i32,
+) -> Result<usize> {
+    let deadline = u64::try_from(millis)
+        .ok()
+        .map(|millis| now() + Nanos::from_millis(millis));
+    poll_until(thread, array, count, deadline).await
+}
+
+pub async fn ppoll(
+    thread: &Thread,
+    array: UserPtr<Watch>,
+    count: u32,
+    timeout: UserPtr<Timespec>,
+    mask: UserPtr<Set>,
+    mask_size: usize,
+) -> Result<usize> {
+    wait_with_mask(thread, mask, mask_size).await?;
+    with_timeout(thread, timeout, async |deadline| {
+        poll_until(thread, array, count, deadline).await
+    })
+    .await
+}
+
+async fn select_until(
+    thread: &Thread,
+    count: i32,
+    sets: [UserPtr<u64>; 3],
+    deadline: Option<Instant>,
+) -> Result<usize> {
+    let meanings = [
+        Events::READABLE | Events::HANG_UP | Events::ERROR,
+        Events::WRITABLE | Events::ERROR,
+        Events::URGENT,
+    ]
+    .map(|events| events.bits() as u16);
+    let count = usize::try_from(count).map_err(|_| EINVAL)?;
+    let count = count.min(
+        thread
+            .process
+            .files
+            .numbers()
+            .len()
+            .next_multiple_of(64)
+            .max(64),
+    );
+    let sets: Vec<_> = sets
+        .into_iter()
+        .zip(meanings)
+        .filter(|(set, _)| !set.is_null())
+        .collect();
+
+    // Each descriptor gets a watch for each set that it is in.
+    let mut watches = Vec::new();
+    for &(set, wanted) in &sets {
+        let words = set.read_array(thread, count.div_ceil(64)).await?;
+        for fd in (0..count).filter(|fd| words[fd / 64] >> (fd % 64) & 1 != 0) {
+            thread.process.files.get(Fd(fd as i32))?;
+            watches.push(Watch {
+                fd: fd as i32,
+                wanted,
+                found: 0,
+            });
+        }
+    }
+    let found = wait(thread, &mut watches, Events::empty(), deadline).await?;
+    for (set, wanted) in sets {
+        let mut words = vec![0; count.div_ceil(64)];
+        for watch in watches
+            .iter()
+            .filter(|watch| watch.wanted == wanted && watch.found != 0)
+        {
+            words[watch.fd as usize / 64] |= 1 << (watch.fd % 64);
+        }
+        set.write_array(thread, &words).await?;
+    }
+    Ok(found)
+}
+
+pub async fn select(
+    thread: &Thread,
+    count: i32,
+    read: UserPtr<u64>,
+    write: UserPtr<u64>,
+    urgent: UserPtr<u64>,
+    timeout: UserPtr<Timeval>,
+) -> Result<usize> {
+    with_timeout(thread, timeout, async |deadline| {
+        select_until(thread, count, [read, write, urgent], deadline).await
+    })
+    .await
+}
+
+pub async fn pselect(
+    thread: &Thread,
+    count: i32,
+    read: UserPtr<u64>,
+    write: UserPtr<u64>,
+    urgent: UserPtr<u64>,
+    timeout: UserPtr<Timespec>,
+    mask: UserPtr<[u64; 2]>,
+) -> Result<usize> {
+    if let Some([mask, size]) = mask.read_optional(thread).await? {
+        wait_with_mask(thread, UserPtr::new(mask), size as usize).await?;
+    }
+    with_timeout(thread, timeout, async |deadline| {
+        select_until(thread, count, [read, write, urgent], deadline).await
+    })
+    .await
+}

@@ -1,0 +1,90 @@
+//! Facts about the system, random bytes and resource limits.
+
+use super::identity::process_by_id;
+use crate::fs::{Segment, Transfer};
+use crate::memory::UserPtr;
+use crate::prelude::*;
+use crate::process::{Limit, Thread, table};
+use crate::random;
+
+pub async fn uname(thread: &Thread, out: UserPtr<[[u8; 65]; 6]>) -> Result {
+    // Programs go by the name and release to know which interface they have.
+    let fields = [
+        "Linux",
+        "redline",
+        "6.1.0-redline",
+        concat!("Redline ", env!("CARGO_PKG_VERSION")),
+        "x86_64",
+        "(none)",
+    ];
+    let padded =
+        |text: &str| core::array::from_fn(|index| text.as_bytes().get(index).copied().unwrap_or(0));
+    out.write(thread, fields.map(padded)).await
+}
+
+/// `struct sysinfo`.
+#[derive(Default, FromBytes, Immutable, IntoBytes)]
+#[repr(C)]
+pub struct SystemInfo {
+    uptime: u64,
+    loads: [u64; 3],
+    total_memory: u64,
+    free_memory: u64,
+    shared_and_buffers: [u64; 2],
+    total_swap: u64,
+    free_swap: u64,
+    tasks: u64,
+    high_memory: [u64; 2],
+    unit: u64,
+}
+
+pub async fn sysinfo(thread: &Thread, out: UserPtr<SystemInfo>) -> Result {
+    let info = SystemInfo {
+        uptime: now().0.div_ceil(Nanos::from_secs(1).0),
+        total_memory: redline_machine::total_frames() as u64 * PAGE,
+        free_memory: redline_machine::free_frames() as u64 * PAGE,
+        tasks: table::thread_count() as u64,
+        unit: 1,
+        ..SystemInfo::default()
+    };
+    out.write(thread, info).await
+}
+
+pub async fn getrandom(thread: &Thread, address: u64, len: u64, flags: u32) -> Result<usize> {
+    ensure(
+        flags & !(linux::GRND_NONBLOCK | linux::GRND_RANDOM | linux::GRND_INSECURE) == 0,
+        EINVAL,
+    )?;
+    let segments = [Segment { address, len }];
+    let mut transfer = Transfer::new(thread, &segments, 0, 0)?;
+    let result = transfer.generate(random::fill_buffer).await;
+    transfer.outcome(result)
+}
+
+pub async fn getrlimit(thread: &Thread, resource: u32, out: UserPtr<Limit>) -> Result {
+    out.write(thread, thread.process.limits.exchange(resource, None)?)
+        .await
+}
+
+pub async fn setrlimit(thread: &Thread, resource: u32, new: UserPtr<Limit>) -> Result {
+    thread
+        .process
+        .limits
+        .exchange(resource, Some(new.read(thread).await?))
+        .map(drop)
+}
+
+pub async fn prlimit(
+    thread: &Thread,
+    pid: i32,
+    resource: u32,
+    new: UserPtr<Limit>,
+    old: UserPtr<Limit>,
+) -> Result {
+    let new = new.read_optional(thread).await?;
+    old.write_optional(
+        thread,
+        process_by_id(thread, pid)?.limits.exchange(resource, new)?,
+    )
+    .await
+}

@@ -1,0 +1,198 @@
+//! Clocks, sleeps and interval timers.
+
+use redline_machine::clock::boot_time;
+use redline_machine::vdso::{MONOTONIC_CLOCKS, REAL_CLOCKS};
+
+use super::identity::process_by_id;
+use crate::memory::UserPtr;
+use crate::prelude::*;
+use crate::process::{Pid, Setting, Thread, TimerClock, table};
+
+const SECOND: u64 = 1_000_000_000;
+
+/// Seconds, and a fraction in units of `UNIT` nanoseconds.
+#[derive(Clone, Copy, FromBytes, Immutable, IntoBytes)]
+#[repr(transparent)]
+pub struct Time<const UNIT: u64>([i64; 2]);
+
+pub type Timespec = Time<1>;
+pub type Timeval = Time<1000>;
+
+/// A span of time as a program writes it.
+pub trait UserTime: FromBytes + IntoBytes + Immutable {
+    fn span(self) -> Result<Nanos>;
+    fn from_span(span: Nanos) -> Self;
+}
+
+impl<const UNIT: u64> UserTime for Time<UNIT> {
+    fn span(self) -> Result<Nanos> {
+        let [seconds, fraction] = self.0;
+        ensure(seconds >= 0 && (fraction as u64) < SECOND / UNIT, EINVAL)?;
+        Ok(Nanos::from_secs(seconds as u64) + Nanos(fraction as u64 * UNIT))
+    }
+
+    fn from_span(span: Nanos) -> Self {
+        Self([(span.0 / SECOND) as i64, (span.0 % SECOND / UNIT) as i64])
+    }
+}
+
+impl Timespec {
+    pub fn from_seconds(seconds: i64) -> Self {
+        Self([seconds, 0])
+    }
+}
+
+/// A clock that runs whether or not a task does.
+#[derive(Clone, Copy)]
+pub enum Clock {
+    Real,
+    Monotonic,
+}
+
+impl Clock {
+    pub fn from_id(id: i32) -> Option<Self> {
+        let is_among = |clocks: u32| {
+            clocks
+                .checked_shr(id as u32)
+                .is_some_and(|bits| bits & 1 != 0)
+        };
+        [
+            (REAL_CLOCKS, Self::Real),
+            (MONOTONIC_CLOCKS, Self::Monotonic),
+        ]
+        .into_iter()
+        .find_map(|(clocks, clock)| is_among(clocks).then_some(clock))
+    }
+
+    fn at_boot(self) -> Nanos {
+        match self {
+            Self::Real => boot_time(),
+            Self::Monotonic => Nanos::ZERO,
+        }
+    }
+
+    pub fn read(self) -> Nanos {
+        self.at_boot() + Nanos(now().0)
+    }
+
+    /// When the clock reads `time` if that is `absolute`, and otherwise `time` from now.
+    pub fn deadline(self, time: Nanos, absolute: bool) -> Instant {
+        if absolute {
+            Instant((time - self.at_boot()).0)
+        } else {
+            now() + time
+        }
+    }
+}
+
+fn read_clock(thread: &Thread, id: i32) -> Result<Nanos> {
+    /// A negative id names a CPU clock: this bit says a thread's, and those above it say whose.
+    const OF_THREAD: i32 = 4;
+    let owner = !(id >> 3);
+    let time = match id as u32 {
+        linux::CLOCK_PROCESS_CPUTIME_ID => Ok(thread.process.usage().cpu),
+        linux::CLOCK_THREAD_CPUTIME_ID => Ok(thread.cpu_time()),
+        _ if id >= 0 => Clock::from_id(id).map(Clock::read).ok_or(EINVAL),
+        _ if id & OF_THREAD == 0 => process_by_id(thread, owner).map(|process| process.usage().cpu),
+        _ if owner == 0 => Ok(thread.cpu_time()),
+        _ => table::thread(Pid(owner as u32)).map(|thread| thread.cpu_time()),
+    };
+    time.map_err(|_| EINVAL)
+}
+
+pub async fn clock_gettime(thread: &Thread, id: i32, out: UserPtr<Timespec>) -> Result {
+    out.write(thread, Timespec::from_span(read_clock(thread, id)?))
+        .await
+}
+
+pub async fn clock_getres(thread: &Thread, id: i32, out: UserPtr<Timespec>) -> Result {
+    read_clock(thread, id)?;
+    out.write_optional(thread, Timespec::from_span(Nanos(1)))
+        .await
+}
+
+pub async fn gettimeofday(thread: &Thread, out: UserPtr<Timeval>, zone: UserPtr<u64>) -> Result {
+    out.write_optional(thread, Timeval::from_span(Clock::Real.read()))
+        .await?;
+    zone.write_optional(thread, 0).await
+}
+
+pub async fn time(thread: &Thread, out: UserPtr<u64>) -> Result<u64> {
+    let seconds = Clock::Real.read().0 / SECOND;
+    out.write_optional(thread, seconds).await.and(Ok(seconds))
+}
+
+pub async fn clock_nanosleep(
+    thread: &Thread,
+    id: i32,
+    flags: u32,
+    time: UserPtr<Timespec>,
+    left: UserPtr<Timespec>,
+) -> Result {
+    read_clock(thread, id)?;
+    let absolute = flags & linux::TIMER_ABSTIME != 0;
+    let deadline = Clock::from_id(id)
+        .ok_or(EOPNOTSUPP)?
+        .deadline(time.read(thread).await?.span()?, absolute);
+    if thread
+        .wait(&[], Some(deadline), || (now() >= deadline).then_some(()))
+        .await
+        != Err(RESTART)
+    {
+        return Ok(());
+    }
+    if !absolute {
+        left.write_optional(thread, Timespec::from_span(deadline - now()))
+            .await?;
+    }
+    Err(EINTR)
+}
+
+pub async fn alarm(thread: &Thread, seconds: u32) -> Result<u64> {
+    let setting = Setting {
+        remaining: Nanos::from_secs(seconds.into()),
+        interval: Nanos::ZERO,
+    };
+    let left = thread
+        .process
+        .set_timer(TimerClock::Real, setting)
+        .remaining
+        .0;
+    Ok((left.saturating_add(SECOND / 2) / SECOND).max((left > 0).into()))
+}
+
+fn timer_clock(which: u32) -> Result<TimerClock> {
+    [TimerClock::Real, TimerClock::User, TimerClock::Cpu]
+        .get(which as usize)
+        .copied()
+        .ok_or(EINVAL)
+}
+
+fn itimerval(setting: Setting) -> [Timeval; 2] {
+    [setting.interval, setting.remaining].map(Timeval::from_span)
+}
+
+pub async fn getitimer(thread: &Thread, which: u32, out: UserPtr<[Timeval; 2]>) -> Result {
+    out.write(thread, itimerval(thread.process.timer(timer_clock(which)?)))
+        .await
+}
+
+pub async fn setitimer(
+    thread: &Thread,
+    which: u32,
+    new: UserPtr<[Timeval; 2]>,
+    old: UserPtr<[Timeval; 2]>,
+) -> Result {
+    let setting = match new.read_optional(thread).await? {
+        Some([interval, remaining]) => Setting {
+            remaining: remaining.span()?,
+            interval: interval.span()?,
+        },
+        None => Setting::default(),
+    };
+    old.write_optional(
+        thread,
+        itimerval(thread.process.set_timer(timer_clock(which)?, setting)),
+    )
+    .await
+}

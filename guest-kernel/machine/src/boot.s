@@ -1,0 +1,38 @@
+# The first instructions: leave ring 0 as soon as there is a way back into it.
+
+.section .bss.stack, "aw", @nobits
+.balign 4096
+    .space {stack_size}
+boot_stack_top:
+
+.section .text.start, "ax"
+.global _start
+_start:
+    lea rsp, [rip + boot_stack_top]
+    # The tables are still empty but for the GDT's segments and the TSS's address.
+    lea rax, [rip + {tables} + {tss}]
+    mov [rip + {tables} + {tss_descriptor} + 2], ax
+    shr eax, 16
+    mov [rip + {tables} + {tss_descriptor} + 4], al
+    lgdt [rip + boot_gdt_pointer]
+    lidt [rip + boot_idt_pointer]
+    mov eax, {tss_selector}
+    ltr ax
+    lea rax, [rsp - 8]
+    push {user_ss}
+    push rax
+    push 2
+    push {user_cs}
+    lea rax, [rip + {main}]
+    push rax
+    iretq
+
+.section .rodata
+boot_gdt_pointer:
+    .word {gdt_limit}
+    .quad {tables}
+boot_idt_pointer:
+    .word 4095
+    .quad {tables} + {idt}
+
+.text

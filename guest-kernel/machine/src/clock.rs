@@ -1,0 +1,54 @@
+//! Time, from the time-stamp counter.
+
+use core::arch::x86_64::_rdtsc;
+
+use redline_abi::time::{Instant, Nanos};
+use zerocopy::{Immutable, IntoBytes};
+
+use crate::Late;
+
+/// How counter values become times. The vDSO holds a copy, and does the same sum.
+#[derive(Clone, Copy, Immutable, IntoBytes)]
+#[repr(C)]
+pub(crate) struct Scale {
+    pub counter_at_boot: u64,
+    /// Nanoseconds in one count, times 2³².
+    pub multiplier: u64,
+    /// Nanoseconds from 1970 to boot.
+    pub boot_time: u64,
+}
+
+pub(crate) static SCALE: Late<Scale> = Late::unset();
+
+fn counter() -> u64 {
+    // SAFETY: ring 3 may read the counter, since CR4.TSD is clear.
+    unsafe { _rdtsc() }
+}
+
+pub(crate) fn init(khz: u64, unix_time: u64) {
+    let multiplier = (1_000_000 << 32) / khz;
+    SCALE.init(Scale {
+        counter_at_boot: counter(),
+        multiplier,
+        boot_time: unix_time,
+    });
+}
+
+/// The time since boot.
+pub fn now() -> Instant {
+    let counts = counter().saturating_sub(SCALE.counter_at_boot);
+    Instant(((u128::from(counts) * u128::from(SCALE.multiplier)) >> 32) as u64)
+}
+
+/// The time from 1970 to boot.
+pub fn boot_time() -> Nanos {
+    Nanos(SCALE.boot_time)
+}
+
+/// The first counter value at which [`now`] has reached `time`, or an hour from now if sooner.
+pub(crate) fn counter_at(time: Instant) -> u64 {
+    // Hosts convert the distance to nanoseconds in 64 bits, so it must stay small.
+    let time = time.min(now() + Nanos::from_secs(3600));
+    let counts = (u128::from(time.0) << 32).div_ceil(SCALE.multiplier.into());
+    (SCALE.counter_at_boot + counts as u64).max(1)
+}

@@ -1,0 +1,261 @@
+//! Running a task, or idling, until the next trap.
+
+use alloc::boxed::Box;
+use core::arch::{asm, global_asm};
+use core::mem::offset_of;
+use core::ptr::{self, NonNull};
+
+use redline_abi::layout::STEAL_TIME;
+use redline_abi::time::{Instant, Nanos};
+
+use crate::context::GeneralRegisters;
+use crate::descriptors::InterruptFrame;
+use crate::stub::{self, NO_REQUEST, Request, SYSCALL_ADDRESS, StubData, entry, msr};
+use crate::{Context, PageTable, USER_CS, USER_END, USER_SS, clock, vector_state};
+
+/// Why a task stopped running.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Trap {
+    /// It made a system call. Its rip is after the instruction.
+    Syscall,
+    /// The timer or a device interrupted it.
+    Interrupt,
+    /// It caused an exception.
+    Exception(Exception),
+}
+
+/// An exception, as the CPU describes it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Exception {
+    /// The x86 vector.
+    pub vector: u8,
+    /// The error code, or 0 for a vector that has none.
+    pub error_code: u32,
+    /// For a page fault, the address that was touched.
+    pub address: u64,
+}
+
+/// What `switch.s` loads before a request and stores after a trap.
+#[derive(Default)]
+#[repr(C)]
+struct Switch {
+    registers: GeneralRegisters,
+    /// The entry by which the stub came back.
+    entry: u64,
+    /// The kernel's stack pointer while it is away, else 0.
+    kernel_rsp: u64,
+    stub: Option<NonNull<StubData>>,
+}
+
+/// Bytes of code for each landing.
+const SLOT_SIZE: u64 = 8;
+
+global_asm!(
+    include_str!("switch.s"),
+    kernel_rsp = const offset_of!(Switch, kernel_rsp),
+    slot_size = const SLOT_SIZE,
+    entries = const entry::COUNT,
+    kernel_fault = sym kernel_fault,
+);
+
+unsafe extern "C" {
+    fn redline_leave(switch: *mut Switch, vector_state: *mut u8, mask: u64);
+    fn redline_landings();
+}
+
+extern "C" fn kernel_fault(switch: &Switch) -> ! {
+    // SAFETY: the stub's page is never freed, and the stub is not running.
+    let rip = switch
+        .stub
+        .map_or(0, |stub| unsafe { stub.as_ref() }.frame.rip);
+    match switch.entry as usize {
+        entry::PAGE_FAULT => {
+            panic!(
+                "the kernel touched address {:#x} at {rip:#x}",
+                switch.registers.rax
+            )
+        }
+        vector => panic!("the kernel caused CPU exception {vector} at {rip:#x}"),
+    }
+}
+
+/// The flags that a task may choose: the arithmetic ones, TF, DF, RF, AC and ID.
+const TASK_FLAGS: u64 = 0x25_0dd5;
+/// IF, and the bit that is always set.
+const FORCED_FLAGS: u64 = 0x202;
+const GENERAL_PROTECTION: Trap = Trap::Exception(Exception {
+    vector: 13,
+    error_code: 0,
+    address: 0,
+});
+
+/// One virtual CPU.
+pub struct Cpu {
+    switch: NonNull<Switch>,
+    stub: NonNull<StubData>,
+    /// When the timer will fire.
+    armed: Option<Instant>,
+    /// An interrupt has been taken, and the APIC waits to hear of its end.
+    owes_eoi: bool,
+}
+
+impl Cpu {
+    /// Installs the stub on the CPU that calls it.
+    ///
+    /// # Safety
+    ///
+    /// Call it once, while the boot tables are loaded.
+    pub(crate) unsafe fn start() -> Self {
+        let switch = NonNull::from(Box::leak(Box::<Switch>::default()));
+        let landing = |entry| redline_landings as *const () as u64 + entry as u64 * SLOT_SIZE;
+        let stack = switch.as_ptr() as u64 + offset_of!(Switch, kernel_rsp) as u64;
+        // SAFETY: `switch.s` expects this stack at these landings, and `switch` is never freed.
+        let stub = unsafe {
+            let stub = stub::install(landing, stack);
+            (*switch.as_ptr()).stub = Some(stub);
+            stub
+        };
+        Self {
+            switch,
+            stub,
+            armed: None,
+            owes_eoi: false,
+        }
+    }
+
+    /// Runs a task in its address space until it traps, or until `deadline`.
+    pub fn run(
+        &mut self,
+        task: &mut Context,
+        space: &PageTable,
+        deadline: Option<Instant>,
+    ) -> Trap {
+        let registers = &mut task.registers;
+        // `iretq` and `wrfsbase` would fault on our side for an address that is not canonical.
+        if registers.rip >= USER_END {
+            return GENERAL_PROTECTION;
+        }
+        let general = registers.general;
+        let stub = self.stub.as_ptr();
+        // SAFETY: the stub is not running, so its page is ours. The frame returns to ring 3 with
+        // interrupts on, in page tables that give the task only frames that they own. The kernel
+        // itself uses neither segment base, and both are canonical.
+        let (entry, saved) = unsafe {
+            (*stub).frame = InterruptFrame {
+                rip: registers.rip,
+                cs: USER_CS.into(),
+                rflags: registers.rflags & TASK_FLAGS | FORCED_FLAGS,
+                rsp: registers.rsp,
+                ss: USER_SS.into(),
+            };
+            (*stub).rax = general.rax;
+            (*stub).rcx = general.rcx;
+            (*stub).rdx = general.rdx;
+            (*stub).cr3 = space.root();
+            asm!("wrfsbase {}", "wrgsbase {}", in(reg) canonical(task.fs_base), in(reg) canonical(task.gs_base));
+            let going = GeneralRegisters {
+                rax: space.root(),
+                ..general
+            };
+            let back = self.leave(Request::Resume, going, task.vectors.as_mut_ptr(), deadline);
+            asm!("rdfsbase {}", "rdgsbase {}", out(reg) task.fs_base, out(reg) task.gs_base);
+            back
+        };
+        // SAFETY: the stub has left, so its page is ours again.
+        let StubData {
+            frame,
+            error_code,
+            rax,
+            ..
+        } = *unsafe { self.stub.as_ref() };
+
+        registers.general = GeneralRegisters { rax, ..saved };
+        registers.rsp = frame.rsp;
+        // Where `syscall` stays in ring 3, it shows as a fault on fetching the stub's first
+        // instruction. Any other trap taken just there is a system call too.
+        if entry == entry::SYSCALL || frame.rip == SYSCALL_ADDRESS {
+            registers.rip = saved.rcx;
+            registers.rflags = saved.r11;
+            return Trap::Syscall;
+        }
+        registers.rip = frame.rip;
+        registers.rflags = frame.rflags;
+        if entry >= entry::TIMER {
+            return Trap::Interrupt;
+        }
+        let has_error_code = matches!(entry, 8 | 10..=14 | 17 | 21);
+        Trap::Exception(Exception {
+            vector: entry as u8,
+            error_code: if has_error_code { error_code as u32 } else { 0 },
+            address: if entry == entry::PAGE_FAULT {
+                saved.rax
+            } else {
+                0
+            },
+        })
+    }
+
+    /// Halts until an interrupt, or until `deadline`.
+    pub fn idle(&mut self, deadline: Option<Instant>) {
+        // SAFETY: halting uses neither the stub's frame nor any vector state.
+        let (entry, _) = unsafe {
+            self.leave(
+                Request::Halt,
+                GeneralRegisters::default(),
+                ptr::null_mut(),
+                deadline,
+            )
+        };
+        assert!(
+            entry >= entry::TIMER,
+            "the stub caused CPU exception {entry}"
+        );
+    }
+
+    /// How long in all the host has kept this CPU waiting.
+    pub fn stolen(&self) -> Nanos {
+        // SAFETY: the record is mapped, and the host writes this aligned word whole.
+        Nanos(unsafe { (STEAL_TIME as *const u64).read_volatile() })
+    }
+
+    /// Makes a request, in the variant that first writes the MSRs that are due. Returns the entry
+    /// by which the stub came back, and the registers then.
+    ///
+    /// # Safety
+    ///
+    /// The stub's page must be ready for `request`, and `vectors` null or a valid save area.
+    unsafe fn leave(
+        &mut self,
+        request: Request,
+        mut registers: GeneralRegisters,
+        vectors: *mut u8,
+        deadline: Option<Instant>,
+    ) -> (usize, GeneralRegisters) {
+        let arm = deadline != self.armed;
+        let writes = usize::from(arm) + usize::from(self.owes_eoi);
+        if writes > 0 {
+            let (number, value) = match arm {
+                true => (msr::TSC_DEADLINE, deadline.map_or(0, clock::counter_at)),
+                false => (msr::EOI, 0),
+            };
+            (registers.rcx, registers.rdx, registers.rax) = (number.into(), value >> 32, value);
+        }
+        let (switch, stub) = (self.switch.as_ptr(), self.stub.as_ptr());
+        // SAFETY: `switch` and the stub's page are ours, and the caller vouches for the rest. `redline_leave` keeps the
+        // C calling convention.
+        let (entry, registers) = unsafe {
+            (*switch).registers = registers;
+            (*stub).request = request.handler(writes);
+            redline_leave(switch, vectors, vector_state::mask());
+            (*stub).request = NO_REQUEST;
+            ((*switch).entry as usize, (*switch).registers)
+        };
+        self.armed = deadline.filter(|_| entry != entry::TIMER);
+        self.owes_eoi = matches!(entry, entry::TIMER | entry::DEVICE);
+        (entry, registers)
+    }
+}
+
+fn canonical(address: u64) -> u64 {
+    ((address << 16) as i64 >> 16) as u64
+}

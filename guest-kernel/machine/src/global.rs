@@ -1,0 +1,49 @@
+//! Statics for a kernel that runs on one CPU at a time.
+
+use core::cell::OnceCell;
+use core::ops::Deref;
+
+/// Lets a static hold `Cell`, `RefCell` or `Rc`.
+pub struct Global<T>(T);
+
+// SAFETY: kernel code is never preempted and runs on one CPU at a time, so it is a single thread.
+unsafe impl<T> Sync for Global<T> {}
+
+impl<T> Global<T> {
+    /// Wraps `value`.
+    pub const fn new(value: T) -> Self {
+        Self(value)
+    }
+}
+
+impl<T> Deref for Global<T> {
+    type Target = T;
+    fn deref(&self) -> &T {
+        &self.0
+    }
+}
+
+/// A static that gets its value during boot. Using it earlier panics.
+pub struct Late<T>(Global<OnceCell<T>>);
+
+impl<T> Late<T> {
+    /// A static with no value yet.
+    pub const fn unset() -> Self {
+        Self(Global::new(OnceCell::new()))
+    }
+
+    /// Gives it its value, once.
+    pub fn init(&self, value: T) {
+        assert!(self.0.set(value).is_ok(), "a static was initialised twice");
+    }
+}
+
+impl<T> Deref for Late<T> {
+    type Target = T;
+    #[track_caller]
+    fn deref(&self) -> &T {
+        self.0
+            .get()
+            .expect("a static was used before boot initialised it")
+    }
+}

@@ -1,0 +1,292 @@
+//! A process's page tables.
+//!
+//! They are edited only while the kernel's own are loaded, and entering a task loads CR3, which
+//! flushes the TLB. So an edit needs no flush of its own.
+
+use core::mem::ManuallyDrop;
+use core::ops::Range;
+
+use redline_abi::layout::PAGE_SIZE;
+
+use crate::{Frame, Late};
+
+pub(crate) const PRESENT: u64 = 1 << 0;
+pub(crate) const WRITABLE: u64 = 1 << 1;
+pub(crate) const USER: u64 = 1 << 2;
+pub(crate) const ACCESSED: u64 = 1 << 5;
+pub(crate) const DIRTY: u64 = 1 << 6;
+pub(crate) const NO_EXECUTE: u64 = 1 << 63;
+pub(crate) const SUPERVISOR_TABLE: u64 = PRESENT | WRITABLE | ACCESSED;
+const ADDRESS: u64 = 0x000f_ffff_ffff_f000;
+
+/// The end of the addresses that a task can use.
+pub const USER_END: u64 = (1 << 47) - PAGE_SIZE as u64;
+
+/// The last top-level entry of every process: the stub.
+pub(crate) static TASK_STUB_ENTRY: Late<u64> = Late::unset();
+
+/// The number of a page in a task's address space: its address over the page size.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Page(pub u64);
+
+impl Page {
+    /// The page that holds `address`.
+    pub const fn containing(address: u64) -> Self {
+        Self(address / PAGE_SIZE as u64)
+    }
+
+    /// The first page that starts at or after `address`.
+    pub const fn at_or_after(address: u64) -> Self {
+        Self(address.div_ceil(PAGE_SIZE as u64))
+    }
+
+    /// The address of its first byte.
+    pub const fn address(self) -> u64 {
+        self.0 * PAGE_SIZE as u64
+    }
+}
+
+impl core::ops::Add<u64> for Page {
+    type Output = Self;
+    fn add(self, pages: u64) -> Self {
+        Self(self.0 + pages)
+    }
+}
+
+impl core::ops::Sub for Page {
+    type Output = u64;
+    fn sub(self, earlier: Self) -> u64 {
+        self.0 - earlier.0
+    }
+}
+
+/// What a task may do with a page. The CPU lets it read any page that it may write or execute.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Permissions {
+    /// It may read.
+    pub read: bool,
+    /// It may write.
+    pub write: bool,
+    /// It may execute.
+    pub execute: bool,
+}
+
+impl Permissions {
+    fn bits(self) -> u64 {
+        let bits = |on: bool, bits: u64| if on { bits } else { 0 };
+        USER | bits(self.read || self.write || self.execute, PRESENT)
+            | bits(self.write, WRITABLE)
+            | bits(!self.execute, NO_EXECUTE)
+    }
+
+    fn of(entry: u64) -> Self {
+        Self {
+            read: entry & PRESENT != 0,
+            write: entry & WRITABLE != 0,
+            execute: entry & NO_EXECUTE == 0,
+        }
+    }
+}
+
+/// What a page is mapped to.
+#[derive(Clone, Debug)]
+pub struct Mapping {
+    /// The memory.
+    pub frame: Frame,
+    /// What the task may do with it.
+    pub permissions: Permissions,
+}
+
+/// There was no frame for a page table.
+#[derive(Clone, Copy, Debug)]
+pub struct OutOfFrames;
+
+/// The index of `address` in a table of this level, where 0 is the last.
+pub(crate) const fn index(address: u64, level: u32) -> usize {
+    (address >> (12 + 9 * level)) as usize % 512
+}
+
+fn slot(table: u64, index: usize) -> *mut u64 {
+    (table as *mut u64).wrapping_add(index)
+}
+
+/// Finds the last-level entry for `address`, making the tables above it.
+///
+/// # Safety
+///
+/// `root` must be a top-level table that the caller may edit, with no large page at `address`.
+pub(crate) unsafe fn make_path(root: u64, address: u64) -> Result<*mut u64, OutOfFrames> {
+    let mut table = root;
+    for level in (1..=3).rev() {
+        let entry = slot(table, index(address, level));
+        // SAFETY: `table` is `root` or one of the tables below it.
+        unsafe {
+            if entry.read() == 0 {
+                let next = Frame::zeroed().ok_or(OutOfFrames)?.into_address();
+                entry.write_volatile(next | SUPERVISOR_TABLE | USER);
+            }
+            table = entry.read() & ADDRESS;
+        }
+    }
+    Ok(slot(table, index(address, 0)))
+}
+
+/// The tables of one address space. Each entry that is not zero owns a reference to its frame.
+pub struct PageTable {
+    root: Frame,
+    mapped: usize,
+}
+
+impl PageTable {
+    /// Tables that map only the stub.
+    pub fn new() -> Result<Self, OutOfFrames> {
+        let root = Frame::zeroed().ok_or(OutOfFrames)?;
+        root.write(511 * 8, &TASK_STUB_ENTRY.to_le_bytes());
+        Ok(Self { root, mapped: 0 })
+    }
+
+    /// How many pages are mapped.
+    pub fn mapped(&self) -> usize {
+        self.mapped
+    }
+
+    /// Maps `page`, in place of whatever was there.
+    pub fn map(&mut self, page: Page, mapping: Mapping) -> Result<(), OutOfFrames> {
+        assert!(
+            page < Page::containing(USER_END),
+            "a page is outside the task's half"
+        );
+        // A shadow MMU must trap to set the accessed and dirty bits, so they start set.
+        let flags = mapping.permissions.bits() | ACCESSED | DIRTY;
+        // SAFETY: the tables are ours, and have no large pages.
+        unsafe {
+            let entry = make_path(self.root(), page.address())?;
+            match entry.replace(mapping.frame.into_address() | flags) {
+                0 => self.mapped += 1,
+                old => drop(Frame::from_address(old & ADDRESS)),
+            }
+        }
+        Ok(())
+    }
+
+    /// Unmaps `page`, and returns its frame.
+    pub fn unmap(&mut self, page: Page) -> Option<Frame> {
+        let entry = self.find(page).ok()?;
+        self.mapped -= 1;
+        // SAFETY: the entry is in our tables, and hands its reference on.
+        Some(unsafe { Frame::from_address(entry.replace(0) & ADDRESS) })
+    }
+
+    /// Whether `page` is mapped.
+    pub fn is_mapped(&self, page: Page) -> bool {
+        self.find(page).is_ok()
+    }
+
+    /// Changes the permissions of `page`, if it is mapped.
+    pub fn protect(&mut self, page: Page, permissions: Permissions) {
+        let Ok(entry) = self.find(page) else { return };
+        // SAFETY: the entry is in our tables, and keeps its frame.
+        unsafe {
+            let new = entry.read() & (ADDRESS | ACCESSED | DIRTY) | permissions.bits();
+            // Under a shadow MMU even a write that changes nothing is a trap.
+            if new != entry.read() {
+                entry.write_volatile(new);
+            }
+        }
+    }
+
+    /// What `page` is mapped to.
+    pub fn get(&self, page: Page) -> Option<Mapping> {
+        // SAFETY: the entry is in our tables. Its own reference is borrowed, not dropped.
+        let (entry, frame) = unsafe {
+            let entry = self.find(page).ok()?.read();
+            (
+                entry,
+                ManuallyDrop::new(Frame::from_address(entry & ADDRESS)),
+            )
+        };
+        Some(Mapping {
+            frame: Frame::clone(&frame),
+            permissions: Permissions::of(entry),
+        })
+    }
+
+    /// Looks for the first mapped page in `pages`, for a bounded time. Returns it, or else the
+    /// page up to which there is none.
+    pub fn next_mapped(&self, pages: Range<Page>) -> Result<Page, Page> {
+        let mut page = pages.start;
+        for _ in 0..512 {
+            if page >= pages.end {
+                break;
+            }
+            match self.find(page) {
+                Ok(_) => return Ok(page),
+                Err(level) => page = Page((page.0 | ((1 << (9 * level)) - 1)) + 1),
+            }
+        }
+        Err(page.min(pages.end))
+    }
+
+    /// Unmaps some pages and frees their tables, for a bounded time. Returns whether all are gone.
+    pub fn clear_some(&mut self) -> bool {
+        let mut path = [slot(self.root(), 0); 3];
+        let mut table = self.root();
+        let mut level = 3;
+        // SAFETY: the walk stays in the task's half of our tables. It frees a table that has no
+        // tables below it, with the references that it owns, and clears the entry that led there.
+        unsafe {
+            while level > 0 {
+                let entries = if level == 3 { 256 } else { 512 };
+                let used = (0..entries)
+                    .map(|index| slot(table, index))
+                    .find(|entry| entry.read() != 0);
+                let Some(entry) = used else { break };
+                level -= 1;
+                path[level] = entry;
+                table = entry.read() & ADDRESS;
+            }
+            if level == 3 {
+                return true;
+            }
+            path[level].write_volatile(0);
+            for entry in (0..512)
+                .map(|index| slot(table, index).read())
+                .filter(|&entry| entry != 0)
+            {
+                self.mapped -= 1;
+                drop(Frame::from_address(entry & ADDRESS));
+            }
+            drop(Frame::from_address(table));
+        }
+        false
+    }
+
+    pub(crate) fn root(&self) -> u64 {
+        self.root.address()
+    }
+
+    /// The entry that maps `page`, or else the level at which the way to it ends.
+    fn find(&self, page: Page) -> Result<*mut u64, u32> {
+        if page >= Page::containing(USER_END) {
+            return Err(3);
+        }
+        let mut table = self.root();
+        let mut level = 3;
+        loop {
+            let entry = slot(table, index(page.address(), level));
+            // SAFETY: `table` is our root or one of the tables below it.
+            match unsafe { entry.read() } {
+                0 => return Err(level),
+                _ if level == 0 => return Ok(entry),
+                next => table = next & ADDRESS,
+            }
+            level -= 1;
+        }
+    }
+}
+
+impl Drop for PageTable {
+    fn drop(&mut self) {
+        while !self.clear_some() {}
+    }
+}
