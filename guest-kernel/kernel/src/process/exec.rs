@@ -1,5 +1,6 @@
 //! Replacing a process's program.
 
+use redline_abi::report::Exit;
 use redline_machine::{Context, Page, Permissions, USER_END};
 
 use super::elf::Program;
@@ -28,7 +29,8 @@ pub struct Invocation {
     pub environment: Vec<Vec<u8>>,
 }
 
-/// Makes the thread's process run another program. On failure nothing has changed.
+/// Makes the thread's process run another program. On failure either nothing has changed, or the
+/// process is killed.
 pub async fn exec(thread: &Thread, mut invocation: Invocation) -> Result {
     let process = &thread.process;
     if invocation.arguments.is_empty() {
@@ -36,14 +38,20 @@ pub async fn exec(thread: &Thread, mut invocation: Invocation) -> Result {
     }
     let mut names = Vec::new();
     let (place, program) = find_program(process, &mut invocation, &mut names).await?;
-    let (space, context) = load(process, &program, &invocation).await?;
-    if !become_only_thread(thread).await {
-        return Err(EINTR);
-    }
+    let loader = match program.loader().await? {
+        Some(path) => Some(open_loader(process, &path).await?),
+        None => None,
+    };
+    ensure(become_only_thread(thread).await, EINTR)?;
 
+    // The spec comes first, so that loading is paid for by the new reservation. There is no way
+    // back from here, or a failed call would leave the old program with the new one's spec.
     if let Some(account) = process.account() {
         account.exec(specs::lookup(&names));
     }
+    let (space, context) = load(process, &program, loader, &invocation)
+        .await
+        .inspect_err(|_| process.begin_exit(Exit::Signal(linux::SIGSEGV as u8)))?;
     futex::abandon(thread).await;
     process.usage.set(process.usage());
     let old_space = process.space.replace(Some(space));
@@ -118,6 +126,13 @@ async fn open_executable(process: &Process, path: &[u8]) -> Result<(Rc<Place>, V
     Ok((place, head))
 }
 
+async fn open_loader(process: &Process, path: &[u8]) -> Result<Program> {
+    let (place, head) = open_executable(process, path)
+        .await
+        .map_err(|error| error.because("it is linked dynamically, and its loader is missing"))?;
+    Program::open(place.node.clone(), &head).await
+}
+
 /// The interpreter on a `#!` line, and the rest of the line as one argument if there is any.
 fn split_script_line(text: &[u8], may_be_cut: bool) -> Result<Vec<Vec<u8>>> {
     let blank = |byte: &u8| matches!(byte, b' ' | b'\t');
@@ -144,6 +159,7 @@ fn split_script_line(text: &[u8], may_be_cut: bool) -> Result<Vec<Vec<u8>>> {
 async fn load(
     process: &Process,
     program: &Program,
+    loader: Option<Program>,
     invocation: &Invocation,
 ) -> Result<(Rc<AddressSpace>, Context)> {
     let stack_size = process
@@ -169,18 +185,10 @@ async fn load(
 
     let loaded = program.load(&space, Placement::Near(PROGRAM_BASE)).await?;
     space.heap.set((loaded.end.address(), loaded.end.address()));
-    let mut loader = None;
-    if let Some(path) = program.loader().await? {
-        let (place, head) = open_executable(process, &path).await.map_err(|error| {
-            error.because("it is linked dynamically, and its loader is missing")
-        })?;
-        loader = Some(
-            Program::open(place.node.clone(), &head)
-                .await?
-                .load(&space, Placement::ANYWHERE)
-                .await?,
-        );
-    }
+    let loader = match loader {
+        Some(loader) => Some(loader.load(&space, Placement::ANYWHERE).await?),
+        None => None,
+    };
     let layout = stack::Layout {
         program: loaded,
         loader,

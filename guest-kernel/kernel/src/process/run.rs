@@ -85,8 +85,10 @@ fn enter_program(thread: &Thread, limit: Option<Nanos>) -> Trap {
 
 async fn handle_exception(thread: &Thread, exception: Exception) {
     const WRITE: u32 = 1 << 1;
+    const BY_TASK: u32 = 1 << 2;
     const FETCH: u32 = 1 << 4;
-    if exception.vector != PAGE_FAULT {
+    // A fault that is not the task's own access comes of a bad segment selector.
+    if exception.vector != PAGE_FAULT || exception.error_code & BY_TASK == 0 {
         return signal::raise_for_exception(thread, exception).await;
     }
     let touch = match exception.error_code {

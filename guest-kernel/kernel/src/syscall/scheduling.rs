@@ -87,3 +87,9 @@ pub async fn getcpu(thread: &Thread, cpu: UserPtr<u32>, node: UserPtr<u32>) -> R
     cpu.write_optional(thread, 0).await?;
     node.write_optional(thread, 0).await
 }
+
+/// Restartable sequences are left out, as Linux can be built without them. glibc asks at every
+/// start and needs none, so the report does not name the call.
+pub async fn rseq(_: &Thread) -> Result {
+    Err(ENOSYS)
+}

@@ -159,6 +159,7 @@ calls! {
     __NR_setpriority => scheduling::setpriority(_, _, _),
     __NR_sched_getaffinity => scheduling::getaffinity(_, _, _),
     __NR_sched_setaffinity => scheduling::setaffinity(_, _, _),
+    __NR_rseq => scheduling::rseq(),
     __NR_getcpu => scheduling::getcpu(_, _),
 
     __NR_uname => system::uname(_),
