@@ -2,6 +2,9 @@
 
 use redline_devices::Frame;
 
+/// The top byte of a pixel is meant to be ignored, but Weston's screenshots take it for alpha.
+const OPAQUE: u32 = 0xff00_0000;
+
 /// Draws `frame` as large as it fits in the middle of `target`, with black beside it.
 pub fn letterbox(frame: &Frame, target: &mut [u32], target_width: usize) {
     let target_height = target.len() / target_width;
@@ -13,12 +16,12 @@ pub fn letterbox(frame: &Frame, target: &mut [u32], target_width: usize) {
     // Each pixel takes the colour under its centre.
     let nearest = |index: usize, of: usize, onto: usize| (2 * index + 1) * onto / (2 * of);
     let columns: Vec<usize> = (0..width).map(|x| nearest(x, width, frame_width)).collect();
-    target.fill(0);
+    target.fill(OPAQUE);
     let rows = target.chunks_exact_mut(target_width).skip(top).take(height);
     for (y, row) in rows.enumerate() {
         let source = &frame.pixels[nearest(y, height, frame_height) * frame_width..];
         for (pixel, &column) in row[left..].iter_mut().zip(&columns) {
-            *pixel = source[column];
+            *pixel = source[column] | OPAQUE;
         }
     }
 }
@@ -35,7 +38,7 @@ mod tests {
         };
         let mut target = vec![9; width * height];
         letterbox(&frame, &mut target, width);
-        target
+        target.iter().map(|pixel| pixel ^ OPAQUE).collect()
     }
 
     #[test]
