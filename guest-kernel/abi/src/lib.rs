@@ -9,6 +9,7 @@
 
 extern crate alloc;
 
+pub mod block;
 pub mod boot;
 pub mod control;
 pub mod layout;
