@@ -1,41 +1,35 @@
-//! From a place in a file to a place on the disk.
+//! The tree of pointers that leads from a place in a file to a place on the disk.
+
+use core::ops::Range;
 
 use zerocopy::FromBytes;
 use zerocopy::little_endian::U32;
 
-use crate::format::DIRECT_POINTERS;
-use crate::volume::{read_struct, with_bytes};
-use crate::{Disk, Error, Inode, Volume};
-
-/// How many tables of pointers one call of [`Volume::map`] may scan.
-const MAX_TABLES: usize = 8;
-const POINTER_SIZE: u64 = size_of::<U32>() as u64;
-
-/// A part of a file that is all in one place.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Run {
-    /// Where it starts on the disk, in bytes; `None` for a hole.
-    pub disk_offset: Option<u64>,
-    /// Its length in bytes: one or more whole blocks.
-    pub len: u64,
-}
+use crate::format::{self, DIRECT_POINTERS};
+use crate::layout::Layout;
+use crate::space::Purpose;
+use crate::store::{Attempt, READ_AHEAD, Step};
+use crate::{Error, Inode};
 
 /// Consecutive blocks, or a hole if `first` is 0.
 #[derive(Clone, Copy)]
-struct Extent {
-    first: u64,
-    count: u64,
+pub struct Extent {
+    pub first: u32,
+    pub count: u32,
+    /// Of a hole: how many of the tables on the way to its first block do not exist.
+    pub missing_tables: u32,
 }
 
 impl Extent {
     /// The extent that `pointers` starts with, up to `limit` blocks.
-    fn leading(pointers: &[U32], limit: u64) -> Self {
+    fn leading(pointers: &[U32], limit: u32) -> Self {
         let mut extent = Self {
-            first: pointers[0].into(),
+            first: pointers[0].get(),
             count: 1,
+            missing_tables: 0,
         };
-        for &pointer in &pointers[1..] {
-            if extent.count == limit || extent.successor() != u64::from(pointer) {
+        for pointer in &pointers[1..] {
+            if extent.count >= limit || !extent.continues_at(pointer.get()) {
                 break;
             }
             extent.count += 1;
@@ -43,109 +37,134 @@ impl Extent {
         extent
     }
 
-    /// The pointer that would continue this extent.
-    fn successor(self) -> u64 {
+    pub fn is_hole(self) -> bool {
+        self.first == 0
+    }
+
+    pub fn continues_at(self, pointer: u32) -> bool {
         match self.first {
-            0 => 0,
-            first => first + self.count,
+            0 => pointer == 0,
+            first => first.checked_add(self.count) == Some(pointer),
         }
     }
 }
 
-impl Volume {
-    /// Finds the run that starts at `offset` in a file, which must be the start of a block.
-    ///
-    /// The run is no longer than `max_len` rounded up to whole blocks. A very long one may come in
-    /// pieces. The file's size is not looked at: what lies past it is normally a hole.
-    pub async fn map(
-        &self,
-        disk: &impl Disk,
-        inode: &Inode,
-        offset: u64,
-        max_len: u64,
-    ) -> Result<Run, Error> {
-        let start = offset / self.block_size();
-        let room = self.max_file_blocks().saturating_sub(start);
-        let limit = max_len.div_ceil(self.block_size()).min(room).max(1);
+/// The pointers in a table.
+pub fn pointers(table: &[u8]) -> &[U32] {
+    <[U32]>::ref_from_bytes(table).expect("a block is whole pointers")
+}
 
-        let mut extent = self.extent(disk, inode, start, limit).await?;
-        for _ in 1..MAX_TABLES {
-            if extent.count == limit {
-                break;
-            }
-            let (next, left) = (start + extent.count, limit - extent.count);
-            let more = self.extent(disk, inode, next, left).await?;
-            if more.first != extent.successor() {
-                break;
-            }
-            extent.count += more.count;
-        }
-        Ok(Run {
-            disk_offset: match extent.first {
-                0 => None,
-                first => Some(self.block_offset(first, extent.count)?),
-            },
-            len: extent.count * self.block_size(),
-        })
-    }
+/// The way to a block of a file.
+struct Path {
+    /// Which of the inode's pointers it starts from.
+    root: usize,
+    /// How many tables it goes through.
+    depth: u32,
+    /// The block's place among those below that pointer.
+    index: u32,
+}
 
-    /// How many blocks an inode's pointers can reach.
-    pub(crate) fn max_file_blocks(&self) -> u64 {
-        DIRECT_POINTERS as u64 + (1..=3).map(|depth| self.reach(depth)).sum::<u64>()
-    }
-
-    /// How many blocks a pointer reaches through `depth` levels of tables.
-    fn reach(&self, depth: u32) -> u64 {
-        (self.block_size() / POINTER_SIZE).pow(depth)
-    }
-
-    /// The extent at block `index` of a file, as far as one table of pointers tells.
-    async fn extent(
-        &self,
-        disk: &impl Disk,
-        inode: &Inode,
-        index: u64,
-        limit: u64,
-    ) -> Result<Extent, Error> {
-        let (direct, indirect) = inode.pointers.split_at(DIRECT_POINTERS);
-        let Some(mut index) = index.checked_sub(DIRECT_POINTERS as u64) else {
-            return Ok(Extent::leading(&direct[index as usize..], limit));
+impl Layout {
+    fn path(&self, index: u32) -> Result<Path, Error> {
+        let Some(mut index) = index.checked_sub(DIRECT_POINTERS as u32) else {
+            return Ok(Path {
+                root: index as usize,
+                depth: 0,
+                index: 0,
+            });
         };
-        for (depth, &table) in (1..).zip(indirect) {
+        for (root, depth) in (DIRECT_POINTERS..).zip(1..=3) {
             match index.checked_sub(self.reach(depth)) {
                 Some(beyond) => index = beyond,
-                None => return self.descend(disk, table, depth, index, limit).await,
+                None => return Ok(Path { root, depth, index }),
             }
         }
-        Ok(Extent { first: 0, count: 1 })
+        Err(Error::TooLarge)
     }
 
-    /// The extent at the `index`th block below `table`.
-    async fn descend(
-        &self,
-        disk: &impl Disk,
-        mut table: U32,
-        mut depth: u32,
-        mut index: u64,
-        limit: u64,
-    ) -> Result<Extent, Error> {
-        while table != 0 {
-            let slot = index / self.reach(depth - 1) * POINTER_SIZE;
-            let offset = self.block_offset(table.into(), 1)? + slot;
-            if depth == 1 {
-                let scan = |bytes: &[u8]| {
-                    let pointers = <[U32]>::ref_from_bytes(bytes).expect("these are whole slots");
-                    Extent::leading(pointers, limit)
-                };
-                return with_bytes(disk, offset, (self.block_size() - slot) as usize, scan).await;
-            }
-            table = read_struct(disk, offset).await?;
-            depth -= 1;
-            index %= self.reach(depth);
+    /// Which slot leads towards `path`'s block, in its table with `below` more tables below it.
+    fn slot(&self, path: &Path, below: u32) -> usize {
+        (path.index / self.reach(below) % self.reach(1)) as usize
+    }
+
+    /// How many blocks from `index` on have their pointers side by side, in the inode or a table.
+    pub fn side_by_side(&self, index: u32) -> u32 {
+        match index.checked_sub(DIRECT_POINTERS as u32) {
+            None => DIRECT_POINTERS as u32 - index,
+            Some(indirect) => self.reach(1) - indirect % self.reach(1),
         }
-        Ok(Extent {
-            first: 0,
-            count: limit.min(self.reach(depth) - index),
-        })
+    }
+}
+
+impl Step<'_> {
+    /// The extent at block `index` of a file, up to `limit` blocks and as far as one table tells.
+    pub fn extent(&mut self, inode: &Inode, index: u32, limit: u32) -> Attempt<Extent> {
+        let path = self.layout.path(index)?;
+        let mut extent = match path.depth {
+            0 => Extent::leading(&inode.pointers[path.root..DIRECT_POINTERS], limit),
+            _ => Extent::leading(&inode.pointers[path.root..], 1),
+        };
+        for below in (0..path.depth).rev() {
+            if extent.is_hole() {
+                let reach = self.layout.reach(below + 1);
+                let count = limit.min(reach - path.index % reach);
+                return Ok(Extent {
+                    first: 0,
+                    count,
+                    missing_tables: below + 1,
+                });
+            }
+            let table = self.read_first(self.layout.check_blocks(extent.first, extent.count)?)?;
+            let slots = &pointers(&table)[self.layout.slot(&path, below)..];
+            extent = Extent::leading(slots, if below == 0 { limit } else { READ_AHEAD });
+        }
+        if !extent.is_hole() {
+            self.layout.check_blocks(extent.first, extent.count)?;
+        }
+        Ok(extent)
+    }
+
+    /// Points a hole at `blocks`, making the tables that are missing. The pointers must be
+    /// [side by side](Layout::side_by_side).
+    pub fn fill_hole(
+        &mut self,
+        inode: &mut Inode,
+        index: u32,
+        blocks: Range<u32>,
+        purpose: Purpose,
+    ) -> Attempt<()> {
+        let (path, count) = (self.layout.path(index)?, blocks.len() as u32);
+        let hole = self.extent(inode, index, count)?;
+        if !hole.is_hole() || hole.count.min(self.layout.side_by_side(index)) < count {
+            return Err(Error::Invalid.into());
+        }
+        if path.depth == 0 {
+            for (pointer, block) in inode.pointers[path.root..].iter_mut().zip(blocks) {
+                pointer.set(block);
+            }
+            return Ok(());
+        }
+
+        // Tables gather near the inode, where one request reads or checkpoints many of them.
+        let goal = self.layout.home(inode.number);
+        if inode.pointers[path.root] == 0 {
+            inode.pointers[path.root] = self.new_block(inode, goal, purpose)?.into();
+        }
+        let mut table = inode.pointers[path.root].get();
+        for below in (1..path.depth).rev() {
+            let offset = self.layout.slot(&path, below) * size_of::<U32>();
+            let mut next: U32 = format::get(&self.read(table)?, offset);
+            if next == 0 {
+                next.set(self.new_block(inode, goal, purpose)?);
+                format::put(self.write(table)?, offset, &next);
+            }
+            table = next.get();
+        }
+        let first_slot = self.layout.slot(&path, 0);
+        let (slots, _) = self.write(table)?.as_chunks_mut();
+        for (slot, block) in slots[first_slot..].iter_mut().zip(blocks) {
+            *slot = block.to_le_bytes();
+        }
+        Ok(())
     }
 }

@@ -1,10 +1,12 @@
-//! The structures on disk, shared by the reader and the builder.
+//! The structures on disk, shared by the volume and the builder.
 //!
 //! They are little-endian, but for the journal's. Each covers all of its bytes, so one that is
 //! read, changed and written back keeps the fields that have no name here.
 
 use zerocopy::little_endian::{I32, U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes, big_endian};
+
+use crate::Timestamp;
 
 /// The superblock's place in bytes, whatever the block size.
 pub const SUPERBLOCK_OFFSET: u64 = 1024;
@@ -27,45 +29,50 @@ pub const SECTOR_SIZE: u64 = 512;
 
 pub const COMPAT_HAS_JOURNAL: u32 = 0x4;
 pub const INCOMPAT_FILETYPE: u32 = 0x2;
+pub const INCOMPAT_RECOVER: u32 = 0x4;
 pub const RO_COMPAT_SPARSE_SUPER: u32 = 0x1;
 pub const RO_COMPAT_LARGE_FILE: u32 = 0x2;
 
-/// The features that a reader must understand, by bit.
-pub const INCOMPAT_NAMES: &[(u32, &str)] = &[
-    (0x1, "compression"),
-    (0x4, "needs_recovery"),
-    (0x8, "journal_dev"),
-    (0x10, "meta_bg"),
-    (0x40, "extent"),
-    (0x80, "64bit"),
-    (0x100, "mmp"),
-    (0x200, "flex_bg"),
-    (0x400, "ea_inode"),
-    (0x1000, "dirdata"),
-    (0x2000, "metadata_csum_seed"),
-    (0x4000, "large_dir"),
-    (0x8000, "inline_data"),
-    (0x1_0000, "encrypt"),
-    (0x2_0000, "casefold"),
-];
+/// The most names that an inode may have.
+pub const MAX_LINKS: u16 = 65_000;
+/// In [`RawInode::flags`]: the folder has a hashed index.
+pub const FLAG_HASHED: u32 = 0x1000;
 
 /// The bits of a mode that give the type of file.
 pub const TYPE_MASK: u16 = 0o170_000;
 pub const TYPE_FOLDER: u16 = 0o040_000;
 pub const TYPE_FILE: u16 = 0o100_000;
 pub const TYPE_SYMLINK: u16 = 0o120_000;
+pub const TYPE_CHARACTER_DEVICE: u16 = 0o020_000;
+pub const TYPE_BLOCK_DEVICE: u16 = 0o060_000;
 
 /// The type bits of a mode, indexed by [`DirHeader::file_type`]. Index 0 is "unknown".
 pub const ENTRY_TYPES: [u16; 8] = [
     0,
     TYPE_FILE,
     TYPE_FOLDER,
-    0o020_000, // character device
-    0o060_000, // block device
+    TYPE_CHARACTER_DEVICE,
+    TYPE_BLOCK_DEVICE,
     0o010_000, // FIFO
     0o140_000, // socket
     TYPE_SYMLINK,
 ];
+
+/// The [`DirHeader::file_type`] for a mode.
+pub fn entry_type(mode: u16) -> u8 {
+    let code = ENTRY_TYPES.iter().position(|&t| t == mode & TYPE_MASK);
+    code.unwrap_or(0) as u8
+}
+
+/// The structure at `offset`, which the caller knows to lie within `bytes`.
+pub fn get<T: FromBytes>(bytes: &[u8], offset: usize) -> T {
+    T::read_from_bytes(&bytes[offset..][..size_of::<T>()]).expect("the length is that of T")
+}
+
+/// The inverse of [`get`].
+pub fn put<T: IntoBytes + Immutable>(bytes: &mut [u8], offset: usize, value: &T) {
+    bytes[offset..][..size_of::<T>()].copy_from_slice(value.as_bytes());
+}
 
 #[derive(Clone, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
@@ -135,6 +142,7 @@ pub struct RawInode {
     pub atime: I32,
     pub ctime: I32,
     pub mtime: I32,
+    /// On the orphan list, the next inode.
     pub dtime: U32,
     pub gid: U16,
     pub links: U16,
@@ -167,18 +175,36 @@ pub struct InodeExtra {
     pub atime: U32,
 }
 
-/// Seconds since 1970, from a time in [`RawInode`] and its fellow in [`InodeExtra`], whose two
-/// low bits carry it past 2038.
-pub fn join_time(base: I32, extra: U32) -> i64 {
-    i64::from(base.get()) + (i64::from(extra.get() & 3) << 32)
+/// The [`InodeExtra::size`] that Linux gives a new inode.
+pub const NEW_EXTRA_SIZE: u16 = 32;
+const MAX_NANOS: u32 = 999_999_999;
+
+/// Joins a time in [`RawInode`] with its fellow in [`InodeExtra`], whose two low bits carry it past
+/// 2038 and whose others count nanoseconds.
+pub fn join_time(base: I32, extra: U32) -> Timestamp {
+    Timestamp {
+        seconds: i64::from(base.get()) + (i64::from(extra.get() & 3) << 32),
+        nanos: (extra.get() >> 2).min(MAX_NANOS),
+    }
 }
 
 /// The inverse of [`join_time`], for the nearest time that can be stored.
-pub fn split_time(seconds: i64) -> (I32, U32) {
-    let seconds = seconds.clamp(i32::MIN.into(), i64::from(i32::MAX) + (3 << 32));
+pub fn split_time(time: Timestamp) -> (I32, U32) {
+    let latest = i64::from(i32::MAX) + (3 << 32);
+    let seconds = time.seconds.clamp(i32::MIN.into(), latest);
     let base = seconds as i32;
-    let epoch = (seconds - i64::from(base)) >> 32;
-    (base.into(), (epoch as u32).into())
+    let epoch = ((seconds - i64::from(base)) >> 32) as u32;
+    (base.into(), (time.nanos.min(MAX_NANOS) << 2 | epoch).into())
+}
+
+pub const ATTRIBUTE_MAGIC: u32 = 0xea02_0000;
+
+/// Starts a block of extended attributes, which inodes may share.
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct AttributeHeader {
+    pub magic: U32,
+    pub users: U32,
 }
 
 /// Starts each entry of a folder. The name follows it.
@@ -201,8 +227,41 @@ impl DirHeader {
 }
 
 pub const JOURNAL_MAGIC: u32 = 0xc03b_3998;
-/// The [`JournalHeader::kind`] of a version 2 superblock.
+/// The shortest journal that Linux accepts.
+pub const MIN_JOURNAL_BLOCKS: u32 = 1024;
+pub const JOURNAL_INCOMPAT_REVOKE: u32 = 0x1;
+
+// The values of `JournalHeader::kind`.
+pub const JOURNAL_DESCRIPTOR: u32 = 1;
+pub const JOURNAL_COMMIT: u32 = 2;
+pub const JOURNAL_SUPERBLOCK_V1: u32 = 3;
 pub const JOURNAL_SUPERBLOCK_V2: u32 = 4;
+pub const JOURNAL_REVOKE: u32 = 5;
+
+/// The block starts with [`JOURNAL_MAGIC`], which is zeroed in the log.
+pub const TAG_ESCAPED: u16 = 0x1;
+/// No UUID follows the tag.
+pub const TAG_SAME_UUID: u16 = 0x2;
+pub const TAG_LAST: u16 = 0x8;
+pub const UUID_SIZE: usize = 16;
+
+/// In a descriptor block, says where one of the blocks that follow it belongs.
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct JournalTag {
+    pub block: big_endian::U32,
+    pub checksum: big_endian::U16,
+    pub flags: big_endian::U16,
+}
+
+/// Starts a list of blocks whose copies in the log, up to this transaction, must not be replayed.
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct RevokeHeader {
+    pub header: JournalHeader,
+    /// The bytes in use, these included.
+    pub len: big_endian::U32,
+}
 
 /// Starts each of the journal's own blocks.
 #[derive(FromBytes, IntoBytes, Immutable)]

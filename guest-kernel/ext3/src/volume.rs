@@ -1,21 +1,33 @@
-//! Mounting: checking the superblock, and finding things on the disk by it.
+//! Mounting and unmounting.
 
-use alloc::format;
-use alloc::string::String;
+use alloc::boxed::Box;
+use alloc::collections::BTreeMap;
+use alloc::vec;
 use alloc::vec::Vec;
+use core::cell::RefCell;
+use core::fmt;
 
-use zerocopy::FromBytes;
+use zerocopy::{FromZeros, IntoBytes};
 
-use crate::format::{self, GroupDescriptor, Superblock};
-use crate::{Disk, Error, InodeNo, PAGE_SIZE};
+use crate::folder::Indexes;
+use crate::format::{self, SUPERBLOCK_OFFSET, Superblock};
+use crate::journal::Journal;
+use crate::layout::Layout;
+use crate::space::Space;
+use crate::store::{Cache, Phase, State, Store, Summary};
+use crate::{Disk, Error, InodeNo, Promise, Timestamp};
+
+const MIN_CACHE_BLOCKS: usize = 32;
 
 /// A mounted file system.
-#[derive(Debug)]
+///
+/// For any one inode, calls of [`set_size`](Self::set_size), [`allocate`](Self::allocate),
+/// [`attach`](Self::attach) and [`release`](Self::release) must not overlap. Any other calls may.
 pub struct Volume {
-    usage: Usage,
-    inodes_per_group: u32,
-    descriptor_block: u32,
-    pub(crate) inode_size: u16,
+    pub(crate) store: Store,
+    pub(crate) journal: Journal,
+    /// The block that holds the superblock, as it was at the mount.
+    first_block: Vec<u8>,
 }
 
 /// How large and how full a volume is.
@@ -34,132 +46,200 @@ pub struct Usage {
 }
 
 impl Volume {
-    /// Reads and checks the superblock.
-    pub async fn mount(disk: &impl Disk) -> Result<Volume, Error> {
-        let superblock: Superblock = read_struct(disk, format::SUPERBLOCK_OFFSET).await?;
-        if superblock.magic != format::MAGIC {
+    /// Checks the image, replays its journal, frees its orphans and marks it as in use.
+    ///
+    /// The volume will cache about `cache_bytes` of metadata. An image with features that we lack
+    /// is refused before anything is written. This never calls [`Disk::request_commit`].
+    pub async fn mount(disk: &impl Disk, cache_bytes: usize) -> Result<Volume, Error> {
+        let mut volume = Box::pin(Self::open(disk, cache_bytes)).await?;
+        if volume.journal.needs_replay() {
+            volume
+                .journal
+                .replay(disk, volume.store.layout.blocks)
+                .await?;
+            volume = Box::pin(Self::open(disk, cache_bytes)).await?;
+        }
+        volume.load_orphans(disk).await?;
+        edit_superblock(&mut volume.first_block, |superblock| {
+            superblock.mount_time.set(disk.now().seconds as u32);
+            superblock
+                .mount_count
+                .set(superblock.mount_count.get().saturating_add(1));
+        });
+        volume.write_superblock(disk, true).await?;
+        volume.journal.reset(disk, true).await?;
+        volume.clear_orphans(&SelfCommitting(&volume, disk)).await?;
+        if volume.has_changes() {
+            volume.commit(disk).await?;
+        }
+        Ok(volume)
+    }
+
+    /// Reads and checks what a mount needs, and writes nothing.
+    async fn open(disk: &impl Disk, cache_bytes: usize) -> Result<Volume, Error> {
+        if disk.size() < SUPERBLOCK_OFFSET + size_of::<Superblock>() as u64 {
             return Err(Error::Corrupt("there is no ext3 superblock"));
         }
-        check_features(&superblock)?;
+        let mut superblock = Box::new(Superblock::new_zeroed());
+        disk.read(SUPERBLOCK_OFFSET, superblock.as_mut_bytes())
+            .await?;
+        let (layout, free) = Layout::read(disk, &superblock).await?;
+        let mut first_block = vec![0; layout.block_size as usize];
+        disk.read(layout.offset(layout.first_block), &mut first_block)
+            .await?;
 
-        let block_size = format::MIN_BLOCK_SIZE << superblock.log_block_size.get();
-        let inode_size = match superblock.revision.get() {
-            0 => format::BASE_INODE_SIZE,
-            _ => superblock.inode_size.get(),
-        };
-        let inode_sizes = u32::from(format::BASE_INODE_SIZE)..=block_size;
-        if !inode_size.is_power_of_two() || !inode_sizes.contains(&inode_size.into()) {
-            return Err(Error::Corrupt("the inode size is impossible"));
-        }
-
-        // One block holds each of a group's bitmaps.
-        let group_sizes = 1..=block_size * 8;
-        let blocks_per_group = superblock.blocks_per_group.get();
-        let inodes_per_group = superblock.inodes_per_group.get();
-        if !group_sizes.contains(&blocks_per_group) || !group_sizes.contains(&inodes_per_group) {
-            return Err(Error::Corrupt("the size of a group is impossible"));
-        }
-        let first_block = format::SUPERBLOCK_OFFSET as u32 / block_size;
-        let grouped_blocks = superblock.blocks.get().saturating_sub(first_block);
-        let groups = grouped_blocks.div_ceil(blocks_per_group);
-        if groups.checked_mul(inodes_per_group) != Some(superblock.inodes.get()) {
-            return Err(Error::Corrupt("the counts of blocks and inodes disagree"));
-        }
-
-        Ok(Volume {
-            usage: Usage {
-                block_size,
-                blocks: superblock.blocks.into(),
-                free_blocks: superblock.free_blocks.min(superblock.blocks).into(),
-                inodes: superblock.inodes.into(),
-                free_inodes: superblock.free_inodes.min(superblock.inodes).into(),
+        let now = disk.now();
+        let state = State {
+            cache: Cache::new((cache_bytes / first_block.len()).max(MIN_CACHE_BLOCKS)),
+            summary: Summary {
+                free_blocks: free.blocks,
+                free_inodes: free.inodes,
+                first_orphan: InodeNo::from_link(superblock.last_orphan.get()),
+                ..Summary::default()
             },
-            inodes_per_group,
-            descriptor_block: first_block + 1,
-            inode_size,
+            orphans: BTreeMap::new(),
+            indexes: Indexes::new((now.seconds as u64) << 32 | u64::from(now.nanos)),
+            phase: Phase::Open,
+            transaction_limit: 0,
+        };
+        let mut store = Store {
+            space: Space::new(layout.block_size),
+            layout,
+            state: RefCell::new(state),
+        };
+        let journal_inode = InodeNo(superblock.journal_inode.get());
+        let journal = Journal::open(disk, &mut store, journal_inode).await?;
+        Ok(Volume {
+            store,
+            journal,
+            first_block,
         })
     }
 
-    /// How large and how full the volume is.
+    /// Frees the orphans, commits, writes everything home and marks the image as clean.
+    ///
+    /// From the moment that it starts, other changes fail with [`Error::Io`]. It must not overlap a
+    /// commit, and never calls [`Disk::request_commit`].
+    pub async fn unmount(&self, disk: &impl Disk) -> Result<(), Error> {
+        let phase = self.store.state.borrow().phase;
+        match phase {
+            Phase::Open => self.store.state.borrow_mut().phase = Phase::Closing,
+            Phase::Closed => return Ok(()),
+            Phase::Closing | Phase::Failed => return Err(Error::Io),
+        }
+        // An orphan that cannot be freed is no reason to lose the other changes.
+        let cleared = self.clear_orphans(&SelfCommitting(self, disk)).await;
+        if self.store.state.borrow().phase == Phase::Failed {
+            return Err(Error::Io);
+        }
+        self.store.state.borrow_mut().phase = Phase::Closed;
+        self.commit(disk).await?;
+        let marked = async {
+            self.checkpoint(disk).await?;
+            self.journal.reset(disk, false).await?;
+            self.write_superblock(disk, false).await
+        };
+        self.stop_on_error(marked.await).and(cleared)
+    }
+
+    /// How large and how full the volume is. The room of a [`Promise`] counts as free.
     pub fn usage(&self) -> Usage {
-        self.usage
-    }
-
-    pub(crate) fn block_size(&self) -> u64 {
-        self.usage.block_size.into()
-    }
-
-    /// Where `count` blocks from `first` start on the disk, if the volume has them all.
-    pub(crate) fn block_offset(&self, first: u64, count: u64) -> Result<u64, Error> {
-        if first < self.descriptor_block.into() || first + count > self.usage.blocks {
-            return Err(Error::Corrupt("a block number is out of range"));
+        let (layout, summary) = (&self.store.layout, self.store.state.borrow().summary);
+        Usage {
+            block_size: layout.block_size,
+            blocks: layout.blocks.into(),
+            free_blocks: self
+                .store
+                .space
+                .unheld(summary.free_blocks)
+                .min(layout.blocks)
+                .into(),
+            inodes: layout.inodes.into(),
+            free_inodes: summary.free_inodes.min(layout.inodes).into(),
         }
-        Ok(first * self.block_size())
     }
 
-    /// Where an inode is on the disk.
-    pub(crate) async fn inode_offset(
-        &self,
-        disk: &impl Disk,
-        number: InodeNo,
-    ) -> Result<u64, Error> {
-        if !(1..=self.usage.inodes).contains(&number.0.into()) {
-            return Err(Error::Corrupt("an inode number is out of range"));
-        }
-        let group = u64::from((number.0 - 1) / self.inodes_per_group);
-        let index = u64::from((number.0 - 1) % self.inodes_per_group);
-        let descriptor = group * size_of::<GroupDescriptor>() as u64;
-        let descriptor = self.table_offset(self.descriptor_block, descriptor)?;
-        let descriptor: GroupDescriptor = read_struct(disk, descriptor).await?;
-        let within_table = index * u64::from(self.inode_size);
-        self.table_offset(descriptor.inode_table.get(), within_table)
+    /// Keeps room for one page of a file, so that [`Volume::allocate`] can find it later.
+    pub fn promise(&self) -> Result<Promise, Error> {
+        let state = self.store.state.borrow();
+        state.check_open()?;
+        self.store.space.promise(state.summary.free_blocks)
     }
 
-    /// Where byte `within` of a table that starts at block `table` is on the disk.
-    fn table_offset(&self, table: u32, within: u64) -> Result<u64, Error> {
-        Ok(self.block_offset(table.into(), within / self.block_size() + 1)? + within)
+    /// The block that holds the superblock, brought up to date.
+    pub(crate) fn superblock_now(&self, now: Timestamp, in_use: bool) -> Vec<u8> {
+        let summary = self.store.state.borrow().summary;
+        let mut block = self.first_block.clone();
+        edit_superblock(&mut block, |superblock| {
+            superblock.free_blocks.set(summary.free_blocks);
+            superblock.free_inodes.set(summary.free_inodes);
+            superblock
+                .last_orphan
+                .set(InodeNo::to_link(summary.first_orphan));
+            superblock.write_time.set(now.seconds as u32);
+            superblock.incompat &= !format::INCOMPAT_RECOVER;
+            if in_use {
+                superblock.incompat |= format::INCOMPAT_RECOVER;
+            }
+            if summary.large_file {
+                superblock.ro_compat |= format::RO_COMPAT_LARGE_FILE;
+            }
+        });
+        block
+    }
+
+    /// Durably writes the superblock in place. The log must be empty.
+    async fn write_superblock(&self, disk: &impl Disk, in_use: bool) -> Result<(), Error> {
+        let layout = &self.store.layout;
+        let block = self.superblock_now(disk.now(), in_use);
+        disk.write(&[(layout.offset(layout.first_block), &block)])
+            .await?;
+        disk.flush().await
     }
 }
 
-fn check_features(superblock: &Superblock) -> Result<(), Error> {
-    let unknown = superblock.incompat.get() & !format::INCOMPAT_FILETYPE;
-    let name = |bit: u32| match format::INCOMPAT_NAMES.iter().find(|known| known.0 == bit) {
-        Some(&(_, name)) => name.into(),
-        None => format!("FEATURE_I{}", bit.trailing_zeros()),
-    };
-    let mut names: Vec<String> = (0..u32::BITS)
-        .map(|shift| 1 << shift)
-        .filter(|bit| unknown & bit != 0)
-        .map(name)
-        .collect();
-    if superblock.log_block_size > (PAGE_SIZE as u32 / format::MIN_BLOCK_SIZE).ilog2() {
-        names.push("blocks over 4 KiB".into());
-    }
-    if superblock.revision > 1 {
-        names.push(format!("revision {}", superblock.revision));
-    }
-    if names.is_empty() {
-        Ok(())
-    } else {
-        Err(Error::Unsupported(names.join(", ")))
+fn edit_superblock(block: &mut [u8], edit: impl FnOnce(&mut Superblock)) {
+    let offset = SUPERBLOCK_OFFSET as usize % block.len();
+    let mut superblock = format::get(block, offset);
+    edit(&mut superblock);
+    format::put(block, offset, &superblock);
+}
+
+impl fmt::Debug for Volume {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.debug_tuple("Volume").field(&self.usage()).finish()
     }
 }
 
-/// Lends `len` bytes of the disk to `read`. They must lie within one page.
-pub(crate) async fn with_bytes<R>(
-    disk: &impl Disk,
-    offset: u64,
-    len: usize,
-    read: impl FnOnce(&[u8]) -> R,
-) -> Result<R, Error> {
-    let start = offset as usize % PAGE_SIZE;
-    let read = |page: &[u8; PAGE_SIZE]| page.get(start..start + len).map(read);
-    disk.with_page(offset / PAGE_SIZE as u64, read)
-        .await?
-        .ok_or(Error::Corrupt("a structure crosses the end of its block"))
-}
+/// The disk during a mount or an unmount, when nobody else commits.
+struct SelfCommitting<'a, D>(&'a Volume, &'a D);
 
-pub(crate) async fn read_struct<T: FromBytes>(disk: &impl Disk, offset: u64) -> Result<T, Error> {
-    let parse = |bytes: &[u8]| T::read_from_bytes(bytes).expect("the length is that of T");
-    with_bytes(disk, offset, size_of::<T>(), parse).await
+impl<D: Disk> Disk for SelfCommitting<'_, D> {
+    fn size(&self) -> u64 {
+        self.1.size()
+    }
+
+    async fn read(&self, offset: u64, into: &mut [u8]) -> Result<(), Error> {
+        self.1.read(offset, into).await
+    }
+
+    async fn write(&self, pieces: &[(u64, &[u8])]) -> Result<(), Error> {
+        self.1.write(pieces).await
+    }
+
+    async fn flush(&self) -> Result<(), Error> {
+        self.1.flush().await
+    }
+
+    async fn pause(&self) {
+        self.1.pause().await;
+    }
+
+    async fn request_commit(&self) -> Result<(), Error> {
+        self.0.commit(self.1).await
+    }
+
+    fn now(&self) -> Timestamp {
+        self.1.now()
+    }
 }

@@ -69,4 +69,18 @@ pub enum Unfit {
     /// There is too much data.
     #[error("the files come to more than 1 TiB")]
     Size,
+    /// The size that was asked for is too small.
+    #[error(
+        "the disk is too small: {files} files and the journal take {mebibytes} MiB, \
+         and the file system's own tables about 2% more"
+    )]
+    ImageTooSmall {
+        /// How many inodes the tree needs.
+        files: u32,
+        /// The room that the tree and the journal need.
+        mebibytes: u64,
+    },
+    /// The size that was asked for is too large.
+    #[error("a new disk can be at most 1 TiB")]
+    ImageTooLarge,
 }

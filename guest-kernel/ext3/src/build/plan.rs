@@ -5,19 +5,17 @@ use alloc::vec::Vec;
 
 use zerocopy::IntoBytes;
 
-use super::geometry::{BLOCK_SIZE, BLOCKS_PER_GROUP, Geometry, byte_offset};
+use super::geometry::{BLOCK_SIZE, Geometry, MAX_SIZE, byte_offset, journal_blocks};
 use super::{Content, Node, Unfit};
 use crate::InodeNo;
 use crate::format::{self, DIRECT_POINTERS, DirHeader};
 
-/// The least that Linux accepts.
-pub(super) const JOURNAL_BLOCKS: u64 = 1024;
 pub(super) const POINTERS_PER_BLOCK: usize = BLOCK_SIZE / 4;
-const MAX_LINKS: u16 = 65_000;
 const LOST_AND_FOUND: &[u8] = b"lost+found";
 
 /// An image that is ready to be written.
 pub struct Plan<'a, S> {
+    size: u64,
     pub(super) geometry: Geometry,
     /// By ascending inode number.
     pub(super) files: Vec<File<'a, S>>,
@@ -36,7 +34,8 @@ pub(super) enum Data<'a, S> {
     Inline(&'a [u8]),
     Bytes(Vec<u8>),
     Source(&'a S, u64),
-    Journal,
+    /// An empty journal of so many blocks.
+    Journal(u32),
 }
 
 impl<S> Data<'_, S> {
@@ -45,7 +44,7 @@ impl<S> Data<'_, S> {
             Self::Inline(bytes) => bytes.len() as u64,
             Self::Bytes(bytes) => bytes.len() as u64,
             Self::Source(_, size) => *size,
-            Self::Journal => JOURNAL_BLOCKS * BLOCK_SIZE as u64,
+            Self::Journal(blocks) => byte_offset(*blocks),
         }
     }
 
@@ -72,8 +71,42 @@ impl<S> Data<'_, S> {
 }
 
 impl<'a, S> Plan<'a, S> {
-    /// Plans an image of `root`, with a journal and a `lost+found` folder.
+    /// Plans an image of `root`, with a journal and a `lost+found` folder. Its size is the least
+    /// multiple of 128 MiB that will do.
     pub fn new(root: &'a Node<S>) -> Result<Self, Unfit> {
+        let files = Self::files(root, format::MIN_JOURNAL_BLOCKS)?;
+        let (blocks, inodes) = needs(&files);
+        let geometry = Geometry::holding(blocks, inodes).ok_or(Unfit::Size)?;
+        let size = byte_offset(geometry.blocks);
+        Ok(Self {
+            size,
+            geometry,
+            files,
+        })
+    }
+
+    /// Plans an image of `size` bytes, with a journal and a supply of inodes to suit.
+    pub fn with_size(root: &'a Node<S>, size: u64) -> Result<Self, Unfit> {
+        if size > MAX_SIZE {
+            return Err(Unfit::ImageTooLarge);
+        }
+        let image_blocks = (size / BLOCK_SIZE as u64) as u32;
+        let files = Self::files(root, journal_blocks(image_blocks))?;
+        let (blocks, inodes) = needs(&files);
+        let geometry = Geometry::within(image_blocks, inodes)
+            .filter(|geometry| geometry.data_blocks() >= blocks)
+            .ok_or(Unfit::ImageTooSmall {
+                files: inodes,
+                mebibytes: blocks.div_ceil((1 << 20) / BLOCK_SIZE as u64),
+            })?;
+        Ok(Self {
+            size,
+            geometry,
+            files,
+        })
+    }
+
+    fn files(root: &'a Node<S>, journal_blocks: u32) -> Result<Vec<File<'a, S>>, Unfit> {
         let Content::Folder(top) = &root.content else {
             return Err(Unfit::Root);
         };
@@ -88,7 +121,7 @@ impl<'a, S> Plan<'a, S> {
             mode: format::TYPE_FILE | 0o600,
             links: 1,
             mtime: root.mtime,
-            data: Data::Journal,
+            data: Data::Journal(journal_blocks),
         }]);
         if !top.contains_key(LOST_AND_FOUND) {
             let number = walk.take_number();
@@ -102,16 +135,20 @@ impl<'a, S> Plan<'a, S> {
         while let Some((node, number, parent)) = walk.pending.pop_front() {
             files.push(walk.visit(node, number, parent)?);
         }
-        let blocks = files.iter().map(|file| file.data.blocks());
-        let blocks = blocks.fold(0, u64::saturating_add);
-        let geometry = Geometry::holding(blocks, walk.next_number.into()).ok_or(Unfit::Size)?;
-        Ok(Self { geometry, files })
+        Ok(files)
     }
 
     /// The length of the image in bytes.
     pub fn size(&self) -> u64 {
-        byte_offset(self.geometry.groups * BLOCKS_PER_GROUP)
+        self.size
     }
+}
+
+/// How many blocks and inodes these files take.
+fn needs<S>(files: &[File<S>]) -> (u64, u32) {
+    let blocks = files.iter().map(|file| file.data.blocks());
+    let inodes = files.last().map_or(0, |file| file.number);
+    (blocks.fold(0, u64::saturating_add), inodes)
 }
 
 /// A breadth-first walk, which gives the files of a folder neighbouring inodes.
@@ -199,7 +236,7 @@ impl Listing {
             return Err(Unfit::Name);
         }
         self.links += u16::from(file_type == format::TYPE_FOLDER);
-        if self.links > MAX_LINKS {
+        if self.links > format::MAX_LINKS {
             return Err(Unfit::Subfolders);
         }
         self.add(name, number, file_type);
@@ -211,12 +248,11 @@ impl Listing {
         if self.bytes.len() % BLOCK_SIZE + len > BLOCK_SIZE {
             self.fill_block();
         }
-        let code = format::ENTRY_TYPES.iter().position(|&t| t == file_type);
         let header = DirHeader {
             inode: number.into(),
             record_len: (len as u16).into(),
             name_len: name.len() as u8,
-            file_type: code.unwrap_or(0) as u8,
+            file_type: format::entry_type(file_type),
         };
         self.last_entry = self.bytes.len();
         self.bytes.extend(header.as_bytes());

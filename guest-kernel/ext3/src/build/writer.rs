@@ -7,14 +7,14 @@ use zerocopy::little_endian::U32;
 use zerocopy::{FromZeros, IntoBytes};
 
 use super::Sink;
-use super::geometry::{
-    BLOCK_SIZE, BLOCKS_PER_GROUP, Geometry, INODE_SIZE, INODES_PER_GROUP, byte_offset,
-};
-use super::plan::{Data, File, JOURNAL_BLOCKS, POINTERS_PER_BLOCK, Plan};
+use super::geometry::{BLOCK_SIZE, BLOCKS_PER_GROUP, Geometry, INODE_SIZE, byte_offset};
+use super::plan::{Data, File, POINTERS_PER_BLOCK, Plan};
+use crate::Timestamp;
 use crate::format::{
     self, DIRECT_POINTERS, GroupDescriptor, InodeExtra, JournalSuperblock, Pointers, RawInode,
     Superblock,
 };
+use crate::space::bitmap;
 
 impl<S> Plan<'_, S> {
     /// Writes the image. `uuid` tells this file system from others.
@@ -25,12 +25,12 @@ impl<S> Plan<'_, S> {
             uuid,
             next_block: 0,
             inodes: Vec::new(),
-            folders: vec![0; self.geometry.groups as usize],
+            folders: vec![0; self.geometry.groups() as usize],
         };
         for file in &self.files {
             writer.write_file(file)?;
         }
-        let descriptors = (0..self.geometry.groups)
+        let descriptors = (0..self.geometry.groups())
             .map(|group| writer.write_group(group))
             .collect::<Result<Vec<_>, _>>()?;
         writer.write_superblocks(&descriptors)
@@ -75,11 +75,11 @@ impl<K> Writer<'_, K> {
                     let part = &bytes[from as usize..][..len as usize];
                     self.sink.write(offset, part)?;
                 }
-                Data::Journal if from == 0 => {
-                    let header = empty_journal(self.uuid);
+                &Data::Journal(blocks) if from == 0 => {
+                    let header = empty_journal(blocks, self.uuid);
                     self.sink.write(offset, header.as_bytes())?;
                 }
-                Data::Journal | Data::Inline(_) => {}
+                Data::Journal(_) | Data::Inline(_) => {}
             }
             from += len;
         }
@@ -118,7 +118,10 @@ impl<K> Writer<'_, K> {
     }
 
     fn add_inode<S>(&mut self, file: &File<S>, pointers: Pointers) {
-        let (time, extra_time) = format::split_time(file.mtime);
+        let (time, extra_time) = format::split_time(Timestamp {
+            seconds: file.mtime,
+            nanos: 0,
+        });
         let sectors = file.data.blocks() * BLOCK_SIZE as u64 / format::SECTOR_SIZE;
         let mut raw = RawInode::new_zeroed();
         raw.mode.set(file.mode);
@@ -138,7 +141,7 @@ impl<K> Writer<'_, K> {
         self.inodes.extend(extra.as_bytes());
         self.inodes.resize(file.number as usize * INODE_SIZE, 0);
         if file.mode & format::TYPE_MASK == format::TYPE_FOLDER {
-            self.folders[(index / INODES_PER_GROUP) as usize] += 1;
+            self.folders[(index / self.geometry.inodes_per_group) as usize] += 1;
         }
     }
 
@@ -150,9 +153,11 @@ impl<K> Writer<'_, K> {
         let geometry = self.geometry;
         let data = geometry.data(group);
         let free_blocks = data.end - self.next_block.clamp(data.start, data.end);
-        let mut tables = self.inodes.chunks(INODES_PER_GROUP as usize * INODE_SIZE);
+        let mut tables = self
+            .inodes
+            .chunks(geometry.inodes_per_group as usize * INODE_SIZE);
         let inodes = tables.nth(group as usize).unwrap_or_default();
-        let free_inodes = INODES_PER_GROUP - (inodes.len() / INODE_SIZE) as u32;
+        let free_inodes = geometry.inodes_per_group - (inodes.len() / INODE_SIZE) as u32;
 
         let mut descriptor = GroupDescriptor::new_zeroed();
         descriptor.block_bitmap.set(geometry.block_bitmap(group));
@@ -162,8 +167,8 @@ impl<K> Writer<'_, K> {
         descriptor.free_inodes.set(free_inodes as u16);
         descriptor.folders.set(self.folders[group as usize]);
 
-        let block_bitmap = bitmap(BLOCKS_PER_GROUP, free_blocks);
-        let inode_bitmap = bitmap(INODES_PER_GROUP, free_inodes);
+        let block_bitmap = bitmap(data.end - group * BLOCKS_PER_GROUP, free_blocks);
+        let inode_bitmap = bitmap(geometry.inodes_per_group, free_inodes);
         for (block, bytes) in [
             (descriptor.block_bitmap, &block_bitmap[..]),
             (descriptor.inode_bitmap, &inode_bitmap[..]),
@@ -178,8 +183,8 @@ impl<K> Writer<'_, K> {
     where
         K: Sink<S>,
     {
-        let mut superblock = superblock(descriptors, self.uuid);
-        for group in (0..self.geometry.groups).filter(|&group| Geometry::has_superblock(group)) {
+        let mut superblock = superblock(self.geometry, descriptors, self.uuid);
+        for group in (0..self.geometry.groups()).filter(|&group| Geometry::has_superblock(group)) {
             let start = group * BLOCKS_PER_GROUP;
             superblock.group.set(group as u16);
             let offset = byte_offset(start).max(format::SUPERBLOCK_OFFSET);
@@ -193,19 +198,15 @@ impl<K> Writer<'_, K> {
 
 /// A bitmap of `total` things whose last `free` are unused. The bits past `total` are set.
 fn bitmap(total: u32, free: u32) -> Vec<u8> {
-    let (used, total) = ((total - free) as usize, total as usize);
-    let mut bytes = vec![0xff; BLOCK_SIZE];
-    bytes[used / 8..total / 8].fill(0);
-    if used < total {
-        bytes[used / 8] = (1 << (used % 8)) - 1;
-    }
+    let mut bytes = vec![0; BLOCK_SIZE];
+    bitmap::flip(&mut bytes, 0..total - free);
+    bitmap::flip(&mut bytes, total..BLOCKS_PER_GROUP);
     bytes
 }
 
-fn superblock(descriptors: &[GroupDescriptor], uuid: [u8; 16]) -> Superblock {
+fn superblock(geometry: Geometry, descriptors: &[GroupDescriptor], uuid: [u8; 16]) -> Superblock {
     const CLEAN: u16 = 1;
     const REMOUNT_READ_ONLY: u16 = 2;
-    let groups = descriptors.len() as u32;
     let free_blocks = descriptors.iter().map(|d| u32::from(d.free_blocks)).sum();
     let free_inodes = descriptors.iter().map(|d| u32::from(d.free_inodes)).sum();
     let log_block_size = (BLOCK_SIZE as u32 / format::MIN_BLOCK_SIZE).ilog2();
@@ -217,15 +218,16 @@ fn superblock(descriptors: &[GroupDescriptor], uuid: [u8; 16]) -> Superblock {
     new.on_error.set(REMOUNT_READ_ONLY);
     new.max_mount_count.set(u16::MAX);
     new.uuid = uuid;
-    new.blocks.set(groups * BLOCKS_PER_GROUP);
-    new.inodes.set(groups * INODES_PER_GROUP);
+    new.blocks.set(geometry.blocks);
+    new.inodes
+        .set(geometry.groups() * geometry.inodes_per_group);
     new.free_blocks.set(free_blocks);
     new.free_inodes.set(free_inodes);
     new.log_block_size.set(log_block_size);
     new.log_cluster_size.set(log_block_size);
     new.blocks_per_group.set(BLOCKS_PER_GROUP);
     new.clusters_per_group.set(BLOCKS_PER_GROUP);
-    new.inodes_per_group.set(INODES_PER_GROUP);
+    new.inodes_per_group.set(geometry.inodes_per_group);
     new.first_inode.set(format::FIRST_INODE);
     new.inode_size.set(INODE_SIZE as u16);
     new.journal_inode.set(format::JOURNAL_INODE);
@@ -235,12 +237,12 @@ fn superblock(descriptors: &[GroupDescriptor], uuid: [u8; 16]) -> Superblock {
     new
 }
 
-fn empty_journal(uuid: [u8; 16]) -> JournalSuperblock {
+fn empty_journal(blocks: u32, uuid: [u8; 16]) -> JournalSuperblock {
     let mut new = JournalSuperblock::new_zeroed();
     new.header.magic.set(format::JOURNAL_MAGIC);
     new.header.kind.set(format::JOURNAL_SUPERBLOCK_V2);
     new.block_size.set(BLOCK_SIZE as u32);
-    new.blocks.set(JOURNAL_BLOCKS as u32);
+    new.blocks.set(blocks);
     new.first_log_block.set(1);
     new.sequence.set(1);
     new.uuid = uuid;
