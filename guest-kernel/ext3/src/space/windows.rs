@@ -1,7 +1,7 @@
 //! Room to grow, so that files written side by side do not end up interleaved.
 //!
 //! The blocks after a growing file's last allocation are its window. Others keep out of it while
-//! they can find room elsewhere. A window grows with its file, and so do the file's runs.
+//! they can find room elsewhere. Each window is larger than the last, and so are the file's runs.
 
 use alloc::collections::VecDeque;
 use core::ops::Range;
@@ -40,6 +40,12 @@ impl Windows {
 
     /// Notes that a file would like its block `index` to be at `start`.
     pub fn open(&mut self, owner: InodeNo, index: u32, start: u32) {
+        // A window is used up before another opens. One that slid along would run into whatever
+        // others had just put at its end.
+        let own = self.0.iter().find(|window| window.owner == owner);
+        let current = own.filter(|window| window.blocks.contains(&start));
+        let new_end = start.saturating_add((2 * index).min(MAX_WINDOW_BLOCKS));
+        let end = current.map_or(new_end, |window| window.blocks.end);
         self.close(owner);
         if index <= DIRECT_POINTERS as u32 {
             return;
@@ -47,7 +53,6 @@ impl Windows {
         if self.0.len() == MAX_WINDOWS {
             self.0.pop_front();
         }
-        let end = start.saturating_add((2 * index).min(MAX_WINDOW_BLOCKS));
         let neighbour = self.foreign_from(None, start);
         let blocks = start..neighbour.map_or(end, |other| other.start.clamp(start, end));
         if !blocks.is_empty() {
