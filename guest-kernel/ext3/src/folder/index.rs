@@ -11,6 +11,8 @@ use crate::InodeNo;
 
 /// The [`Index::weight`] above which indexes are dropped: some 5 MiB.
 const MAX_WEIGHT: usize = 1 << 18;
+/// The greatest weight of one index, and so the most names in a folder.
+const MAX_FOLDER_WEIGHT: usize = 1 << 20;
 /// What an empty index takes, counted in names.
 const BASE_WEIGHT: usize = 32;
 /// The indexes used last stay whatever their size, so that a rename between two huge folders does
@@ -57,6 +59,11 @@ impl Index {
 
     pub fn is_empty(&self) -> bool {
         self.names.is_empty()
+    }
+
+    /// Whether it could take so many more names or blocks.
+    pub fn can_grow_by(&self, more: usize) -> bool {
+        self.weight() + more <= MAX_FOLDER_WEIGHT
     }
 
     /// The first position, at or after `from`, of a name with this hash.

@@ -129,6 +129,9 @@ impl Step<'_> {
         {
             self.kit.indexes.push(index.pin.clone());
         }
+        if !index.can_grow_by(0) {
+            return Err(Error::Unsupported("a folder of over a million names".into()).into());
+        }
         let (indexed, blocks) = (index.blocks(), self.layout.blocks_in(dir.size));
         if indexed < blocks {
             self.index_block(dir, indexed)?;
@@ -239,6 +242,10 @@ impl Step<'_> {
     /// Adds a name that the folder does not have. A step may add only one.
     pub fn add_entry(&mut self, folder: InodeNo, name: &[u8], inode: &Inode) -> Attempt<()> {
         let mut dir = self.folder(folder)?;
+        // The name may need a new block.
+        if !self.index(&dir)?.can_grow_by(2) {
+            return Err(Error::NoSpace.into());
+        }
         let needed = DirHeader::min_record_len(name.len()) as u16;
         let (index, number) = match self.index(&dir)?.block_with_room(needed) {
             Some(index) => (index, self.folder_block(&dir, index)?.0),
