@@ -67,6 +67,8 @@ pub struct Config {
     /// The monitor's standard output and error are one file. The kernel then sends both through
     /// [`Device::Stdio`](crate::layout::Device::Stdio), which keeps them in order.
     pub merge_output: bool,
+    /// Nothing will read the disk after the run, so the kernel need not sync it.
+    pub discard_disk: bool,
     /// Seeds the kernel's random numbers.
     pub seed: [u8; 32],
 }
@@ -76,6 +78,10 @@ pub struct Config {
 pub struct Disabled {
     /// No CPU reservations: every task runs in the fair class alone.
     pub cpu: bool,
+    /// No classes on the disk: one queue, with an elevator.
+    pub io: bool,
+    /// One dirty limit for all.
+    pub dirty: bool,
 }
 
 impl Config {

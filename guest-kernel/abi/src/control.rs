@@ -59,6 +59,13 @@ pub enum Record {
         /// Its program.
         path: Vec<u8>,
     },
+    /// The kernel is still syncing the disk at the end of the run, and getting on with it.
+    Syncing,
+    /// Some data never reached the disk.
+    SyncFailed {
+        /// The cause, in words.
+        reason: String,
+    },
     /// The last record of a run.
     Finished {
         /// Why the run ended.

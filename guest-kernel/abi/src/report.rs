@@ -24,6 +24,19 @@ pub struct Process {
     pub exit: Option<Exit>,
     /// What the CPU scheduler saw.
     pub cpu: CpuUse,
+    /// Its waits for data to reach the disk.
+    pub fsync: FsyncUse,
+}
+
+/// The time that a process spent in `fsync` and the like.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct FsyncUse {
+    /// How many calls it made.
+    pub count: u64,
+    /// Their time together.
+    pub total: Nanos,
+    /// The longest.
+    pub longest: Nanos,
 }
 
 /// How a process ended.

@@ -63,12 +63,14 @@ errors! {
     ECHILD "no such child",
     EEXIST "it already exists",
     EFAULT "bad address",
+    EFBIG "the file would be too large",
     EINTR "interrupted by a signal",
     EINVAL "invalid argument",
     EIO "input or output failed",
     EISDIR "it is a folder",
     ELOOP "too many symbolic links",
     EMFILE "too many open files",
+    EMLINK "too many links",
     ENAMETOOLONG "the name is too long",
     ENODEV "the device cannot do that",
     ENOENT "no such file or folder",
@@ -77,6 +79,7 @@ errors! {
     ENOSPC "no space left",
     ENOSYS "not implemented",
     ENOTDIR "not a folder",
+    ENOTEMPTY "the folder is not empty",
     ENOTTY "no such control for this file",
     ENXIO "no such device",
     EOPNOTSUPP "not supported",
@@ -84,10 +87,10 @@ errors! {
     EPERM "not permitted",
     EPIPE "nothing reads the pipe",
     ERANGE "the result does not fit",
-    EROFS "the file system is read-only",
     ESPIPE "the file has no positions",
     ESRCH "no such process",
     ETIMEDOUT "timed out",
+    EXDEV "they are on different file systems",
 }
 
 impl From<redline_machine::OutOfFrames> for Error {
@@ -98,9 +101,20 @@ impl From<redline_machine::OutOfFrames> for Error {
 
 impl From<redline_ext3::Error> for Error {
     fn from(error: redline_ext3::Error) -> Self {
+        use redline_ext3::Error::*;
         match error {
-            redline_ext3::Error::Corrupt(reason) => EIO.because(reason),
-            _ => EIO,
+            Io | Unsupported(_) => EIO,
+            Corrupt(reason) => EIO.because(reason),
+            NotFound => ENOENT,
+            Exists => EEXIST,
+            NotFolder => ENOTDIR,
+            IsFolder => EISDIR,
+            NotEmpty => ENOTEMPTY,
+            NoSpace => ENOSPC,
+            TooManyLinks => EMLINK,
+            NameTooLong => ENAMETOOLONG,
+            TooLarge => EFBIG,
+            Invalid => EINVAL,
         }
     }
 }

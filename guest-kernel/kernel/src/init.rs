@@ -4,6 +4,7 @@ use alloc::string::ToString;
 
 use redline_abi::boot::Config;
 use redline_abi::control::{Outcome, Record, StartStep};
+use redline_abi::spec::Class;
 use redline_machine::Boot;
 
 use crate::prelude::*;
@@ -27,11 +28,11 @@ pub fn main(Boot { cpu, config }: Boot) -> ! {
     RUN.init(Run::default());
     random::init(config.seed);
     monitor::init(config.report);
-    drivers::init();
+    drivers::init(config.disabled);
     memory::init();
     process::specs::init(core::mem::take(&mut config.specs));
     sched::init(cpu, !config.disabled.cpu);
-    sched::spawn_kernel_task(supervise(config));
+    sched::spawn_kernel_task(Class::BestEffort, supervise(config));
     sched::run(|| {
         drivers::poll();
         monitor::obey();
@@ -65,12 +66,16 @@ pub fn fail(step: StartStep, error: Error) {
 }
 
 async fn supervise(config: Config) {
-    start(config).await;
+    let discard_disk = config.discard_disk;
+    let mounted = start(config).await;
     RUN.changed.sleep_until(is_finished).await;
 
     let at = now();
     process::report_survivors().await;
     fs::framebuffer::present_last().await;
+    if mounted && !discard_disk {
+        sync_disk().await;
+    }
     drivers::console::drain_outputs(&RUN.changed, || RUN.hurried.get()).await;
     let outcome = RUN.outcome.borrow().clone().expect("the run has finished");
     monitor::send(&Record::Finished {
@@ -82,14 +87,34 @@ async fn supervise(config: Config) {
     redline_machine::power_off();
 }
 
-async fn start(config: Config) {
-    if let Err(error) = fs::mount_root().await {
+/// Leaves the disk clean. The monitor hears of it for as long as the disk makes progress.
+async fn sync_disk() {
+    sched::spawn_kernel_task(Class::Interactive, async {
+        let mut last = 0;
+        loop {
+            if core::mem::replace(&mut last, drivers::block::progress()) != last {
+                monitor::send(&Record::Syncing);
+            }
+            sched::sleep(Nanos::from_secs(1)).await;
+        }
+    });
+    if let Err(error) = fs::disk::unmount().await {
+        monitor::send(&Record::SyncFailed {
+            reason: error.reason.into(),
+        });
+    }
+}
+
+/// Returns whether the root was mounted.
+async fn start(config: Config) -> bool {
+    if let Err(error) = fs::mount_root(config.disabled).await {
         let reason = error.to_string();
-        return finish(Outcome::NotStarted {
+        finish(Outcome::NotStarted {
             step: StartStep::Mount,
             errno: EIO.number,
             reason,
         });
+        return false;
     }
     let invocation = Invocation {
         path: config.program,
@@ -100,4 +125,5 @@ async fn start(config: Config) {
     if let Err(error) = process::start_first(invocation, config.workdir, stdio) {
         fail(StartStep::Exec, error);
     }
+    true
 }

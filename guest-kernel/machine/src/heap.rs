@@ -31,6 +31,10 @@ pub fn heap_bytes() -> usize {
     HEAP.borrow().size
 }
 
+pub(crate) fn contains(address: usize) -> bool {
+    address >= START
+}
+
 impl Heap {
     /// Adds up to [`GROWTH`] bytes. Fails if it can add none.
     fn grow(&mut self) -> Option<()> {

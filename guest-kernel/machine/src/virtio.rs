@@ -18,17 +18,20 @@ use virtio_drivers::transport::mmio::MmioTransport;
 use virtio_drivers::transport::{DeviceStatus, Transport};
 use virtio_drivers::{BufferDirection, Hal, PhysAddr};
 
-use crate::{Frame, Global, frame};
+use crate::{Frame, Global, frame, heap};
 
 /// Descriptors in a queue, and so the most buffers in a request.
 pub const QUEUE_SIZE: usize = 256;
+/// The feature that lets a whole request take one descriptor of its queue.
+pub const INDIRECT_DESCRIPTORS: u64 = 1 << 28;
 const VERSION_1: u64 = 1 << 32;
 
-/// Physical memory is mapped one to one, and only frames are ever shared.
+/// Physical memory is mapped one to one, and buffers are frames. The ring's indirect tables are on
+/// the heap, which is not, so the device gets a copy of each in a frame.
 struct OneToOne;
 
 // SAFETY: `dma_alloc` returns zeroed, aligned frames that nothing else gets, and the address of
-// any byte of a frame or of a register is its physical address.
+// any byte of a frame or of a register is its physical address. A copy lives until `unshare`.
 unsafe impl Hal for OneToOne {
     fn dma_alloc(pages: usize, _: BufferDirection) -> (PhysAddr, NonNull<u8>) {
         let address = frame::take_adjacent(pages).expect("no memory for a virtqueue");
@@ -45,10 +48,21 @@ unsafe impl Hal for OneToOne {
     }
 
     unsafe fn share(buffer: NonNull<[u8]>, _: BufferDirection) -> PhysAddr {
-        buffer.addr().get() as u64
+        if !heap::contains(buffer.addr().get()) {
+            return buffer.addr().get() as u64;
+        }
+        let copy = Frame::stale().expect("the kernel ran out of memory");
+        // SAFETY: the caller lends a valid buffer.
+        copy.write(0, unsafe { buffer.as_ref() });
+        copy.into_address()
     }
 
-    unsafe fn unshare(_: PhysAddr, _: NonNull<[u8]>, _: BufferDirection) {}
+    unsafe fn unshare(address: PhysAddr, buffer: NonNull<[u8]>, _: BufferDirection) {
+        if heap::contains(buffer.addr().get()) {
+            // SAFETY: `address` is what `share` returned for this buffer.
+            drop(unsafe { Frame::from_address(address) });
+        }
+    }
 }
 
 fn pointer<T>(address: u64) -> NonNull<T> {
@@ -56,7 +70,10 @@ fn pointer<T>(address: u64) -> NonNull<T> {
 }
 
 /// A device that is being set up.
-pub struct Device(Rc<RefCell<MmioTransport<'static>>>);
+pub struct Device {
+    transport: Rc<RefCell<MmioTransport<'static>>>,
+    indirect: bool,
+}
 
 impl Device {
     /// Resets a device, once, and agrees on `features`, which it must offer.
@@ -77,14 +94,22 @@ impl Device {
         transport.set_status(found | DeviceStatus::FEATURES_OK);
         let agreed = transport.get_status().contains(DeviceStatus::FEATURES_OK);
         assert!(agreed, "the {which:?} device lacks a feature");
-        Self(Rc::new(RefCell::new(transport)))
+        Self {
+            transport: Rc::new(RefCell::new(transport)),
+            indirect: features & INDIRECT_DESCRIPTORS != 0,
+        }
     }
 
     /// Sets up a queue whose requests each carry a `T`.
     pub fn queue<T>(&self, index: u16) -> Queue<T> {
-        let ring = VirtQueue::new(&mut *self.0.borrow_mut(), index, false, false);
+        let ring = VirtQueue::new(
+            &mut *self.transport.borrow_mut(),
+            index,
+            self.indirect,
+            false,
+        );
         Queue {
-            transport: self.0.clone(),
+            transport: self.transport.clone(),
             index,
             ring: Box::new(ring.unwrap_or_else(|why| panic!("no virtqueue {index}: {why}"))),
             in_flight: (0..QUEUE_SIZE).map(|_| None).collect(),
@@ -94,7 +119,7 @@ impl Device {
 
     /// Reads a word of the device's configuration.
     pub fn config(&self, offset: usize) -> u32 {
-        self.0
+        self.transport
             .borrow()
             .read_config_space(offset)
             .expect("the offset is inside the registers")
@@ -102,7 +127,7 @@ impl Device {
 
     /// Tells the device that its queues are ready.
     pub fn start(self) {
-        self.0.borrow_mut().finish_init();
+        self.transport.borrow_mut().finish_init();
     }
 }
 
@@ -186,6 +211,16 @@ impl<T> Queue<T> {
         if added && self.ring.should_notify() {
             self.transport.borrow_mut().notify(self.index);
         }
+    }
+
+    /// Takes back those that `wanted` chooses among the requests that the device has not seen.
+    pub fn withdraw(&mut self, wanted: impl Fn(&T) -> bool) -> VecDeque<Request<T>> {
+        let (taken, left) = self
+            .waiting
+            .drain(..)
+            .partition(|request| wanted(&request.tag));
+        self.waiting = left;
+        taken
     }
 
     /// Takes a finished request, with the number of bytes that the device wrote.

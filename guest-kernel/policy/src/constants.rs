@@ -28,6 +28,24 @@ pub const SEAT_CAPACITY: Share = Share::percent(100);
 /// How long past its deadline a reservation with no work keeps its seat.
 pub const SEAT_LEASE: Nanos = Nanos::from_secs(1);
 
+/// C for the kernel's interactive tasks together: the paper's figure for kjournald (Table 1).
+pub const SERVICE_BUDGET: Nanos = Nanos::from_millis(10);
+/// T for the same.
+pub const SERVICE_PERIOD: Nanos = Nanos::from_millis(100);
+
+/// The share of memory that interactive tasks may have dirty (§5).
+pub const IACT_DIRTY_PERCENT: usize = 5;
+/// The pages that best-effort tasks may have dirty: 2 MiB (§5).
+pub const BE_DIRTY_PAGES: usize = 512;
+/// The share of memory that may be dirty when the classes are not told apart.
+pub const SHARED_DIRTY_PERCENT: usize = 10;
+/// A file is written in bulk once so many of its pages have been made dirty without a sync.
+pub const BULK_PAGES: u64 = 256;
+/// About how long a bulk writer waits for its next turn.
+pub const WRITER_ROUND: Nanos = Nanos::from_millis(800);
+/// However many bulk writers there are, a turn is this long.
+pub const SHORTEST_WRITER_TURN: Nanos = Nanos::from_millis(20);
+
 /// A turn in the fair class. A switch can cost 150 µs, which this keeps under 3%.
 pub const FAIR_SLICE: Nanos = Nanos::from_millis(6);
 /// What is left of a turn is dropped when it is not worth a timer.

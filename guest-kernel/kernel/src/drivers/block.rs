@@ -1,38 +1,98 @@
-//! The virtio-blk driver.
+//! The virtio-blk driver, with a queue for each class (§5).
 
+use redline_abi::block::{FEATURE_CLASSES, PROMOTE, Tag, queue_of};
 use redline_abi::layout;
-use redline_machine::virtio::{Buffer, Device, Queue, Request};
+use redline_abi::spec::Class;
+use redline_machine::virtio::{Buffer, Device, INDIRECT_DESCRIPTORS, Queue, Request};
 
 use crate::prelude::*;
-use crate::sched::WaitQueue;
+use crate::sched::{Claim, WaitQueue};
 
 pub const SECTOR: u64 = 512;
 /// The most buffers of data in one request.
-const MOST_BUFFERS: usize = 64;
-const READ: u32 = 0;
+pub const MOST_BUFFERS: usize = 128;
+const FEATURE_FLUSH: u64 = 1 << 9;
+const FEATURE_MULTIQUEUE: u64 = 1 << 12;
+const FLUSH: u32 = 4;
 const STATUS_OK: u8 = 0;
 
 #[derive(Immutable, IntoBytes)]
 #[repr(C)]
 struct Header {
     kind: u32,
-    reserved: u32,
+    tag: u32,
     sector: u64,
+}
+
+/// The values are virtio's request types.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Direction {
+    Read = 0,
+    Write = 1,
+}
+
+/// How soon a request is to be served.
+#[derive(Clone, Copy)]
+pub struct Urgency {
+    class: Class,
+    tag: Tag,
+}
+
+impl Urgency {
+    /// For what the current task will wait for.
+    pub fn current() -> Self {
+        Self::of(Claim::current(), false)
+    }
+
+    /// For what is done on behalf of `claim`, in the `background` if no one waits for it.
+    pub fn of(claim: Claim, background: bool) -> Self {
+        let spec = claim.spec.filter(|_| DISK.classes);
+        let priority = spec.map_or(0, |spec| redline_policy::io::priority(&spec, background));
+        let tag = Tag {
+            owner: claim.pid.map_or(0, |pid| pid.0),
+            priority,
+            background,
+        };
+        Self {
+            class: if spec.is_some() {
+                Class::Interactive
+            } else {
+                Class::BestEffort
+            },
+            tag,
+        }
+    }
+
+    fn outranks(self, other: Self) -> bool {
+        self.class == Class::Interactive
+            && (other.class == Class::BestEffort || self.tag.priority < other.tag.priority)
+    }
+
+    fn queue(self) -> &'static RefCell<Queue<Rc<Completion>>> {
+        &DISK.queues[usize::from(queue_of(self.class))]
+    }
 }
 
 struct Disk {
     size: u64,
-    queue: RefCell<Queue<Rc<Completion>>>,
+    classes: bool,
+    queues: [RefCell<Queue<Rc<Completion>>>; 2],
+    finished_requests: Cell<u64>,
 }
 
 static DISK: Late<Disk> = Late::unset();
 
-pub(super) fn init() {
-    let device = Device::open(layout::Device::Root, 0);
+/// Without `classes`, all requests are best-effort.
+pub(super) fn init(classes: bool) {
+    let features = INDIRECT_DESCRIPTORS | FEATURE_FLUSH | FEATURE_MULTIQUEUE | FEATURE_CLASSES;
+    let device = Device::open(layout::Device::Root, features);
     let sectors = u64::from(device.config(4)) << 32 | u64::from(device.config(0));
+    let queues = [0, 1].map(|index| RefCell::new(device.queue(index)));
     DISK.init(Disk {
         size: sectors * SECTOR,
-        queue: RefCell::new(device.queue(0)),
+        classes,
+        queues,
+        finished_requests: Cell::new(0),
     });
     device.start();
 }
@@ -40,6 +100,11 @@ pub(super) fn init() {
 /// The disk's size in bytes.
 pub fn size() -> u64 {
     DISK.size
+}
+
+/// How many requests the device has finished.
+pub fn progress() -> u64 {
+    DISK.finished_requests.get()
 }
 
 /// Whole sectors of the disk, and their place in memory.
@@ -50,64 +115,139 @@ pub struct Piece {
 
 /// The progress of a batch of requests. No task has to run for it to finish, so a task that waits
 /// for another's batch does not wait for that task.
-#[derive(Default)]
 pub struct Completion {
+    urgency: Cell<Urgency>,
+    /// The first sector and the length of each run.
+    runs: Vec<[u64; 2]>,
     remaining: Cell<usize>,
     failed: Cell<bool>,
     finished: WaitQueue,
 }
 
 impl Completion {
+    fn new(urgency: Urgency, runs: Vec<[u64; 2]>) -> Rc<Self> {
+        let (remaining, failed) = Default::default();
+        Rc::new(Self {
+            urgency: Cell::new(urgency),
+            runs,
+            remaining,
+            failed,
+            finished: WaitQueue::new(),
+        })
+    }
+
     /// `None` while the device is at work.
     pub fn result(&self) -> Option<Result> {
         (self.remaining.get() == 0).then(|| ensure(!self.failed.get(), EIO))
     }
 
+    /// Waits for the batch, which is served at least as urgently as the waiter's own would be.
     pub async fn wait(&self) -> Result {
-        self.finished.stall_until(|| self.result().is_some()).await;
+        let finished = || {
+            self.hurry();
+            self.result().is_some()
+        };
+        self.finished.stall_until(finished).await;
         ensure(!self.failed.get(), EIO)
+    }
+
+    /// Raises the batch to the current task's urgency.
+    pub fn hurry(&self) {
+        let (old, new) = (self.urgency.get(), Urgency::current());
+        if self.result().is_none() && new.outranks(old) {
+            self.urgency.set(new);
+            let unsent = old
+                .queue()
+                .borrow_mut()
+                .withdraw(|batch| core::ptr::eq(&**batch, self));
+            for header in unsent.iter().map(|request| &request.readable[0]) {
+                let tag = Tag {
+                    owner: old.tag.owner,
+                    ..new.tag
+                }
+                .to_word();
+                header
+                    .frame
+                    .write(core::mem::offset_of!(Header, tag), tag.as_bytes());
+            }
+            let promotion = (!self.runs.is_empty())
+                .then(|| Self::new(new, Vec::new()).request(PROMOTE, 0, self.runs.as_bytes()));
+            new.queue()
+                .borrow_mut()
+                .submit(unsent.into_iter().chain(promotion));
+        }
+    }
+
+    /// A request of this batch, with `extra` after its header.
+    fn request(self: &Rc<Self>, kind: u32, sector: u64, extra: &[u8]) -> Request<Rc<Self>> {
+        let header = Header {
+            kind,
+            tag: self.urgency.get().tag.to_word(),
+            sector,
+        };
+        let (readable, status) = super::message(&[header.as_bytes(), extra].concat(), 1);
+        self.remaining.update(|count| count + 1);
+        Request {
+            readable,
+            writable: vec![status],
+            tag: self.clone(),
+        }
     }
 }
 
-/// Starts reading. Pieces that follow each other on the disk share a request.
-pub fn read(pieces: &[Piece]) -> Rc<Completion> {
-    let completion = Rc::<Completion>::default();
+/// Starts a batch. Pieces that follow each other on the disk share a request.
+pub fn start(direction: Direction, pieces: &[Piece], urgency: Urgency) -> Rc<Completion> {
     let runs = pieces.chunk_by(|a, b| a.disk_offset + a.buffer.range.len() as u64 == b.disk_offset);
+    let sectors = |run: &[Piece]| {
+        run.iter()
+            .map(|piece| piece.buffer.range.len() as u64 / SECTOR)
+            .sum()
+    };
+    let completion = Completion::new(
+        urgency,
+        runs.clone()
+            .map(|run| [run[0].disk_offset / SECTOR, sectors(run)])
+            .collect(),
+    );
     let requests = runs.flat_map(|run| run.chunks(MOST_BUFFERS)).map(|run| {
-        let header = Header {
-            kind: READ,
-            reserved: 0,
-            sector: run[0].disk_offset / SECTOR,
-        };
-        let (readable, status) = super::message(header.as_bytes(), 1);
-        let writable = run
-            .iter()
-            .map(|piece| piece.buffer.clone())
-            .chain([status])
-            .collect();
-        completion.remaining.update(|count| count + 1);
-        Request {
-            readable,
-            writable,
-            tag: completion.clone(),
+        let mut request = completion.request(direction as u32, run[0].disk_offset / SECTOR, &[]);
+        let data = run.iter().map(|piece| piece.buffer.clone());
+        match direction {
+            Direction::Read => drop(request.writable.splice(..0, data)),
+            Direction::Write => request.readable.extend(data),
         }
+        request
     });
-    DISK.queue.borrow_mut().submit(requests);
+    urgency.queue().borrow_mut().submit(requests);
     completion
 }
 
+/// Makes the writes that have finished durable.
+pub async fn flush() -> Result {
+    let urgency = Urgency::current();
+    let completion = Completion::new(urgency, Vec::new());
+    urgency
+        .queue()
+        .borrow_mut()
+        .submit([completion.request(FLUSH, 0, &[])]);
+    completion.wait().await
+}
+
 pub(super) fn poll() {
-    while let Some((request, _)) = { DISK.queue.borrow_mut().finished() } {
-        let Buffer { frame, range } = request.writable.last().expect("a request has a status");
-        let mut status = 0;
-        frame.read(range.start, status.as_mut_bytes());
-        let completion = request.tag;
-        completion
-            .failed
-            .update(|failed| failed || status != STATUS_OK);
-        completion.remaining.update(|count| count - 1);
-        if completion.result().is_some() {
-            completion.finished.wake_all();
+    for queue in &DISK.queues {
+        for (request, _) in core::iter::from_fn(|| queue.borrow_mut().finished()) {
+            let Buffer { frame, range } = request.writable.last().expect("a request has a status");
+            let mut status = 0;
+            frame.read(range.start, status.as_mut_bytes());
+            DISK.finished_requests.update(|count| count + 1);
+            let completion = &request.tag;
+            completion
+                .failed
+                .update(|failed| failed || status != STATUS_OK);
+            completion.remaining.update(|count| count - 1);
+            if completion.result().is_some() {
+                completion.finished.wake_all();
+            }
         }
     }
 }

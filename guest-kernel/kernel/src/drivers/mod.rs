@@ -4,13 +4,14 @@ pub mod block;
 pub mod console;
 pub mod gpu;
 
+use redline_abi::boot::Disabled;
 use redline_machine::virtio::Buffer;
 
 use crate::memory;
 use crate::prelude::*;
 
-pub fn init() {
-    block::init();
+pub fn init(disabled: Disabled) {
+    block::init(!disabled.io);
     console::init();
     gpu::init();
 }

@@ -3,6 +3,7 @@
 use super::{Kind, Node, Place, Segment, Transfer};
 use crate::prelude::*;
 use crate::process::Thread;
+use crate::sched::Lock;
 
 bitflags::bitflags! {
     /// What a file was opened for. With neither, it only marks a place.
@@ -46,6 +47,8 @@ pub struct File {
     pub access: Access,
     flags: Cell<u32>,
     pub position: Cell<u64>,
+    /// Held through a transfer that uses the position of a regular file.
+    moving: Lock,
 }
 
 impl File {
@@ -78,6 +81,7 @@ impl File {
             access,
             flags: Cell::new(flags & LASTING),
             position: Cell::new(0),
+            moving: Lock::default(),
         })
     }
 
@@ -102,6 +106,10 @@ impl File {
     ) -> Result<usize> {
         ensure(position.is_none() || self.node.is_seekable(), ESPIPE)?;
         ensure(self.access.contains(direction), EBADF)?;
+        let _moving = match position.is_none() && self.place.kind() == Kind::File {
+            true => Some(self.moving.acquire().await),
+            false => None,
+        };
         let start = position.unwrap_or(self.position.get());
         let mut transfer = Transfer::new(thread, segments, start, self.flags())?;
         let result = match direction {

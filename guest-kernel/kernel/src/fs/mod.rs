@@ -1,19 +1,21 @@
 //! Files: the tree of names, what is in it, and what processes have open.
 
+mod change;
 mod devices;
-mod disk;
+pub mod disk;
 mod file;
 pub mod framebuffer;
 mod node;
-pub mod page_cache;
 mod path;
 pub mod pipe;
+mod place;
 mod proc;
 mod table;
 mod transfer;
 
 pub use file::{Access, File};
-pub use node::{Entry, Events, Kind, Link, Metadata, Node, Volume, VolumeUsage};
-pub use path::{Place, absolute, mount_root, resolve, resolve_folder, resolve_parent, root};
+pub use node::{Entry, Events, Kind, Link, Metadata, Node, Volume, VolumeUsage, timestamp};
+pub use path::{MOST_LINKS, absolute, resolve, resolve_folder, resolve_parent};
+pub use place::{Place, mount_root, root};
 pub use table::{Fd, FileTable};
 pub use transfer::{Segment, Transfer};

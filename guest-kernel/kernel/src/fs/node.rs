@@ -2,6 +2,8 @@
 
 use core::any::Any;
 
+use redline_ext3::Timestamp;
+
 use super::{Access, Place, Transfer};
 use crate::memory::PageSource;
 use crate::prelude::*;
@@ -64,6 +66,18 @@ impl Volume {
     }
 }
 
+/// A time as files have it.
+pub fn timestamp(time: Instant) -> Timestamp {
+    let (nanos, second) = (
+        redline_machine::clock::boot_time().0 + time.0,
+        Nanos::from_secs(1).0,
+    );
+    Timestamp {
+        seconds: (nanos / second) as i64,
+        nanos: (nanos % second) as u32,
+    }
+}
+
 /// What `stat` tells.
 #[derive(Clone, Copy)]
 pub struct Metadata {
@@ -77,16 +91,15 @@ pub struct Metadata {
     pub sectors: u64,
     /// For a device, its major and minor number.
     pub device: (u32, u32),
-    /// Seconds since 1970.
-    pub accessed: i64,
-    pub modified: i64,
-    pub changed: i64,
+    pub accessed: Timestamp,
+    pub modified: Timestamp,
+    pub changed: Timestamp,
 }
 
 impl Metadata {
     /// For a file that the kernel makes up. It belongs to root, and dates from boot.
     pub fn synthetic(volume: Volume, inode: u64, kind: Kind, permissions: u32) -> Self {
-        let boot = (redline_machine::clock::boot_time().0 / Nanos::from_secs(1).0) as i64;
+        let boot = timestamp(Instant(0));
         Self {
             volume,
             inode,

@@ -1,91 +1,12 @@
 //! Following paths.
 
-use super::{Kind, Link, Node, devices, disk, proc};
+use super::{Kind, Link, Place, root};
 use crate::prelude::*;
 use crate::process::Process;
 use crate::sched::checkpoint;
 
 /// How many symbolic links one path may lead through.
-const MOST_LINKS: u32 = 40;
-
-/// A file, and the way to it from the root.
-pub struct Place {
-    pub node: Rc<dyn Node>,
-    /// `None` for the root, and for a file with no name.
-    parent: Option<Rc<Place>>,
-    name: Vec<u8>,
-}
-
-static ROOT: Late<Rc<Place>> = Late::unset();
-
-pub async fn mount_root() -> Result<(), redline_ext3::Error> {
-    ROOT.init(Rc::new(Place {
-        node: disk::mount().await?,
-        parent: None,
-        name: Vec::new(),
-    }));
-    Ok(())
-}
-
-pub fn root() -> Rc<Place> {
-    ROOT.clone()
-}
-
-impl Place {
-    /// For a file outside the tree. Its path is `description`.
-    pub(super) fn unnamed(node: Rc<dyn Node>, description: Vec<u8>) -> Rc<Self> {
-        Rc::new(Self {
-            node,
-            parent: None,
-            name: description,
-        })
-    }
-
-    /// Its absolute path, which has no symbolic links.
-    pub fn path(&self) -> Vec<u8> {
-        let ancestry = core::iter::successors(Some(self), |place| place.parent.as_deref());
-        let mut names: Vec<&[u8]> = ancestry.map(|place| place.name.as_slice()).collect();
-        names.reverse();
-        if names == [b""] {
-            b"/".to_vec()
-        } else {
-            names.join(&b'/')
-        }
-    }
-
-    pub fn kind(&self) -> Kind {
-        self.node.metadata().kind()
-    }
-
-    /// Takes one step from a folder, without following a link.
-    pub async fn child(self: &Rc<Self>, name: &[u8]) -> Result<Rc<Self>> {
-        ensure(self.kind() == Kind::Folder, ENOTDIR)?;
-        ensure(name.len() <= linux::NAME_MAX as usize, ENAMETOOLONG)?;
-        let at_root = Rc::ptr_eq(self, &ROOT);
-        let node = match name {
-            b"." => return Ok(self.clone()),
-            b".." => return Ok(self.parent.as_ref().unwrap_or(self).clone()),
-            b"dev" if at_root => devices::folder(),
-            b"proc" if at_root => proc::folder(),
-            _ => self.node.lookup(name).await?,
-        };
-        Ok(Rc::new(Self {
-            node,
-            parent: Some(self.clone()),
-            name: name.to_vec(),
-        }))
-    }
-}
-
-impl Drop for Place {
-    /// A deep tree would overflow the stack if each place dropped its parent.
-    fn drop(&mut self) {
-        let mut next = self.parent.take();
-        while let Some(mut place) = next.and_then(Rc::into_inner) {
-            next = place.parent.take();
-        }
-    }
-}
+pub const MOST_LINKS: u32 = 40;
 
 fn names(path: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
     path.split(|&byte| byte == b'/')

@@ -19,6 +19,7 @@ pub struct Segment {
     pub len: u64,
 }
 
+#[derive(Clone)]
 pub struct Transfer<'a> {
     pub thread: &'a Thread,
     /// The position in the file of the next byte.
@@ -76,6 +77,19 @@ impl<'a> Transfer<'a> {
     /// Whether the file has this status flag.
     pub fn has(&self, flag: u32) -> bool {
         self.flags & flag != 0
+    }
+
+    /// Whether to stop early, because the caller is being killed or the run is over.
+    pub fn is_abandoned(&self) -> bool {
+        self.thread.is_ending() || crate::init::is_finished()
+    }
+
+    /// Whether the position, and every address and length, is a multiple of `unit`.
+    pub fn is_aligned(&self, unit: u64) -> bool {
+        let all = self.segments.iter().fold(self.position, |all, segment| {
+            all | segment.address | segment.len
+        });
+        all.is_multiple_of(unit)
     }
 
     /// The next piece of the caller's memory, within one page. It is good until the next `await`.

@@ -2,6 +2,7 @@
 
 use redline_machine::{Page, Permissions};
 
+use super::AddressSpace;
 use crate::prelude::*;
 
 /// Linux's default `vm.max_map_count`.
@@ -14,6 +15,48 @@ pub trait PageSource {
 
     /// The page. It is an error if the source ends before it.
     fn fetch(&self, index: u64) -> Boxed<'_, Frame>;
+
+    /// Whether it must hear of a write to a shared page before that is allowed.
+    fn tracks_writes(&self) -> bool {
+        false
+    }
+
+    /// Notes that `writer` is about to get write access to a page. It can refuse if it
+    /// [tracks writes](Self::tracks_writes), until [`prepare_write`](Self::prepare_write).
+    fn allow_write(&self, _index: u64, _writer: Mapper) -> bool {
+        true
+    }
+
+    fn prepare_write(&self, _index: u64) -> Boxed<'_, ()> {
+        ready(Ok(()))
+    }
+
+    /// Makes what was written to it durable.
+    fn sync(&self) -> Boxed<'_, ()> {
+        ready(Ok(()))
+    }
+}
+
+/// A page of an address space, as a source remembers it.
+pub struct Mapper(pub(super) Weak<AddressSpace>, pub(super) Page);
+
+impl Mapper {
+    /// Makes the next write there fault, if the page still maps `frame`.
+    pub fn revoke_write(self, frame: &Frame) {
+        let Some(space) = self.0.upgrade() else {
+            return;
+        };
+        let mut table = space.table.borrow_mut();
+        if let Some(mapping) = table.get(self.1).filter(|mapping| mapping.frame == *frame) {
+            table.protect(
+                self.1,
+                Permissions {
+                    write: false,
+                    ..mapping.permissions
+                },
+            );
+        }
+    }
 }
 
 /// Where the pages of an area come from.
@@ -66,8 +109,12 @@ impl Area {
     /// How to map a frame here. A private frame is writable only while it is `exclusive`, so a
     /// write to any other faults and gets a copy.
     pub fn mapping_permissions(&self, exclusive: bool) -> Permissions {
+        let may_write = match &self.backing {
+            Backing::Shared { source, .. } => !source.tracks_writes(),
+            _ => exclusive,
+        };
         Permissions {
-            write: self.permissions.write && (exclusive || self.is_shared()),
+            write: self.permissions.write && may_write,
             ..self.permissions
         }
     }

@@ -6,7 +6,7 @@
 
 use redline_machine::{Mapping, Page, Permissions};
 
-use super::{AddressSpace, Area, make_room};
+use super::{AddressSpace, Area, Mapper, make_room};
 use crate::prelude::*;
 
 /// The most pages that one fault maps.
@@ -88,7 +88,7 @@ impl Stride {
 
 impl AddressSpace {
     /// The frame at `page`, made ready for `touch`. It stays there until the next `await`.
-    pub async fn frame_for(&self, page: Page, touch: Touch) -> Result<Frame, Fault> {
+    pub async fn frame_for(self: &Rc<Self>, page: Page, touch: Touch) -> Result<Frame, Fault> {
         loop {
             let mapping = self.table.borrow().get(page);
             match mapping.filter(|mapping| touch.is_allowed(mapping.permissions)) {
@@ -100,7 +100,7 @@ impl AddressSpace {
 
     /// Takes one step towards making `page` ready. All may have changed after a wait, so a step
     /// that waits does nothing else.
-    async fn fault(&self, page: Page, touch: Touch) -> Result<(), Fault> {
+    async fn fault(self: &Rc<Self>, page: Page, touch: Touch) -> Result<(), Fault> {
         self.changing.wait_until_free().await;
         make_room(MOST_PAGES as usize)
             .await
@@ -124,6 +124,16 @@ impl AddressSpace {
         let mapped = self.table.borrow().is_mapped(page);
         let result = match area.source(page) {
             _ if mapped && touch != Touch::Write => Ok(()),
+            Some((source, index)) if mapped && area.is_shared() => {
+                if !source.allow_write(index, Mapper(Rc::downgrade(self), page)) {
+                    return source
+                        .prepare_write(index)
+                        .await
+                        .map_err(|_| Fault::Unavailable);
+                }
+                self.table.borrow_mut().protect(page, area.permissions);
+                Ok(())
+            }
             _ if mapped => self.copy_on_write(&area, page),
             None => self.map_zeros(&area, page),
             Some((source, index)) if source.resident(index).is_none() => {
@@ -182,7 +192,7 @@ impl AddressSpace {
                 continue;
             };
             // One reference is the table's, and one is ours.
-            if permissions.write || frame.references() == 2 || area.is_shared() {
+            if permissions.write || frame.references() == 2 {
                 table.protect(page, area.permissions);
             } else {
                 let copy = Frame::stale().ok_or(ENOMEM)?;

@@ -149,6 +149,21 @@ impl AddressSpace {
         self.unmap_frames(pages).await;
     }
 
+    /// Unmaps the pages of `source` from index `first` on, because it has been cut short.
+    pub async fn discard_from(&self, source: *const (), first: u64) {
+        let mut rest = EVERYTHING;
+        while let Some(area) = self.first_area_in(rest.clone()) {
+            rest.start = area.pages.end;
+            if let Some((found, index)) = area.source(area.pages.start)
+                && Rc::as_ptr(found).cast() == source
+            {
+                self.discard(area.pages.start + first.saturating_sub(index)..area.pages.end)
+                    .await;
+            }
+            checkpoint().await;
+        }
+    }
+
     /// Makes `old`, which lies in one area, `count` pages long: where it is if there is room, else
     /// at `elsewhere`. `Placement::Over` always moves it. Returns its first page.
     pub async fn remap(
@@ -183,7 +198,14 @@ impl AddressSpace {
             ..resized
         });
         self.for_each_mapped(kept, |table, page, mapping| {
-            Ok(table.map(new.start + (page - old.start), mapping)?)
+            let permissions = area.mapping_permissions(mapping.permissions.write);
+            Ok(table.map(
+                new.start + (page - old.start),
+                Mapping {
+                    permissions,
+                    ..mapping
+                },
+            )?)
         })
         .await?;
         self.remove(old).await;

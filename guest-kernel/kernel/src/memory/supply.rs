@@ -6,7 +6,7 @@
 
 use redline_machine::free_frames;
 
-use crate::fs::page_cache;
+use crate::fs::disk::{cache as page_cache, write_back};
 use crate::prelude::*;
 use crate::{process, sched};
 
@@ -38,11 +38,20 @@ async fn reclaim(target: usize) -> Result {
             page_cache::evict_one();
             sched::checkpoint().await;
         }
-        if free_frames() < target {
+        if free_frames() < target && !write_back::clean_some().await {
             process::kill_for_memory().await?;
         }
     }
     Ok(())
+}
+
+/// Waits until so many frames can be taken from those that are held back. It is for the disk's
+/// own needs, which freeing memory may depend on.
+pub async fn make_room_for_disk(frames: usize) {
+    while free_frames() < HELD_BACK / 4 + frames {
+        page_cache::evict_one();
+        sched::sleep(Nanos::from_micros(200)).await;
+    }
 }
 
 /// A frame of zeros.

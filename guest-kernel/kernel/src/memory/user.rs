@@ -12,7 +12,7 @@ use crate::sched::checkpoint;
 
 impl AddressSpace {
     /// The memory at `address`, for up to `len` bytes or the end of its page.
-    pub async fn buffer(&self, address: u64, len: usize, touch: Touch) -> Result<Buffer> {
+    pub async fn buffer(self: &Rc<Self>, address: u64, len: usize, touch: Touch) -> Result<Buffer> {
         let frame = self.frame_for(Page::containing(address), touch).await?;
         let offset = address as usize % PAGE_SIZE;
         Ok(Buffer {
@@ -21,14 +21,14 @@ impl AddressSpace {
         })
     }
 
-    pub async fn read(&self, address: u64, bytes: &mut [u8]) -> Result {
+    pub async fn read(self: &Rc<Self>, address: u64, bytes: &mut [u8]) -> Result {
         self.copy(address, bytes.len(), Touch::Read, |buffer, part| {
             buffer.frame.read(buffer.range.start, &mut bytes[part]);
         })
         .await
     }
 
-    pub async fn write(&self, address: u64, bytes: &[u8]) -> Result {
+    pub async fn write(self: &Rc<Self>, address: u64, bytes: &[u8]) -> Result {
         self.copy(address, bytes.len(), Touch::Write, |buffer, part| {
             buffer.frame.write(buffer.range.start, &bytes[part]);
         })
@@ -37,7 +37,7 @@ impl AddressSpace {
 
     /// Calls `visit` with each page's worth of the memory, and its place in the whole.
     async fn copy(
-        &self,
+        self: &Rc<Self>,
         address: u64,
         len: usize,
         touch: Touch,

@@ -97,7 +97,7 @@ pub(super) fn init() {
 }
 
 /// Maps the vDSO, and returns its page.
-pub async fn map(space: &AddressSpace) -> Result<Page> {
+pub async fn map(space: &Rc<AddressSpace>) -> Result<Page> {
     let permissions = Permissions {
         read: true,
         write: false,

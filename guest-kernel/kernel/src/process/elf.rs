@@ -168,7 +168,7 @@ impl Program {
     }
 
     /// Maps the segments. A position-independent program goes at `placement`.
-    pub async fn load(&self, space: &AddressSpace, placement: Placement) -> Result<Loaded> {
+    pub async fn load(&self, space: &Rc<AddressSpace>, placement: Placement) -> Result<Loaded> {
         let start = Page::containing(self.loads().map(|load| load.address).min().unwrap_or(0));
         let end = Page::at_or_after(
             self.loads()
@@ -204,7 +204,12 @@ impl Program {
         })
     }
 
-    async fn load_segment(&self, space: &AddressSpace, segment: &Segment, address: u64) -> Result {
+    async fn load_segment(
+        &self,
+        space: &Rc<AddressSpace>,
+        segment: &Segment,
+        address: u64,
+    ) -> Result {
         let has = |flag| segment.flags & flag != 0;
         let permissions = Permissions {
             read: has(PF_R),

@@ -34,6 +34,7 @@ impl Process {
                 ended: now(),
                 exit: self.exit.get(),
                 cpu,
+                fsync: self.fsync.get(),
             })
         });
     }
@@ -90,6 +91,7 @@ async fn end_process(process: &Rc<Process>) {
     process.close_account();
     process.program.take();
     process.workdir.replace(crate::fs::root());
+    crate::fs::disk::release_orphans().await;
     process.announce(Event::Ended(exit));
 }
 
@@ -108,7 +110,7 @@ pub async fn kill_for_memory() -> Result {
         };
         let rank = (
             process.is_ending(),
-            account.class() == Class::BestEffort,
+            account.claim().class() == Class::BestEffort,
             space.resident(),
         );
         if space.resident() > 0 && worst.as_ref().is_none_or(|(worst, _)| rank > *worst) {

@@ -145,6 +145,7 @@ fn blank(pid: Pid, account: Rc<Account>, space: Rc<AddressSpace>, workdir: Rc<Pl
         exit: Cell::new(None),
         has_execed: Cell::new(false),
         changed: WaitQueue::new(),
+        fsync: Cell::default(),
         started: now(),
         usage: Cell::default(),
     }

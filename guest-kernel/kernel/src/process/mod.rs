@@ -20,7 +20,7 @@ pub use family::{Children, Event, Usage};
 pub use fork::{Birth, Kinship, clone, start_first};
 pub use itimer::{IntervalTimers, Setting, TimerClock};
 pub use limits::{Limit, Limits};
-use redline_abi::report::Exit;
+use redline_abi::report::{Exit, FsyncUse};
 pub use table::Pid;
 pub use thread::Thread;
 
@@ -53,6 +53,7 @@ pub struct Process {
     pub has_execed: Cell<bool>,
     /// Announces that a thread has gone, or that the process has called `exec` or ended.
     changed: WaitQueue,
+    pub fsync: Cell<FsyncUse>,
     started: Instant,
     /// Complete once it has ended. Until then see [`Process::usage`].
     usage: Cell<Usage>,
@@ -93,6 +94,19 @@ impl Process {
         }
         usage.user = usage.user.min(usage.cpu);
         usage
+    }
+
+    /// Waits for data to become durable, and counts the time for the report.
+    pub async fn timed_sync(&self, sync: impl Future<Output = Result>) -> Result {
+        let start = now();
+        let result = sync.await;
+        let time = now() - start;
+        self.fsync.update(|old| FsyncUse {
+            count: old.count + 1,
+            total: old.total + time,
+            longest: old.longest.max(time),
+        });
+        result
     }
 
     pub fn wake_threads(&self) {

@@ -18,7 +18,7 @@ pub struct Layout {
 
 /// Fills a stack from the top down.
 struct Stack<'a> {
-    space: &'a AddressSpace,
+    space: &'a Rc<AddressSpace>,
     pointer: u64,
 }
 
@@ -45,7 +45,11 @@ impl Stack<'_> {
 }
 
 /// Writes the stack, which ends at [`USER_END`], and returns the stack pointer.
-pub async fn build(space: &AddressSpace, invocation: &Invocation, layout: Layout) -> Result<u64> {
+pub async fn build(
+    space: &Rc<AddressSpace>,
+    invocation: &Invocation,
+    layout: Layout,
+) -> Result<u64> {
     const HWCAP2_FSGSBASE: u64 = 1 << 1;
     let mut stack = Stack {
         space,

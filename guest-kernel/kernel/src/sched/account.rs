@@ -32,14 +32,44 @@ pub(super) fn report_class_changes() {
     }
 }
 
+/// On whose behalf work is done, and what that entitles it to in memory and on the disk.
+#[derive(Clone, Copy, Default)]
+pub struct Claim {
+    /// `None` for the kernel.
+    pub pid: Option<Pid>,
+    /// `None` for best-effort work.
+    pub spec: Option<Spec>,
+}
+
+impl Claim {
+    /// That of the task whose step this is. It may be helping another to get out of its way.
+    pub fn current() -> Self {
+        super::executor::payer().claim()
+    }
+
+    pub fn class(self) -> Class {
+        if self.spec.is_some() {
+            Class::Interactive
+        } else {
+            Class::BestEffort
+        }
+    }
+}
+
 /// Holds a process's reservation, and is charged for its tasks' time.
-pub struct Account(ProcessId);
+pub struct Account(ProcessId, Option<Pid>);
 
 impl Account {
     /// A best-effort account with no parent, and its first task. The kernel's own have no `pid`.
     pub fn open(pid: Option<Pid>) -> (Rc<Self>, Task) {
         let (process, thread) = scheduler().spawn(now());
         (Self::named(process, pid), Task(thread))
+    }
+
+    /// The interactive account of the kernel's own tasks, and the first of them.
+    pub(super) fn open_for_services() -> (Rc<Self>, Task) {
+        let (process, thread) = scheduler().spawn_service(now());
+        (Self::named(process, None), Task(thread))
     }
 
     /// The account and the first task of a child of `parent`.
@@ -50,7 +80,7 @@ impl Account {
 
     fn named(process: ProcessId, pid: Option<Pid>) -> Rc<Self> {
         PIDS.borrow_mut().extend(pid.map(|pid| (process, pid)));
-        Rc::new(Self(process))
+        Rc::new(Self(process, pid))
     }
 
     /// The process has executed a program, for which the table has this `spec`.
@@ -58,8 +88,11 @@ impl Account {
         scheduler().exec(self.0, spec, now());
     }
 
-    pub fn class(&self) -> Class {
-        scheduler().class(self.0)
+    pub fn claim(&self) -> Claim {
+        Claim {
+            pid: self.1,
+            spec: scheduler().interactive_spec(self.0),
+        }
     }
 
     pub fn cpu_time(&self) -> Nanos {

@@ -3,10 +3,15 @@
 //! A step is a stretch in the task's program up to the next trap, or at most about [`STEP`] of
 //! kernel work. Between steps the loop looks at the devices and the timers. Interrupts serve only
 //! to end a stretch in a program, or a halt.
+//!
+//! A task that needs a lock lends its step to the holder. The holder then runs in the waiter's
+//! time and with the waiter's [`Claim`](super::Claim), so there is no priority inversion.
 
+use core::cell::OnceCell;
 use core::pin::Pin;
 use core::task::{self, Poll, Waker};
 
+use redline_abi::spec::Class;
 use redline_machine::{Context, Cpu, PageTable, Trap};
 use redline_policy::cpu::{CpuId, Stop, ThreadId};
 
@@ -24,26 +29,42 @@ const STRETCH_WHILE_BEHIND: Nanos = Nanos::from_micros(250);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Task(pub(super) ThreadId);
 
+/// How many tasks, each waiting for the next, one step is lent along.
+const LONGEST_CHAIN: usize = 16;
+
 struct Work {
-    future: Pin<Box<dyn Future<Output = ()>>>,
+    /// Taken out while it runs.
+    future: Option<Pin<Box<dyn Future<Output = ()>>>>,
     /// Outlives the task in the scheduler.
-    _account: Rc<Account>,
+    account: Rc<Account>,
+    /// Tasks that wait to lend it their steps. They wake when it does.
+    lenders: Vec<Task>,
+}
+
+/// Why a task gave up the CPU.
+#[derive(Clone, Copy)]
+enum Pause {
+    Stop(Stop),
+    /// It cannot go on until this task has.
+    Behind(Task),
 }
 
 /// The state of one CPU.
 struct Executor {
     id: CpuId,
     cpu: RefCell<Cpu>,
-    current: Cell<Option<Task>>,
+    /// The task whose step it is, then those that it has lent the step to. The last is running.
+    chain: RefCell<Vec<Task>>,
+    /// One of `chain` has been woken during the step.
+    chain_woken: Cell<bool>,
     /// When the scheduler wants to be asked again, or a timer is due.
     until: Cell<Option<Instant>>,
     step_end: Cell<Instant>,
-    /// Why the current task's step ended.
-    stop: Cell<Stop>,
+    pause: Cell<Pause>,
 }
 
 static EXECUTOR: Late<Executor> = Late::unset();
-/// By the index of the task. A task's work is taken out while it runs.
+/// By the index of the task.
 static WORK: Global<RefCell<Vec<Option<Work>>>> = Global::new(RefCell::new(Vec::new()));
 
 pub fn init(cpu: Cpu, reservations: bool) {
@@ -51,17 +72,22 @@ pub fn init(cpu: Cpu, reservations: bool) {
     EXECUTOR.init(Executor {
         id: CpuId(0),
         cpu: RefCell::new(cpu),
-        current: Cell::new(None),
+        chain: RefCell::default(),
+        chain_woken: Cell::new(false),
         until: Cell::new(None),
         step_end: Cell::default(),
-        stop: Cell::new(Stop::Preempted),
+        pause: Cell::new(Pause::Stop(Stop::Preempted)),
     });
 }
 
 impl Task {
     /// The task that is running.
     pub fn current() -> Self {
-        EXECUTOR.current.get().expect("only a task can wait")
+        *EXECUTOR
+            .chain
+            .borrow()
+            .last()
+            .expect("only a task can wait")
     }
 
     /// A new task with the same account.
@@ -75,8 +101,9 @@ impl Task {
         let len = work.len().max(self.0.index() + 1);
         work.resize_with(len, || None);
         work[self.0.index()] = Some(Work {
-            future: Box::pin(future),
-            _account: account,
+            future: Some(Box::pin(future)),
+            account,
+            lenders: Vec::new(),
         });
         drop(work);
         self.wake();
@@ -89,13 +116,21 @@ impl Task {
     /// Wakes a task that should have woken at `due`.
     pub(super) fn wake_late(self, due: Instant) {
         // A deferred wake-up may outlive its task.
-        if WORK
-            .borrow()
-            .get(self.0.index())
-            .is_some_and(Option::is_some)
-        {
-            scheduler().wake(self.0, due, now());
-        }
+        let Some(lenders) = self.with_work(|work| core::mem::take(&mut work.lenders)) else {
+            return;
+        };
+        EXECUTOR
+            .chain_woken
+            .update(|woken| woken || EXECUTOR.chain.borrow().contains(&self));
+        scheduler().wake(self.0, due, now());
+        lenders.into_iter().for_each(Self::wake);
+    }
+
+    fn with_work<T>(self, visit: impl FnOnce(&mut Work) -> T) -> Option<T> {
+        WORK.borrow_mut()
+            .get_mut(self.0.index())?
+            .as_mut()
+            .map(visit)
     }
 
     pub fn nice(self) -> i8 {
@@ -107,10 +142,29 @@ impl Task {
     }
 }
 
-/// Starts a best-effort task that belongs to no process.
-pub fn spawn_kernel_task(future: impl Future<Output = ()> + 'static) {
-    let (account, task) = Account::open(None);
+/// Starts a task that belongs to no process. The interactive ones share one reservation.
+pub fn spawn_kernel_task(class: Class, future: impl Future<Output = ()> + 'static) {
+    static SERVICES: Global<OnceCell<(Rc<Account>, Task)>> = Global::new(OnceCell::new());
+    let (account, task) = match class {
+        Class::BestEffort => Account::open(None),
+        Class::Interactive => {
+            // The first task is never started, and stands for the account.
+            let (account, first) = SERVICES.get_or_init(Account::open_for_services);
+            (account.clone(), first.sibling())
+        }
+    };
     task.start(account, future);
+}
+
+/// The account that the current step is charged to.
+pub(super) fn payer() -> Rc<Account> {
+    let task = *EXECUTOR
+        .chain
+        .borrow()
+        .first()
+        .expect("only a task has a claim");
+    task.with_work(|work| work.account.clone())
+        .expect("a running task has work")
 }
 
 /// How long in all the host has kept this CPU waiting.
@@ -143,30 +197,75 @@ pub fn run(poll_devices: fn()) -> ! {
 
 impl Executor {
     fn step(&self, task: Task, start: Instant, until: Option<Instant>, stolen_before: Nanos) {
-        let index = task.0.index();
-        let mut work = WORK.borrow_mut()[index]
-            .take()
-            .expect("a runnable task has work");
-        self.current.set(Some(task));
         self.until.set(until);
         self.step_end.set(start + STEP);
-        let progress = work
-            .future
-            .as_mut()
-            .poll(&mut task::Context::from_waker(Waker::noop()));
-        self.current.set(None);
-
-        let why = if progress.is_ready() {
-            Stop::Slept
-        } else {
-            self.stop.get()
+        let pause = self.poll(task);
+        let why = match pause {
+            Some(Pause::Stop(why)) => why,
+            Some(Pause::Behind(holder)) => self.lend(task, holder),
+            None => Stop::Slept,
         };
+        self.chain.borrow_mut().clear();
         scheduler().stop(self.id, why, stolen() - stolen_before, now());
-        match progress {
-            Poll::Ready(()) => scheduler().remove_thread(task.0, now()),
-            Poll::Pending => WORK.borrow_mut()[index] = Some(work),
+        if pause.is_none() {
+            retire(task);
         }
     }
+
+    /// Runs a task until it pauses, or else to its end.
+    fn poll(&self, task: Task) -> Option<Pause> {
+        let future = task.with_work(|work| work.future.take()).flatten();
+        let mut future = future.expect("a task that can run has work");
+        self.chain.borrow_mut().push(task);
+        if future
+            .as_mut()
+            .poll(&mut task::Context::from_waker(Waker::noop()))
+            .is_ready()
+        {
+            return None;
+        }
+        task.with_work(|work| work.future = Some(future));
+        Some(self.pause.get())
+    }
+
+    /// Runs `holder` in the step of `lender`, and says how that step ends. A holder loses nothing
+    /// by it: if it cannot go on either, it only finds that out once more in its own time.
+    fn lend(&self, lender: Task, mut holder: Task) -> Stop {
+        self.chain_woken.set(false);
+        while self.chain.borrow().len() < LONGEST_CHAIN && !self.chain.borrow().contains(&holder) {
+            match self.poll(holder) {
+                Some(Pause::Behind(next)) => holder = next,
+                Some(Pause::Stop(Stop::Slept | Stop::Stalled)) => break,
+                Some(Pause::Stop(Stop::Preempted | Stop::Yielded)) => {
+                    holder.wake();
+                    return Stop::Preempted;
+                }
+                None => {
+                    retire(holder);
+                    return Stop::Preempted;
+                }
+            }
+        }
+        if self.chain_woken.get() {
+            return Stop::Preempted;
+        }
+        for task in &self.chain.borrow()[1..] {
+            task.with_work(|work| {
+                work.lenders.retain(|&other| other != lender);
+                work.lenders.push(lender);
+            });
+        }
+        Stop::Stalled
+    }
+}
+
+/// Forgets a task that has ended.
+fn retire(task: Task) {
+    let work = WORK.borrow_mut()[task.0.index()].take();
+    scheduler().remove_thread(task.0, now());
+    work.into_iter()
+        .flat_map(|work| work.lenders)
+        .for_each(Task::wake);
 }
 
 fn earliest(a: Option<Instant>, b: Option<Instant>) -> Option<Instant> {
@@ -176,7 +275,20 @@ fn earliest(a: Option<Instant>, b: Option<Instant>) -> Option<Instant> {
 /// Ends the current task's step. It goes on when it is picked again, which after [`Stop::Slept`]
 /// or [`Stop::Stalled`] takes a wake-up.
 pub async fn suspend(why: Stop) {
-    EXECUTOR.stop.set(why);
+    pause(Pause::Stop(why)).await;
+}
+
+/// Like [`Stop::Stalled`], but an interactive task lends its steps to `holder` meanwhile. It may
+/// go on before it is woken.
+pub async fn stall_behind(holder: Task) {
+    match payer().claim().class() {
+        Class::Interactive => pause(Pause::Behind(holder)).await,
+        Class::BestEffort => suspend(Stop::Stalled).await,
+    }
+}
+
+async fn pause(why: Pause) {
+    EXECUTOR.pause.set(why);
     let mut suspended = false;
     core::future::poll_fn(|_| match core::mem::replace(&mut suspended, true) {
         true => Poll::Ready(()),

@@ -6,9 +6,9 @@ mod lock;
 mod timer;
 mod wait;
 
-pub use account::Account;
+pub use account::{Account, Claim};
 pub use executor::{Task, checkpoint, enter_user, init, run, spawn_kernel_task, stolen, suspend};
-pub use lock::Lock;
+pub use lock::{Held, Lock};
 pub use redline_policy::cpu::Stop;
 pub use timer::{Timer, sleep};
 pub use wait::WaitQueue;

@@ -166,8 +166,18 @@ pub async fn getdents(thread: &Thread, fd: Fd, buffer: UserPtr<u8>, size: u32) -
     }
 }
 
-/// Advice binds the kernel to nothing.
-pub async fn fadvise(thread: &Thread, fd: Fd, _offset: i64, len: i64, advice: u32) -> Result {
-    ensure(thread.process.files.get(fd)?.node.is_seekable(), ESPIPE)?;
-    ensure(len >= 0 && advice <= linux::POSIX_FADV_NOREUSE, EINVAL)
+/// Only the advice to drop cached pages is taken.
+pub async fn fadvise(thread: &Thread, fd: Fd, offset: u64, len: i64, advice: u32) -> Result {
+    let file = thread.process.files.get(fd)?;
+    ensure(file.node.is_seekable(), ESPIPE)?;
+    ensure(len >= 0 && advice <= linux::POSIX_FADV_NOREUSE, EINVAL)?;
+    if let (linux::POSIX_FADV_DONTNEED, Ok(file)) = (advice, file.place.on_disk()) {
+        let end = if len == 0 {
+            u64::MAX
+        } else {
+            offset.saturating_add(len as u64)
+        };
+        file.evict(offset.div_ceil(PAGE)..end / PAGE).await;
+    }
+    Ok(())
 }

@@ -17,7 +17,7 @@ fn page_count(len: u64) -> u64 {
     len.div_ceil(PAGE)
 }
 
-fn pages(address: u64, len: u64) -> Result<Range<Page>> {
+pub(super) fn pages(address: u64, len: u64) -> Result<Range<Page>> {
     let start = page_at(address)?;
     Ok(start..start + page_count(len))
 }

@@ -1,6 +1,7 @@
 //! Linux's system calls. Each handler checks its arguments and calls the module that does the work.
 
 mod arguments;
+mod attributes;
 mod descriptors;
 mod futex;
 mod identity;
@@ -12,6 +13,7 @@ mod process;
 mod scheduling;
 mod signal;
 mod status;
+mod sync;
 mod system;
 mod table;
 mod time;
@@ -42,6 +44,7 @@ pub async fn serve(thread: &Thread) {
             Err(ENOSYS)
         }
     };
+    crate::fs::disk::release_orphans().await;
     thread.context.borrow_mut().registers.general.rax = result.unwrap_or_else(|mut error| {
         if [RESTART, RESTART_ALWAYS, RESTART_UNLESS_HANDLED].contains(&error) {
             thread.signals.interrupted_call.set(Some((number, error)));

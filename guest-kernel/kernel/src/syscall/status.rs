@@ -1,8 +1,10 @@
 //! Asking about files and file systems.
 
+use redline_ext3::Timestamp;
+
 use super::names::find;
 use super::time::Timespec;
-use crate::fs::{Fd, Kind, Metadata, Place, Volume, VolumeUsage};
+use crate::fs::{Fd, Kind, Metadata, Place, VolumeUsage};
 use crate::memory::UserPtr;
 use crate::prelude::*;
 use crate::process::Thread;
@@ -85,7 +87,7 @@ impl From<Metadata> for Stat {
             size: file.size,
             block_size: PAGE,
             sectors: file.sectors,
-            times: [file.accessed, file.modified, file.changed].map(Timespec::from_seconds),
+            times: [file.accessed, file.modified, file.changed].map(Timespec::from),
             unused: [0; 3],
         }
     }
@@ -103,7 +105,16 @@ impl From<Metadata> for Statx {
             inode: file.inode,
             size: file.size,
             sectors: file.sectors,
-            times: [file.accessed, 0, file.changed, file.modified].map(Timespec::from_seconds),
+            times: [
+                file.accessed,
+                Timestamp {
+                    seconds: 0,
+                    nanos: 0,
+                },
+                file.changed,
+                file.modified,
+            ]
+            .map(Timespec::from),
             device: file.device.into(),
             volume: [0, file.volume as u32],
             ..Self::new_zeroed()
@@ -113,8 +124,8 @@ impl From<Metadata> for Statx {
 
 impl From<&Place> for Statfs {
     fn from(place: &Place) -> Self {
-        const ST_RDONLY: u64 = 1;
         const ST_VALID: u64 = 0x20;
+        const ST_NOATIME: u64 = 0x400;
         let volume = place.node.metadata().volume;
         let VolumeUsage {
             magic,
@@ -135,7 +146,7 @@ impl From<&Place> for Statfs {
             id: volume as u64,
             longest_name: linux::NAME_MAX.into(),
             fragment_size: block_size,
-            flags: ST_VALID | if volume == Volume::Root { ST_RDONLY } else { 0 },
+            flags: ST_VALID | ST_NOATIME,
             unused: [0; 4],
         }
     }
@@ -231,9 +242,5 @@ pub async fn access(
     ensure(
         mode & linux::X_OK == 0 || file.kind() == Kind::Folder || file.mode & 0o111 != 0,
         EACCES,
-    )?;
-    ensure(
-        mode & linux::W_OK == 0 || file.volume != Volume::Root,
-        EROFS,
     )
 }

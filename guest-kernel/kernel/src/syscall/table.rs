@@ -1,10 +1,13 @@
 //! Which handler serves which call.
 
-use linux_raw_sys::general::{AT_SYMLINK_NOFOLLOW, CLOCK_MONOTONIC, O_CREAT, O_TRUNC, O_WRONLY};
+use linux_raw_sys::general::{
+    AT_REMOVEDIR, AT_SYMLINK_NOFOLLOW, CLOCK_MONOTONIC, O_CREAT, O_TRUNC, O_WRONLY,
+};
 
 use super::arguments::{Argument, Return};
 use super::*;
 use crate::fs::Fd;
+use crate::fs::disk::Durability;
 
 /// In a row, `_` is the call's next argument, and `{…}` is a value that the call implies.
 macro_rules! calls {
@@ -58,20 +61,51 @@ calls! {
     __NR_select => poll::select(_, _, _, _, _),
     __NR_pselect6 => poll::pselect(_, _, _, _, _, _),
 
-    __NR_open => names::open({CWD}, _, _),
-    __NR_openat => names::open(_, _, _),
-    __NR_creat => names::open({CWD}, _, {O_CREAT | O_WRONLY | O_TRUNC}),
+    __NR_open => names::open({CWD}, _, _, _),
+    __NR_openat => names::open(_, _, _, _),
+    __NR_creat => names::open({CWD}, _, {O_CREAT | O_WRONLY | O_TRUNC}, _),
     __NR_readlink => names::readlink({CWD}, _, _, _),
     __NR_readlinkat => names::readlink(_, _, _, _),
     __NR_chdir => names::chdir(_),
     __NR_fchdir => names::fchdir(_),
     __NR_getcwd => names::getcwd(_, _),
     __NR_umask => names::umask(_),
-    __NR_mkdir => names::create({CWD}, _),
-    __NR_mkdirat => names::create(_, _),
-    __NR_unlink => names::remove({CWD}, _),
-    __NR_unlinkat => names::remove(_, _),
-    __NR_rmdir => names::remove({CWD}, _),
+    __NR_mkdir => names::mkdir({CWD}, _, _),
+    __NR_mkdirat => names::mkdir(_, _, _),
+    __NR_mknod => names::mknod({CWD}, _, _, _),
+    __NR_mknodat => names::mknod(_, _, _, _),
+    __NR_symlink => names::symlink(_, {CWD}, _),
+    __NR_symlinkat => names::symlink(_, _, _),
+    __NR_link => names::link({CWD}, _, {CWD}, _, {0}),
+    __NR_linkat => names::link(_, _, _, _, _),
+    __NR_unlink => names::unlink({CWD}, _, {0}),
+    __NR_unlinkat => names::unlink(_, _, _),
+    __NR_rmdir => names::unlink({CWD}, _, {AT_REMOVEDIR}),
+    __NR_rename => names::rename({CWD}, _, {CWD}, _, {0}),
+    __NR_renameat => names::rename(_, _, _, _, {0}),
+    __NR_renameat2 => names::rename(_, _, _, _, _),
+
+    __NR_truncate => attributes::truncate(_, _),
+    __NR_ftruncate => attributes::ftruncate(_, _),
+    __NR_fallocate => attributes::fallocate(_, _, _, _),
+    __NR_chmod => attributes::chmod({CWD}, _, _, {0}),
+    __NR_fchmodat => attributes::chmod(_, _, _, {0}),
+    __NR_fchmodat2 => attributes::chmod(_, _, _, _),
+    __NR_fchmod => attributes::fchmod(_, _),
+    __NR_chown => attributes::chown({CWD}, _, _, _, {0}),
+    __NR_lchown => attributes::chown({CWD}, _, _, _, {AT_SYMLINK_NOFOLLOW}),
+    __NR_fchownat => attributes::chown(_, _, _, _, _),
+    __NR_fchown => attributes::fchown(_, _, _),
+    __NR_utimensat => attributes::utimensat(_, _, _, _),
+    __NR_futimesat => attributes::utimes(_, _, _),
+    __NR_utimes => attributes::utimes({CWD}, _, _),
+    __NR_utime => attributes::utime(_, _),
+
+    __NR_fsync => sync::fsync(_, {Durability::Everything}),
+    __NR_fdatasync => sync::fsync(_, {Durability::Data}),
+    __NR_sync => sync::sync(),
+    __NR_syncfs => sync::syncfs(_),
+    __NR_msync => sync::msync(_, _, _),
 
     __NR_stat => status::stat({CWD}, _, _, {0}),
     __NR_lstat => status::stat({CWD}, _, _, {AT_SYMLINK_NOFOLLOW}),

@@ -1,5 +1,6 @@
 //! Clocks, sleeps and interval timers.
 
+use redline_ext3::Timestamp;
 use redline_machine::clock::boot_time;
 use redline_machine::vdso::{MONOTONIC_CLOCKS, REAL_CLOCKS};
 
@@ -36,9 +37,24 @@ impl<const UNIT: u64> UserTime for Time<UNIT> {
     }
 }
 
-impl Timespec {
-    pub fn from_seconds(seconds: i64) -> Self {
-        Self([seconds, 0])
+impl From<Timestamp> for Timespec {
+    fn from(time: Timestamp) -> Self {
+        Self([time.seconds, time.nanos.into()])
+    }
+}
+
+impl<const UNIT: u64> Time<UNIT> {
+    /// As a point in time, which may be before 1970.
+    pub fn timestamp(self) -> Result<Timestamp> {
+        let [seconds, fraction] = self.0;
+        Ok(Timestamp {
+            seconds,
+            nanos: Self([0, fraction]).span()?.0 as u32,
+        })
+    }
+
+    pub fn fraction(self) -> i64 {
+        self.0[1]
     }
 }
 

@@ -5,15 +5,17 @@ use alloc::collections::{BTreeMap, BTreeSet, BinaryHeap};
 use alloc::vec::Vec;
 
 use redline_abi::report::{ClassChange, Reason};
-use redline_abi::spec::Spec;
+use redline_abi::spec::{Class, Spec};
 use redline_abi::time::{Instant, Nanos};
 
 use super::dispatch::Payer;
 use super::load_tracking::Load;
 use super::reservation::Reservation;
 use super::task::{Origin, Status};
-use super::{CpuId, ProcessId, Scheduler, Share};
-use crate::constants::{R_HI, R_LO, R_MAX, SAMPLE_INTERVAL, WINDOW_SAMPLES};
+use super::{CpuId, ProcessId, Scheduler, Share, ThreadId};
+use crate::constants::{
+    R_HI, R_LO, R_MAX, SAMPLE_INTERVAL, SERVICE_BUDGET, SERVICE_PERIOD, WINDOW_SAMPLES,
+};
 
 const WINDOW: u64 = WINDOW_SAMPLES as u64;
 
@@ -144,6 +146,29 @@ impl Scheduler {
                 self.start_waiting(process);
             }
         }
+    }
+
+    /// Makes an interactive process for the kernel's own tasks. It needs no admission, and counts
+    /// as load only by what it uses. Its thread starts blocked.
+    pub fn spawn_service(&mut self, now: Instant) -> (ProcessId, ThreadId) {
+        let (process, thread) = self.spawn(now);
+        self.processes[process].origin = Origin::Named;
+        self.processes[process].spec = Some(Spec {
+            class: Class::Interactive,
+            budget: SERVICE_BUDGET,
+            period: SERVICE_PERIOD,
+            inherit: false,
+            revocable: false,
+            protection: None,
+            io_priority: None,
+        });
+        if let Some(spec) = self.wanted_reservation(process) {
+            let sample = self.cpu_of(process).control.live.sample();
+            let mut reservation = Reservation::new(&spec, sample, now);
+            reservation.load = Load::projected(Share::ZERO, sample);
+            self.processes[process].status = Status::Admitted(Box::new(reservation));
+        }
+        (process, thread)
     }
 
     fn admit(&mut self, process: ProcessId, spec: &Spec, reason: Reason, now: Instant) {

@@ -30,7 +30,7 @@ use alloc::vec;
 use alloc::vec::Vec;
 
 use redline_abi::report::{ClassChange, CpuUse};
-use redline_abi::spec::Class;
+use redline_abi::spec::{Class, Spec};
 use redline_abi::time::{Instant, Nanos};
 
 pub use self::dispatch::{Decision, Stop};
@@ -162,6 +162,19 @@ impl Scheduler {
             Status::Admitted(_) => Class::Interactive,
             _ => Class::BestEffort,
         }
+    }
+
+    /// The interactive spec that decides how a process is treated in memory and on the disk: that
+    /// of the reservation that it runs on. With reservations off nothing is refused, so its own.
+    pub fn interactive_spec(&self, process: ProcessId) -> Option<Spec> {
+        let holder = if self.reservations {
+            self.reservation_owner(process)?
+        } else {
+            process
+        };
+        self.processes[holder]
+            .spec
+            .filter(|spec| spec.class == Class::Interactive)
     }
 
     /// The CPU time of a process, with the stretch that is now running.

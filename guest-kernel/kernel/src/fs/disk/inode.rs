@@ -1,140 +1,119 @@
-//! A file of the root file system.
+//! What is in memory of one file, for as long as it is used or has pages cached.
 
-use redline_ext3::{self as ext3, InodeNo};
+use redline_ext3::{self as ext3, Attributes, InodeNo, Timestamp, TransactionId};
 
-use super::{CachedDisk, VOLUME};
-use crate::fs::page_cache::{Extent, PageCache};
-use crate::fs::{Access, Entry, Kind, Link, Metadata, Node, Transfer, Volume};
-use crate::memory::PageSource;
+use super::batch::Batch;
+use super::cache::Page;
+use super::write_back::Unsent;
+use super::{Device, DiskFile, VOLUME, commit};
+use crate::fs::{self, Metadata, Volume};
 use crate::prelude::*;
-use crate::process::Process;
-use crate::sched::checkpoint;
+use crate::sched::{Lock, Task};
 
-/// How many pages are read together.
-const WINDOW: u64 = 64;
+pub(super) struct Inode {
+    pub number: InodeNo,
+    /// As the journal has it. Its size lags behind while data is unwritten.
+    stored: RefCell<ext3::Inode>,
+    pub size: Cell<u64>,
+    /// When it was last written to, if that has not been stored yet.
+    written_at: Cell<Option<Timestamp>>,
+    /// The transaction with the last change that its data cannot be read back without.
+    pub needs: Cell<TransactionId>,
+    pub file: RefCell<Weak<DiskFile>>,
 
-pub struct Inode {
-    number: InodeNo,
-    stored: ext3::Inode,
-    cache: Rc<PageCache>,
-    /// Of a folder: the names before position `indexed`.
-    names: RefCell<BTreeMap<Vec<u8>, InodeNo>>,
-    indexed: Cell<u64>,
+    pub pages: RefCell<BTreeMap<u64, Page>>,
+    /// By class.
+    pub unsent: [Unsent; 2],
+    /// Those on their way to the disk, oldest first.
+    pub batches: RefCell<VecDeque<Rc<Batch>>>,
+    /// How many pages have been made dirty since it was last synced.
+    pub burst: Cell<u64>,
+    /// Some of its data was lost, and no one has been told yet.
+    pub failed: Cell<bool>,
+    /// Counts the changes to which blocks it has.
+    pub layout: Cell<u64>,
+    /// Held through a write or a change of size.
+    pub writing: Lock,
+    /// Held, inside `writing` if both are, to change which blocks it has.
+    pub mapping: Lock,
 }
 
-static INODES: Global<RefCell<BTreeMap<InodeNo, Rc<Inode>>>> =
+static INODES: Global<RefCell<BTreeMap<InodeNo, Weak<Inode>>>> =
     Global::new(RefCell::new(BTreeMap::new()));
+/// A file with no name and no user, and the task that let go of it last.
+type Orphan = (Task, Rc<Inode>);
+
+static ORPHANS: Global<RefCell<Vec<Orphan>>> = Global::new(RefCell::new(Vec::new()));
 
 impl Inode {
-    pub async fn get(number: InodeNo) -> Result<Rc<Self>, ext3::Error> {
-        if let Some(inode) = INODES.borrow().get(&number) {
-            return Ok(inode.clone());
-        }
-        let stored = VOLUME.inode(&CachedDisk, number).await?;
-        let inode = Self {
+    fn in_memory(number: InodeNo) -> Option<Rc<Self>> {
+        INODES.borrow().get(&number)?.upgrade()
+    }
+
+    /// The inode, unless that takes reading the disk.
+    pub fn cached(number: InodeNo) -> Option<Rc<Self>> {
+        Self::in_memory(number).or_else(|| Some(Self::adopt(number, VOLUME.cached_inode(number)?)))
+    }
+
+    /// An inode that the call which has just returned changed.
+    pub fn just_changed(number: InodeNo) -> Rc<Self> {
+        let inode = Self::cached(number).expect("a changed inode is in the journal's memory");
+        inode.refresh();
+        inode
+    }
+
+    pub fn adopt(number: InodeNo, stored: ext3::Inode) -> Rc<Self> {
+        let inode = Rc::new(Self {
             number,
-            stored,
-            cache: Rc::default(),
-            names: RefCell::default(),
-            indexed: Cell::new(0),
-        };
-        Ok(INODES
-            .borrow_mut()
-            .entry(number)
-            .or_insert(Rc::new(inode))
-            .clone())
+            size: Cell::new(stored.size),
+            stored: RefCell::new(stored),
+            written_at: Cell::new(None),
+            needs: Cell::new(VOLUME.running()),
+            file: RefCell::default(),
+            pages: RefCell::default(),
+            unsent: Default::default(),
+            batches: RefCell::default(),
+            burst: Cell::new(0),
+            failed: Cell::new(false),
+            layout: Cell::new(0),
+            writing: Lock::default(),
+            mapping: Lock::default(),
+        });
+        INODES.borrow_mut().insert(number, Rc::downgrade(&inode));
+        inode
     }
 
-    fn page_count(&self) -> u64 {
-        self.stored.size.div_ceil(PAGE)
-    }
-
-    /// Begins to read the window that holds page `index`.
-    async fn load_window(&self, index: u64) -> Result {
-        let first = index - index % WINDOW;
-        let indices = first..self.page_count().min(first + WINDOW);
-        let (mut offset, end) = (first * PAGE, (indices.end * PAGE).min(self.stored.size));
-        let mut extents = Vec::new();
-        while offset < end {
-            let run = VOLUME
-                .map(&CachedDisk, &self.stored, offset, end - offset)
-                .await?;
-            extents.extend(run.disk_offset.map(|disk_offset| Extent {
-                in_file: offset..offset + run.len,
-                disk_offset,
-            }));
-            offset += run.len;
-            checkpoint().await;
+    /// Takes in what a call on the volume has just changed.
+    pub fn refresh(&self) {
+        if let Some(stored) = VOLUME.cached_inode(self.number) {
+            self.size.update(|size| {
+                if u32::from(stored.mode) & linux::S_IFMT == linux::S_IFREG {
+                    size
+                } else {
+                    stored.size
+                }
+            });
+            self.stored.replace(stored);
         }
-        self.cache.load(indices, &extents, self.stored.size).await
+        commit::schedule();
     }
 
-    async fn page(&self, index: u64) -> Result<Frame> {
-        ensure(index < self.page_count(), ENXIO)?;
-        loop {
-            match self.cache.wait_for(index).await? {
-                Some(frame) => return Ok(frame),
-                None => Box::pin(self.load_window(index)).await?,
-            }
-        }
+    pub fn stored_size(&self) -> u64 {
+        self.stored.borrow().size
     }
 
-    /// The page at `position`, and its bytes from there to its end or the file's.
-    async fn bytes_at(&self, position: u64) -> Result<(Frame, Range<usize>)> {
-        let index = position / PAGE;
-        let end = (self.stored.size - index * PAGE).min(PAGE);
-        Ok((
-            self.page(index).await?,
-            (position % PAGE) as usize..end as usize,
-        ))
+    pub fn page_count(&self) -> u64 {
+        self.size.get().div_ceil(PAGE)
     }
 
-    async fn read_to_user(&self, transfer: &mut Transfer<'_>) -> Result {
-        ensure(self.metadata().kind() != Kind::Folder, EISDIR)?;
-        while transfer.remaining() > 0 && transfer.position < self.stored.size {
-            let (frame, range) = self.bytes_at(transfer.position).await?;
-            // A reader that reaches the start of a window will want the next one.
-            let (index, ahead) = (transfer.position / PAGE, transfer.position / PAGE + WINDOW);
-            if index % WINDOW == 1 && ahead < self.page_count() && !self.cache.contains(ahead) {
-                _ = Box::pin(self.load_window(ahead)).await;
-            }
-            transfer.give(&frame, range).await?;
-        }
-        Ok(())
+    pub fn mark_written(&self) {
+        self.written_at.set(Some(fs::timestamp(now())));
     }
 
-    async fn find(&self, name: &[u8]) -> Result<InodeNo> {
-        loop {
-            if let Some(&number) = self.names.borrow().get(name) {
-                return Ok(number);
-            }
-            ensure(self.indexed.get() < self.stored.size, ENOENT)?;
-            crate::memory::make_room(0).await?;
-            let (entries, next) = VOLUME
-                .read_dir(&CachedDisk, &self.stored, self.indexed.get())
-                .await?;
-            self.names
-                .borrow_mut()
-                .extend(entries.into_iter().map(|entry| (entry.name, entry.inode)));
-            self.indexed.update(|indexed| indexed.max(next));
-            checkpoint().await;
-        }
-    }
-}
-
-impl PageSource for Inode {
-    fn resident(&self, index: u64) -> Option<Frame> {
-        self.cache.resident(index)
-    }
-
-    fn fetch(&self, index: u64) -> Boxed<'_, Frame> {
-        Box::pin(self.page(index))
-    }
-}
-
-impl Node for Inode {
-    fn metadata(&self) -> Metadata {
-        let stored = &self.stored;
+    pub fn metadata(&self) -> Metadata {
+        let (stored, written_at) = (self.stored.borrow(), self.written_at.get());
+        let unallocated: usize = self.unsent.iter().map(Unsent::len).sum();
+        let most_sectors = stored.sectors.max(self.page_count() * PAGE / 512);
         Metadata {
             volume: Volume::Root,
             inode: self.number.0.into(),
@@ -142,83 +121,97 @@ impl Node for Inode {
             links: stored.links.into(),
             uid: stored.uid,
             gid: stored.gid,
-            size: stored.size,
-            sectors: stored.sectors,
+            size: self.size.get(),
+            // Archivers take a file with no sectors to be all holes.
+            sectors: (stored.sectors
+                + (unallocated + self.batches.borrow().len()) as u64 * PAGE / 512)
+                .min(most_sectors),
             device: stored.device(),
             accessed: stored.atime,
-            modified: stored.mtime,
-            changed: stored.ctime,
+            modified: written_at.unwrap_or(stored.mtime),
+            changed: written_at.map_or(stored.ctime, |time| time.max(stored.ctime)),
         }
     }
 
-    fn open(&self, access: Access) -> Boxed<'_, Option<Rc<dyn Node>>> {
-        ready(match self.metadata().kind() {
-            Kind::File | Kind::Folder => ensure(access == Access::READ, EROFS).map(|()| None),
-            _ => Err(ENXIO),
-        })
+    /// Stores these attributes, and the time of the last write with them.
+    pub async fn store(&self, mut attributes: Attributes) -> Result {
+        let _mapping = self.mapping.acquire().await;
+        let written_at = self.written_at.get();
+        attributes.mtime = attributes.mtime.or(written_at);
+        attributes.ctime = attributes
+            .ctime
+            .or(written_at.map(|_| self.metadata().changed));
+        if attributes.ctime.is_some() {
+            VOLUME
+                .set_attributes(&Device, self.number, attributes)
+                .await?;
+            self.written_at
+                .update(|latest| latest.filter(|_| latest != written_at));
+            self.refresh();
+        }
+        Ok(())
     }
 
-    fn read<'a>(&'a self, transfer: &'a mut Transfer<'_>) -> Boxed<'a, ()> {
-        Box::pin(self.read_to_user(transfer))
+    /// Call this when its last user has gone.
+    pub fn abandon(self: &Rc<Self>) {
+        if self.stored.borrow().links == 0 {
+            ORPHANS.borrow_mut().push((Task::current(), self.clone()));
+        }
     }
 
-    fn read_at<'a>(&'a self, position: u64, bytes: &'a mut [u8]) -> Boxed<'a, usize> {
-        Box::pin(async move {
-            let total = self
-                .stored
-                .size
-                .saturating_sub(position)
-                .min(bytes.len() as u64) as usize;
-            let mut done = 0;
-            while done < total {
-                let (frame, range) = self.bytes_at(position + done as u64).await?;
-                let len = range.len().min(total - done);
-                frame.read(range.start, &mut bytes[done..done + len]);
-                done += len;
-            }
-            Ok(done)
-        })
+    fn is_listed(&self) -> bool {
+        INODES
+            .borrow()
+            .get(&self.number)
+            .is_some_and(|listed| core::ptr::eq(listed.as_ptr(), self))
     }
 
-    fn pages(self: Rc<Self>) -> Result<Rc<dyn PageSource>> {
-        ensure(self.metadata().kind() == Kind::File, ENODEV)?;
-        Ok(self)
+    /// Frees it on the disk. If that fails, the next mount finds it on the orphan list.
+    async fn release(self: &Rc<Self>) {
+        let _writing = self.writing.acquire().await;
+        let mapping = self.mapping.acquire().await;
+        if self.is_listed() {
+            self.drop_pages_after(0, &mapping).await;
+            self.written_at.take();
+            // The number is free for a new file as soon as the volume has done its part.
+            INODES.borrow_mut().remove(&self.number);
+            _ = VOLUME.release(&Device, self.number).await;
+            commit::schedule();
+        }
+        drop(mapping);
+        super::write_back::forget(self).await;
     }
+}
 
-    fn lookup<'a>(&'a self, name: &'a [u8]) -> Boxed<'a, Rc<dyn Node>> {
-        Box::pin(async { Ok(Self::get(self.find(name).await?).await? as Rc<dyn Node>) })
+impl Drop for Inode {
+    fn drop(&mut self) {
+        let mut inodes = INODES.borrow_mut();
+        if inodes
+            .get(&self.number)
+            .is_some_and(|listed| listed.strong_count() == 0)
+        {
+            inodes.remove(&self.number);
+        }
     }
+}
 
-    fn entries(&self, mut position: u64) -> Boxed<'_, Vec<Entry>> {
-        Box::pin(async move {
-            while position < self.stored.size {
-                let (entries, next) = VOLUME.read_dir(&CachedDisk, &self.stored, position).await?;
-                if !entries.is_empty() {
-                    let convert = |ext3::DirEntry {
-                                       inode,
-                                       file_type,
-                                       name,
-                                       next,
-                                   }| Entry {
-                        name,
-                        inode: inode.0.into(),
-                        kind: file_type,
-                        next,
-                    };
-                    return Ok(entries.into_iter().map(convert).collect());
-                }
-                position = next;
-                checkpoint().await;
-            }
-            Ok(Vec::new())
-        })
+/// Frees the deleted files that the current task was the last to use. That can take long, and so
+/// is not done where the last reference is dropped.
+pub async fn release_orphans() {
+    while let Some((_, inode)) = {
+        ORPHANS
+            .borrow_mut()
+            .extract_if(.., |(task, _)| *task == Task::current())
+            .next()
+    } {
+        Box::pin(inode.release()).await;
     }
+}
 
-    fn read_link<'a>(&'a self, _: &'a Process) -> Boxed<'a, Link> {
-        Box::pin(async {
-            Ok(Link::Path(
-                VOLUME.read_link(&CachedDisk, &self.stored).await?,
-            ))
-        })
+/// Frees every deleted file, used or not.
+pub(super) async fn release_all_orphans() {
+    let all: Vec<_> = INODES.borrow().values().filter_map(Weak::upgrade).collect();
+    for inode in all.iter().filter(|inode| inode.metadata().links == 0) {
+        inode.release().await;
     }
 }

@@ -1,63 +1,59 @@
-//! The root file system: ext3 on the block device.
+//! The root file system: ext3 on the block device, behind a page cache (§5).
+//!
+//! A page gets its blocks only when it is written back, and they join the file only once the data
+//! is on the disk. So a commit waits for no one's data, and no crash exposes a stale block.
 
+mod batch;
+pub mod cache;
+mod commit;
+mod device;
+mod file;
 mod inode;
+mod read;
+mod write;
+pub mod write_back;
 
+pub use file::DiskFile;
+pub use inode::release_orphans;
+use redline_abi::boot::Disabled;
 use redline_ext3 as ext3;
+pub use write::Durability;
 
-use super::page_cache::{Extent, PageCache};
+use self::device::Device;
+use self::inode::Inode;
 use super::{Node, VolumeUsage};
-use crate::drivers::block;
 use crate::prelude::*;
 
-/// How many pages around a missing one of metadata are read with it.
-const CLUSTER: u64 = 8;
-
 static VOLUME: Late<ext3::Volume> = Late::unset();
-/// The disk's own pages, which hold the file system's metadata.
-static METADATA: Late<Rc<PageCache>> = Late::unset();
-
-/// The disk, read through [`METADATA`].
-struct CachedDisk;
-
-impl CachedDisk {
-    async fn page(&self, index: u64) -> Result<Frame> {
-        let pages = block::size().div_ceil(PAGE);
-        ensure(index < pages, EIO)?;
-        loop {
-            if let Some(frame) = METADATA.wait_for(index).await? {
-                return Ok(frame);
-            }
-            let whole = Extent {
-                in_file: 0..block::size(),
-                disk_offset: 0,
-            };
-            METADATA
-                .load(index..pages.min(index + CLUSTER), &[whole], block::size())
-                .await?;
-        }
-    }
-}
-
-impl ext3::Disk for CachedDisk {
-    async fn with_page<R>(
-        &self,
-        page: u64,
-        read: impl FnOnce(&[u8; PAGE_SIZE]) -> R,
-    ) -> Result<R, ext3::Error> {
-        let frame = Box::pin(self.page(page))
-            .await
-            .map_err(|_| ext3::Error::Io)?;
-        let mut bytes = [0; PAGE_SIZE];
-        frame.read(0, &mut bytes);
-        Ok(read(&bytes))
-    }
-}
 
 /// Returns the root folder.
-pub async fn mount() -> Result<Rc<dyn Node>, ext3::Error> {
-    METADATA.init(Rc::default());
-    VOLUME.init(ext3::Volume::mount(&CachedDisk).await?);
-    Ok(inode::Inode::get(ext3::InodeNo::ROOT).await?)
+pub async fn mount(disabled: Disabled) -> Result<Rc<dyn Node>, ext3::Error> {
+    let cache_bytes = (redline_machine::total_frames() * PAGE_SIZE / 32).min(64 << 20);
+    VOLUME.init(ext3::Volume::mount(&Device, cache_bytes).await?);
+    commit::start();
+    write_back::start(!disabled.dirty);
+    let root = ext3::InodeNo::ROOT;
+    Ok(DiskFile::of(Inode::adopt(
+        root,
+        VOLUME.inode(&Device, root).await?,
+    )))
+}
+
+/// Makes everything that has been written durable.
+pub async fn sync() -> Result {
+    let written = write_back::write_everything().await;
+    commit::wait().await.and(written)
+}
+
+/// Syncs, and leaves the disk clean. Nothing can be changed afterwards.
+pub async fn unmount() -> Result {
+    inode::release_all_orphans().await;
+    let written = write_back::write_everything().await;
+    commit::last().await.and(written)?;
+    ensure(
+        !batch::has_lost_data(),
+        EIO.because("the disk failed to take some data"),
+    )
 }
 
 pub fn usage() -> VolumeUsage {
@@ -67,6 +63,7 @@ pub fn usage() -> VolumeUsage {
         free_blocks,
         inodes,
         free_inodes,
+        ..
     } = VOLUME.usage();
     VolumeUsage {
         magic: linux::EXT3_SUPER_MAGIC,
@@ -76,4 +73,8 @@ pub fn usage() -> VolumeUsage {
         inodes,
         free_inodes,
     }
+}
+
+fn block_size() -> u64 {
+    VOLUME.usage().block_size.into()
 }

@@ -1,0 +1,87 @@
+//! Changing the tree of names. Each change reaches the disk's folders and the places in use in the
+//! same step.
+
+use redline_ext3::{NewNode, RenameMode};
+
+use super::{Kind, Place};
+use crate::prelude::*;
+
+impl Place {
+    /// Whether `name` stands here for something other than an entry on the disk.
+    fn is_special(self: &Rc<Self>, name: &[u8]) -> bool {
+        matches!(name, b"." | b"..") || self.mounted(name).is_some()
+    }
+
+    async fn check_new(self: &Rc<Self>, name: &[u8]) -> Result {
+        let exists =
+            self.is_special(name) || self.on_disk().is_err() && self.child(name).await.is_ok();
+        ensure(!exists, EEXIST)
+    }
+
+    pub async fn create(self: &Rc<Self>, name: &[u8], mut new: NewNode<'_>) -> Result<Rc<Self>> {
+        self.check_new(name).await?;
+        let folder = self.node.metadata();
+        if folder.mode & linux::S_ISGID != 0 {
+            new.gid = folder.gid;
+            if u32::from(new.mode) & linux::S_IFMT == linux::S_IFDIR {
+                new.mode |= linux::S_ISGID as u16;
+            }
+        }
+        Ok(self.adopt(name, self.on_disk()?.create(name, new).await?))
+    }
+
+    pub async fn link(self: &Rc<Self>, name: &[u8], target: &Self) -> Result {
+        self.check_new(name).await?;
+        ensure(target.kind() != Kind::Folder, EPERM)?;
+        ensure(target.node.metadata().links > 0, ENOENT)?;
+        self.on_disk()
+            .map_err(|_| EXDEV)?
+            .link(name, target.on_disk().map_err(|_| EXDEV)?)
+            .await
+    }
+
+    pub async fn unlink(self: &Rc<Self>, name: &[u8]) -> Result {
+        ensure(!self.is_special(name), EISDIR)?;
+        self.on_disk()?.remove(name, Kind::File).await?;
+        self.detach(name);
+        Ok(())
+    }
+
+    pub async fn remove_folder(self: &Rc<Self>, name: &[u8]) -> Result {
+        ensure(name != b".", EINVAL)?;
+        ensure(name != b"..", ENOTEMPTY)?;
+        ensure(!self.is_special(name), EBUSY)?;
+        self.on_disk()?.remove(name, Kind::Folder).await?;
+        self.detach(name);
+        Ok(())
+    }
+
+    pub async fn rename(
+        self: &Rc<Self>,
+        name: &[u8],
+        to: &Rc<Self>,
+        to_name: &[u8],
+        mode: RenameMode,
+    ) -> Result {
+        ensure(
+            self.node.metadata().volume == to.node.metadata().volume,
+            EXDEV,
+        )?;
+        ensure(!self.is_special(name) && !to.is_special(to_name), EBUSY)?;
+        let exchange = matches!(mode, RenameMode::Exchange);
+        if self
+            .on_disk()?
+            .rename(name, to.on_disk()?, to_name, mode)
+            .await?
+        {
+            let (moved, other) = (self.detach(name), to.detach(to_name));
+            if let Some(moved) = moved {
+                to.attach(to_name, &moved);
+            }
+            if let Some(other) = other.filter(|_| exchange) {
+                self.attach(name, &other);
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,162 @@
+//! The part of the tree of names that is in use.
+
+use core::any::Any;
+
+use redline_abi::boot::Disabled;
+
+use super::disk::{self, DiskFile};
+use super::{Kind, Node, devices, proc};
+use crate::prelude::*;
+
+/// Where a place is in the tree.
+#[derive(Default)]
+struct Name {
+    /// `None` for the root, and for a file with no name.
+    parent: Option<Rc<Place>>,
+    text: Vec<u8>,
+}
+
+/// A file, and the way to it from the root. A name has one place for as long as that is in use,
+/// and a rename moves it.
+pub struct Place {
+    pub node: Rc<dyn Node>,
+    name: RefCell<Name>,
+    /// Its name has been removed.
+    deleted: Cell<bool>,
+    children: RefCell<BTreeMap<Vec<u8>, Weak<Place>>>,
+}
+
+static ROOT: Late<Rc<Place>> = Late::unset();
+
+pub async fn mount_root(disabled: Disabled) -> Result<(), redline_ext3::Error> {
+    ROOT.init(Place::unnamed(disk::mount(disabled).await?, Vec::new()));
+    Ok(())
+}
+
+pub fn root() -> Rc<Place> {
+    ROOT.clone()
+}
+
+impl Place {
+    /// For a file outside the tree. Its path is `description`.
+    pub fn unnamed(node: Rc<dyn Node>, description: Vec<u8>) -> Rc<Self> {
+        let name = RefCell::new(Name {
+            parent: None,
+            text: description,
+        });
+        Rc::new(Self {
+            node,
+            name,
+            deleted: Cell::new(false),
+            children: RefCell::default(),
+        })
+    }
+
+    fn parent(&self) -> Option<Rc<Self>> {
+        self.name.borrow().parent.clone()
+    }
+
+    /// Its absolute path, which has no symbolic links.
+    pub fn path(&self) -> Vec<u8> {
+        let ancestors = core::iter::successors(self.parent(), |place| place.parent());
+        let mut names = vec![self.name.borrow().text.clone()];
+        names.extend(ancestors.map(|place| place.name.borrow().text.clone()));
+        names.reverse();
+        if names == [b""] {
+            b"/".to_vec()
+        } else {
+            names.join(&b'/')
+        }
+    }
+
+    pub fn is_deleted(&self) -> bool {
+        self.deleted.get()
+    }
+
+    pub fn kind(&self) -> Kind {
+        self.node.metadata().kind()
+    }
+
+    /// The file on the disk, which is the only kind that can be changed.
+    pub fn on_disk(&self) -> Result<&DiskFile> {
+        (&*self.node as &dyn Any).downcast_ref().ok_or(EPERM)
+    }
+
+    /// The folder that the kernel puts at this name, over whatever the disk has there.
+    pub(super) fn mounted(self: &Rc<Self>, name: &[u8]) -> Option<Rc<dyn Node>> {
+        match name {
+            _ if !Rc::ptr_eq(self, &ROOT) => None,
+            b"dev" => Some(devices::folder()),
+            b"proc" => Some(proc::folder()),
+            _ => None,
+        }
+    }
+
+    /// Takes one step from a folder, without following a link.
+    pub async fn child(self: &Rc<Self>, name: &[u8]) -> Result<Rc<Self>> {
+        ensure(self.kind() == Kind::Folder, ENOTDIR)?;
+        ensure(name.len() <= linux::NAME_MAX as usize, ENAMETOOLONG)?;
+        match name {
+            b"." => Ok(self.clone()),
+            b".." => Ok(self.parent().unwrap_or_else(|| self.clone())),
+            _ => match (self.child_in_use(name), self.mounted(name)) {
+                (Some(child), _) => Ok(child),
+                (_, Some(node)) => Ok(self.adopt(name, node)),
+                _ => Ok(self.adopt(name, self.node.lookup(name).await?)),
+            },
+        }
+    }
+
+    fn child_in_use(&self, name: &[u8]) -> Option<Rc<Self>> {
+        self.children.borrow().get(name)?.upgrade()
+    }
+
+    /// The place of `node`, which has this name here just now.
+    pub(super) fn adopt(self: &Rc<Self>, name: &[u8], node: Rc<dyn Node>) -> Rc<Self> {
+        self.child_in_use(name).unwrap_or_else(|| {
+            let child = Self::unnamed(node, Vec::new());
+            self.attach(name, &child);
+            child
+        })
+    }
+
+    pub(super) fn attach(self: &Rc<Self>, name: &[u8], child: &Rc<Self>) {
+        child.deleted.set(false);
+        child.name.replace(Name {
+            parent: Some(self.clone()),
+            text: name.to_vec(),
+        });
+        self.children
+            .borrow_mut()
+            .insert(name.to_vec(), Rc::downgrade(child));
+    }
+
+    /// Notes that a name is gone, and returns its place if that is in use.
+    pub(super) fn detach(&self, name: &[u8]) -> Option<Rc<Self>> {
+        self.children
+            .borrow_mut()
+            .remove(name)?
+            .upgrade()
+            .inspect(|child| child.deleted.set(true))
+    }
+
+    /// Leaves the tree, and gives up its parent.
+    fn leave(&mut self) -> Option<Rc<Self>> {
+        let Name { parent, text } = self.name.take();
+        parent.inspect(|parent| {
+            if !self.deleted.get() {
+                parent.children.borrow_mut().remove(&text);
+            }
+        })
+    }
+}
+
+impl Drop for Place {
+    /// A deep tree would overflow the stack if each place dropped its parent.
+    fn drop(&mut self) {
+        let mut next = self.leave();
+        while let Some(mut place) = next.and_then(Rc::into_inner) {
+            next = place.leave();
+        }
+    }
+}
