@@ -67,6 +67,8 @@ pub struct Config {
     /// The monitor's standard output and error are one file. The kernel then sends both through
     /// [`Device::Stdio`](crate::layout::Device::Stdio), which keeps them in order.
     pub merge_output: bool,
+    /// So many bytes at the end of the disk are for swap. The root has the rest.
+    pub swap_size: u64,
     /// Nothing will read the disk after the run, so the kernel need not sync it.
     pub discard_disk: bool,
     /// Seeds the kernel's random numbers.
@@ -78,6 +80,12 @@ pub struct Config {
 pub struct Disabled {
     /// No CPU reservations: every task runs in the fair class alone.
     pub cpu: bool,
+    /// No protected working sets and no ladder: reclaim treats all pages alike.
+    pub memory: bool,
+    /// No reserve.
+    pub reserve: bool,
+    /// No speed bumps.
+    pub speed_bump: bool,
     /// No classes on the disk: one queue, with an elevator.
     pub io: bool,
     /// One dirty limit for all.

@@ -26,6 +26,33 @@ pub struct Process {
     pub cpu: CpuUse,
     /// Its waits for data to reach the disk.
     pub fsync: FsyncUse,
+    /// Its memory as it ended.
+    pub memory: MemoryUse,
+}
+
+/// A process's memory, in pages.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct MemoryUse {
+    /// Mapped and in memory.
+    pub resident: u64,
+    /// The most that ever were.
+    pub peak_resident: u64,
+    /// Those of `resident` that best-effort reclaim may not take until they expire.
+    pub protected: u64,
+    /// Pages of the page cache that it protects by having read or written them.
+    pub protected_cache: u64,
+    /// In swap.
+    pub swapped: u64,
+    /// How many times reclaim took one of its pages.
+    pub reclaimed: u64,
+    /// Page faults that did not wait for the disk.
+    pub minor_faults: u64,
+    /// Page faults that did.
+    pub major_faults: u64,
+    /// Taken from the reserve.
+    pub from_reserve: u64,
+    /// Speed bumps that it ran into.
+    pub speed_bumps: u64,
 }
 
 /// The time that a process spent in `fsync` and the like.
@@ -114,6 +141,8 @@ pub enum Reason {
     RevokedUnseated,
     /// Its reservation was inherited, and made room for a program that the table names.
     Displaced,
+    /// Memory could not hold all working sets, and it had the most among the revocable processes.
+    Demoted,
     /// The load fell below R_lo, and it passed admission.
     Reactivated,
 }

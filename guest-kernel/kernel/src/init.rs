@@ -29,14 +29,18 @@ pub fn main(Boot { cpu, config }: Boot) -> ! {
     random::init(config.seed);
     monitor::init(config.report);
     drivers::init(config.disabled);
-    memory::init();
     process::specs::init(core::mem::take(&mut config.specs));
     sched::init(cpu, !config.disabled.cpu);
+    memory::init(config.disabled, root_size(&config)..drivers::block::size());
     sched::spawn_kernel_task(Class::BestEffort, supervise(config));
     sched::run(|| {
         drivers::poll();
         monitor::obey();
     })
+}
+
+fn root_size(config: &Config) -> u64 {
+ drivers::block::size().saturating_sub(config.swap_size)
 }
 
 /// Ends the run, unless it has ended already.
@@ -107,7 +111,7 @@ async fn sync_disk() {
 
 /// Returns whether the root was mounted.
 async fn start(config: Config) -> bool {
-    if let Err(error) = fs::mount_root(config.disabled).await {
+    if let Err(error) = fs::mount_root(root_size(&config), config.disabled).await {
         let reason = error.to_string();
         finish(Outcome::NotStarted {
             step: StartStep::Mount,

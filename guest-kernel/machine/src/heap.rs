@@ -19,16 +19,23 @@ struct Heap {
     blocks: Tlsf<'static, u64, u16, 60, 16>,
     /// Bytes that `blocks` manages.
     size: usize,
+    used: usize,
 }
 
 static HEAP: Global<RefCell<Heap>> = Global::new(RefCell::new(Heap {
     blocks: Tlsf::new(),
-    size: 0,
+    size: 0, used: 0,
 }));
 
-/// How much memory the heap has taken.
-pub fn heap_bytes() -> usize {
-    HEAP.borrow().size
+/// How many frames the heap has taken. It never gives any back.
+pub fn heap_frames() -> usize {
+    HEAP.borrow().size / PAGE_SIZE
+}
+
+/// How many frames' worth of the heap is not in use.
+pub fn heap_spare_frames() -> usize {
+    let heap = HEAP.borrow();
+    (heap.size - heap.used) / PAGE_SIZE
 }
 
 pub(crate) fn contains(address: usize) -> bool {
@@ -78,6 +85,7 @@ unsafe impl GlobalAlloc for Allocator {
         let mut heap = HEAP.borrow_mut();
         loop {
             if let Some(block) = heap.blocks.allocate(layout) {
+                heap.used += layout.size();
                 return block.as_ptr();
             }
             if heap.grow().is_none() {
@@ -87,6 +95,7 @@ unsafe impl GlobalAlloc for Allocator {
     }
 
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        HEAP.borrow_mut().used -= layout.size();
         // SAFETY: the caller got `block` from `alloc` with this layout.
         unsafe {
             HEAP.borrow_mut()

@@ -3,12 +3,13 @@
 //! They are edited only while the kernel's own are loaded, and entering a task loads CR3, which
 //! flushes the TLB. So an edit needs no flush of its own.
 
+use core::cell::Cell;
 use core::mem::ManuallyDrop;
 use core::ops::Range;
 
 use redline_abi::layout::PAGE_SIZE;
 
-use crate::{Frame, Late};
+use crate::{Frame, Global, Late, free_frames};
 
 pub(crate) const PRESENT: u64 = 1 << 0;
 pub(crate) const WRITABLE: u64 = 1 << 1;
@@ -17,6 +18,8 @@ pub(crate) const ACCESSED: u64 = 1 << 5;
 pub(crate) const DIRTY: u64 = 1 << 6;
 pub(crate) const NO_EXECUTE: u64 = 1 << 63;
 pub(crate) const SUPERVISOR_TABLE: u64 = PRESENT | WRITABLE | ACCESSED;
+/// One of the bits that the CPU leaves to software.
+const PARKED: u64 = 1 << 9;
 const ADDRESS: u64 = 0x000f_ffff_ffff_f000;
 
 /// The end of the addresses that a task can use.
@@ -131,18 +134,38 @@ pub(crate) unsafe fn make_path(root: u64, address: u64) -> Result<*mut u64, OutO
     Ok(slot(table, index(address, 0)))
 }
 
-/// The tables of one address space. Each entry that is not zero owns a reference to its frame.
+/// What a page holds.
+pub enum Entry {
+    /// Memory.
+    Mapped(Mapping),
+    /// No memory, but a number that tells the kernel where the contents are.
+    Parked(u64),
+}
+
+/// How many frames all page tables take.
+pub fn table_frames() -> usize {
+    TABLE_FRAMES.get()
+}
+
+static TABLE_FRAMES: Global<Cell<usize>> = Global::new(Cell::new(0));
+
+/// The tables of one address space. Each entry that is neither zero nor parked owns a reference to
+/// its frame.
 pub struct PageTable {
     root: Frame,
     mapped: usize,
+    parked: usize,
+    tables: usize,
+    release: fn(u64),
 }
 
 impl PageTable {
-    /// Tables that map only the stub.
-    pub fn new() -> Result<Self, OutOfFrames> {
+    /// Tables that map only the stub. `release` is given each parked number that leaves them.
+    pub fn new(release: fn(u64)) -> Result<Self, OutOfFrames> {
         let root = Frame::zeroed().ok_or(OutOfFrames)?;
         root.write(511 * 8, &TASK_STUB_ENTRY.to_le_bytes());
-        Ok(Self { root, mapped: 0 })
+        TABLE_FRAMES.update(|count| count + 1);
+        Ok(Self { root, mapped: 0, parked: 0, tables: 1, release })
     }
 
     /// How many pages are mapped.
@@ -150,70 +173,122 @@ impl PageTable {
         self.mapped
     }
 
+    /// How many pages are parked.
+    pub fn parked(&self) -> usize {
+        self.parked
+    }
+
+    /// How many frames the tables themselves take.
+    pub fn tables(&self) -> usize {
+        self.tables
+    }
+
     /// Maps `page`, in place of whatever was there.
     pub fn map(&mut self, page: Page, mapping: Mapping) -> Result<(), OutOfFrames> {
-        assert!(
-            page < Page::containing(USER_END),
-            "a page is outside the task's half"
-        );
+        let entry = self.make_entry(page)?;
         // A shadow MMU must trap to set the accessed and dirty bits, so they start set.
         let flags = mapping.permissions.bits() | ACCESSED | DIRTY;
-        // SAFETY: the tables are ours, and have no large pages.
-        unsafe {
-            let entry = make_path(self.root(), page.address())?;
-            match entry.replace(mapping.frame.into_address() | flags) {
-                0 => self.mapped += 1,
-                old => drop(Frame::from_address(old & ADDRESS)),
-            }
-        }
+        self.mapped += 1;
+        // SAFETY: the entry is in our tables, and takes over the frame's reference.
+        unsafe { self.discard(entry.replace(mapping.frame.into_address() | flags)) };
         Ok(())
     }
 
-    /// Unmaps `page`, and returns its frame.
-    pub fn unmap(&mut self, page: Page) -> Option<Frame> {
-        let entry = self.find(page).ok()?;
-        self.mapped -= 1;
-        // SAFETY: the entry is in our tables, and hands its reference on.
-        Some(unsafe { Frame::from_address(entry.replace(0) & ADDRESS) })
+    /// Puts `number`, which must have at most 40 bits, in place of whatever was at `page`.
+    pub fn park(&mut self, page: Page, number: u64) -> Result<(), OutOfFrames> {
+        let entry = self.make_entry(page)?;
+        self.parked += 1;
+        // SAFETY: the entry is in our tables, and the CPU ignores one that is not present.
+        unsafe { self.discard(entry.replace(number << 12 & ADDRESS | PARKED)) };
+        Ok(())
     }
 
-    /// Whether `page` is mapped.
-    pub fn is_mapped(&self, page: Page) -> bool {
-        self.find(page).is_ok()
+    /// Empties `page`.
+    pub fn unmap(&mut self, page: Page) {
+        if let Ok(entry) = self.find(page) {
+            // SAFETY: the entry is in our tables.
+            unsafe { self.discard(entry.replace(0)) };
+        }
+    }
+
+    fn make_entry(&mut self, page: Page) -> Result<*mut u64, OutOfFrames> {
+        assert!(page < Page::containing(USER_END), "a page is outside the task's half");
+        let before = free_frames();
+        // SAFETY: the tables are ours, and have no large pages.
+        let entry = unsafe { make_path(self.root(), page.address()) };
+        self.tables += before - free_frames();
+        TABLE_FRAMES.update(|count| count + (before - free_frames()));
+        entry
+    }
+
+    /// Lets go of what an entry held.
+    ///
+    /// # Safety
+    ///
+    /// `entry` must have just been taken out of one of our last-level tables.
+    unsafe fn discard(&mut self, entry: u64) {
+        if entry & PARKED != 0 {
+            self.parked -= 1;
+            (self.release)((entry & ADDRESS) >> 12);
+        } else if entry != 0 {
+            self.mapped -= 1;
+            // SAFETY: the entry owned this reference.
+            drop(unsafe { Frame::from_address(entry & ADDRESS) });
+        }
+    }
+
+    /// Whether `page` is neither mapped nor parked.
+    pub fn is_vacant(&self, page: Page) -> bool {
+        self.find(page).is_err()
+    }
+
+    /// Sets or clears the accessed bit of a mapped page, and returns what it was.
+    pub fn swap_accessed(&mut self, page: Page, accessed: bool) -> bool {
+        self.edit(page, |entry| if accessed { entry | ACCESSED } else { entry & !ACCESSED }) & ACCESSED != 0
     }
 
     /// Changes the permissions of `page`, if it is mapped.
     pub fn protect(&mut self, page: Page, permissions: Permissions) {
-        let Ok(entry) = self.find(page) else { return };
-        // SAFETY: the entry is in our tables, and keeps its frame.
+        self.edit(page, |entry| entry & (ADDRESS | ACCESSED | DIRTY) | permissions.bits());
+    }
+
+    /// Changes the flags of a mapped page, and returns its old entry.
+    fn edit(&mut self, page: Page, change: impl Fn(u64) -> u64) -> u64 {
+        let Ok(entry) = self.find(page) else { return 0 };
+        // SAFETY: the entry is in our tables, and both callers leave it its frame.
         unsafe {
-            let new = entry.read() & (ADDRESS | ACCESSED | DIRTY) | permissions.bits();
+            let old = entry.read();
             // Under a shadow MMU even a write that changes nothing is a trap.
-            if new != entry.read() {
-                entry.write_volatile(new);
+            if old & PARKED == 0 && change(old) != old {
+                entry.write_volatile(change(old));
             }
+            old
         }
+    }
+
+    /// What `page` holds.
+    pub fn entry(&self, page: Page) -> Option<Entry> {
+        // SAFETY: the entry is in our tables.
+        let entry = unsafe { self.find(page).ok()?.read() };
+        if entry & PARKED != 0 {
+            return Some(Entry::Parked((entry & ADDRESS) >> 12));
+        }
+        // SAFETY: the entry's own reference is borrowed, not dropped.
+        let frame = ManuallyDrop::new(unsafe { Frame::from_address(entry & ADDRESS) });
+        Some(Entry::Mapped(Mapping { frame: Frame::clone(&frame), permissions: Permissions::of(entry) }))
     }
 
     /// What `page` is mapped to.
     pub fn get(&self, page: Page) -> Option<Mapping> {
-        // SAFETY: the entry is in our tables. Its own reference is borrowed, not dropped.
-        let (entry, frame) = unsafe {
-            let entry = self.find(page).ok()?.read();
-            (
-                entry,
-                ManuallyDrop::new(Frame::from_address(entry & ADDRESS)),
-            )
-        };
-        Some(Mapping {
-            frame: Frame::clone(&frame),
-            permissions: Permissions::of(entry),
-        })
+        match self.entry(page)? {
+            Entry::Mapped(mapping) => Some(mapping),
+            Entry::Parked(_) => None,
+        }
     }
 
-    /// Looks for the first mapped page in `pages`, for a bounded time. Returns it, or else the
+    /// Looks for the first page that is not vacant in `pages`, for a bounded time. Returns it, or else the
     /// page up to which there is none.
-    pub fn next_mapped(&self, pages: Range<Page>) -> Result<Page, Page> {
+    pub fn next_used(&self, pages: Range<Page>) -> Result<Page, Page> {
         let mut page = pages.start;
         for _ in 0..512 {
             if page >= pages.end {
@@ -249,15 +324,13 @@ impl PageTable {
                 return true;
             }
             path[level].write_volatile(0);
-            for entry in (0..512)
-                .map(|index| slot(table, index).read())
-                .filter(|&entry| entry != 0)
-            {
-                self.mapped -= 1;
-                drop(Frame::from_address(entry & ADDRESS));
+            for index in 0..512 {
+                self.discard(slot(table, index).read());
             }
             drop(Frame::from_address(table));
         }
+        self.tables -= 1;
+        TABLE_FRAMES.update(|count| count - 1);
         false
     }
 
@@ -288,5 +361,6 @@ impl PageTable {
 impl Drop for PageTable {
     fn drop(&mut self) {
         while !self.clear_some() {}
+        TABLE_FRAMES.update(|count| count - 1);
     }
 }

@@ -33,6 +33,27 @@ pub const SERVICE_BUDGET: Nanos = Nanos::from_millis(10);
 /// T for the same.
 pub const SERVICE_PERIOD: Nanos = Nanos::from_millis(100);
 
+/// π for a spec that gives none (§4).
+pub const DEFAULT_PROTECTION: Nanos = Nanos::from_secs(30 * 60);
+/// A best-effort page is old once it has gone unused for so long.
+pub const OLD_AGE: Nanos = Nanos::from_secs(1);
+/// A process can protect one part in this many of memory by reading or mapping files.
+pub const FILE_PROTECTION_SHARE: usize = 8;
+/// A process is not demoted for the sake of an irrevocable one more than this many times its size.
+pub const SMALLEST_OFFENDER: usize = 8;
+/// Free pages that are kept for the kernel's own small needs.
+pub const KERNEL_PAGES: usize = 384;
+/// The reserve: 8 MiB (§4), but at most a sixteenth of memory.
+pub const RESERVE_PAGES: usize = 2048;
+/// b: the pages in one budget (§4).
+pub const RESERVE_BUDGET: usize = 256;
+/// c: the cost of one page from the reserve (§4).
+pub const RESERVE_PAGE_COST: Nanos = Nanos::from_millis(5);
+/// How long a task is held at a speed bump (§4).
+pub const SPEED_BUMP: Nanos = Nanos::from_millis(100);
+/// Speed bumps act only for so long after an interactive task last had to reclaim.
+pub const SPEED_BUMP_LIFE: Nanos = Nanos::from_secs(1);
+
 /// The share of memory that interactive tasks may have dirty (§5).
 pub const IACT_DIRTY_PERCENT: usize = 5;
 /// The pages that best-effort tasks may have dirty: 2 MiB (§5).

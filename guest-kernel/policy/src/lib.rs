@@ -8,7 +8,8 @@
 
 extern crate alloc;
 
-mod constants;
+pub mod constants;
 pub mod cpu;
 pub mod dirty;
+pub mod memory;
 mod slab;

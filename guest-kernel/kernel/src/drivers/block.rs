@@ -151,6 +151,11 @@ impl Completion {
         ensure(!self.failed.get(), EIO)
     }
 
+    /// Waits for the batch, and leaves its urgency as it is.
+    pub async fn wait_patiently(&self) {
+        self.finished.sleep_until(|| self.result().is_some()).await;
+    }
+
     /// Raises the batch to the current task's urgency.
     pub fn hurry(&self) {
         let (old, new) = (self.urgency.get(), Urgency::current());

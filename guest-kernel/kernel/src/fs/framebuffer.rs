@@ -242,7 +242,7 @@ impl Node for Framebuffer {
                     gpu::attach(&frames);
                     SCREEN
                         .memory
-                        .replace(Some(SharedMemory::from_frames(frames)));
+                        .replace(Some(SharedMemory::pinned(frames)));
                     break;
                 }
                 frames.push(memory::frame().await?);

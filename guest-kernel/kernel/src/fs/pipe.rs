@@ -15,6 +15,13 @@ const DEFAULT_PAGES: usize = 16;
 /// Linux's default `fs.pipe-max-size`.
 const MOST_PAGES: usize = 256;
 
+/// The pages in all pipes. Past a sixteenth of memory, a pipe holds only one.
+static TOTAL_PAGES: Global<Cell<usize>> = Global::new(Cell::new(0));
+
+pub fn total_pages() -> usize {
+    TOTAL_PAGES.get()
+}
+
 pub struct Pipe {
     inode: u64,
     /// None is empty.
@@ -103,7 +110,10 @@ impl Pipe {
                     .copy_from(last.range.end, &buffer.frame, buffer.range.clone());
                 last.range.end += buffer.range.len();
             }
-            None => buffers.push_back(buffer),
+            None => {
+ TOTAL_PAGES.update(|total| total + 1);
+ buffers.push_back(buffer);
+ }
         }
         self.starved.set(false);
         self.changed.wake_all();
@@ -126,6 +136,7 @@ impl Pipe {
         self.changed.wake_all();
         let mut buffers = self.buffers.borrow_mut();
         let count = pages.min(buffers.len());
+        TOTAL_PAGES.update(|total| total - count);
         buffers.drain(..count).collect()
     }
 
@@ -137,7 +148,8 @@ impl Pipe {
 
     fn has_room(&self, len: usize) -> bool {
         let buffers = self.buffers.borrow();
-        buffers.len() < self.capacity.get()
+        let scarce = total_pages() > redline_machine::total_frames() / 16;
+        buffers.len() < if scarce { 1 } else { self.capacity.get() }
             || buffers
                 .back()
                 .is_some_and(|last| last.range.end + len <= PAGE_SIZE)
@@ -174,6 +186,7 @@ impl Pipe {
             first.range.start += len;
             if first.range.is_empty() {
                 buffers.pop_front();
+ TOTAL_PAGES.update(|total| total - 1);
                 self.changed.wake_all();
             }
         }
@@ -208,6 +221,12 @@ impl Pipe {
         }
         Ok(())
     }
+}
+
+impl Drop for Pipe {
+ fn drop(&mut self) {
+ TOTAL_PAGES.update(|total| total - self.buffers.get_mut().len());
+ }
 }
 
 impl Drop for End {

@@ -28,8 +28,8 @@ pub struct Place {
 
 static ROOT: Late<Rc<Place>> = Late::unset();
 
-pub async fn mount_root(disabled: Disabled) -> Result<(), redline_ext3::Error> {
-    ROOT.init(Place::unnamed(disk::mount(disabled).await?, Vec::new()));
+pub async fn mount_root(size: u64, disabled: Disabled) -> Result<(), redline_ext3::Error> {
+    ROOT.init(Place::unnamed(disk::mount(size, disabled).await?, Vec::new()));
     Ok(())
 }
 

@@ -1,6 +1,8 @@
-//! The files in `/proc`: for each process its program, working folder and descriptors.
+//! The files in `/proc`: memory figures, and for each process its program, working folder and
+//! descriptors.
 
-use super::{Entry, Fd, Kind, Link, Metadata, Node, Volume};
+use super::{Access, Entry, Fd, Kind, Link, Metadata, Node, Transfer, Volume, disk, pipe};
+use crate::memory;
 use crate::prelude::*;
 use crate::process::{Pid, Process, table};
 
@@ -8,6 +10,7 @@ use crate::process::{Pid, Process, table};
 enum ProcNode {
     Root,
     SelfLink,
+    MemoryInfo,
     Process(Pid),
     Program(Pid),
     Workdir(Pid),
@@ -29,7 +32,7 @@ impl ProcNode {
     /// The children whose names are fixed.
     fn named_children(self) -> Vec<(&'static str, Self)> {
         match self {
-            Self::Root => vec![("self", Self::SelfLink)],
+            Self::Root => vec![("meminfo", Self::MemoryInfo), ("self", Self::SelfLink)],
             Self::Process(pid) => vec![
                 ("cwd", Self::Workdir(pid)),
                 ("exe", Self::Program(pid)),
@@ -77,19 +80,30 @@ impl Node for ProcNode {
         let (kind, pid, number) = match *self {
             Self::Root => (Kind::Folder, Pid(0), 1),
             Self::SelfLink => (Kind::Symlink, Pid(0), 2),
+            Self::MemoryInfo => (Kind::File, Pid(0), 3),
             Self::Process(pid) => (Kind::Folder, pid, 1),
             Self::Program(pid) => (Kind::Symlink, pid, 2),
             Self::Workdir(pid) => (Kind::Symlink, pid, 3),
             Self::Descriptors(pid) => (Kind::Folder, pid, 4),
             Self::Descriptor(pid, fd) => (Kind::Symlink, pid, 256 + fd.0 as u64),
         };
-        let permissions = if kind == Kind::Folder { 0o555 } else { 0o777 };
+        let permissions = match kind {
+ Kind::Folder => 0o555,
+ Kind::File => 0o444,
+ _ => 0o777,
+ };
         Metadata::synthetic(
             Volume::Processes,
             u64::from(pid.0) << 32 | number,
             kind,
             permissions,
         )
+    }
+
+    fn open(&self, access: Access) -> Boxed<'_, Option<Rc<dyn Node>>> {
+        let text = matches!(self, Self::MemoryInfo).then(memory_info);
+        let snapshot = text.map(|text| Rc::new(Snapshot(self.metadata(), text.into())) as Rc<dyn Node>);
+        ready(ensure(access == Access::READ, EACCES).and(Ok(snapshot)))
     }
 
     fn lookup<'a>(&'a self, name: &'a [u8]) -> Boxed<'a, Rc<dyn Node>> {
@@ -134,4 +148,36 @@ impl Node for ProcNode {
     fn read_link<'a>(&'a self, caller: &'a Process) -> Boxed<'a, Link> {
         ready(self.target(caller).ok_or(ENOENT))
     }
+}
+
+/// The text of a file as it stood when it was opened.
+struct Snapshot(Metadata, Vec<u8>);
+
+impl Node for Snapshot {
+    fn metadata(&self) -> Metadata {
+        self.0
+    }
+
+    fn read<'a>(&'a self, transfer: &'a mut Transfer<'_>) -> Boxed<'a, ()> {
+        Box::pin(transfer.give_bytes(self.1.get(transfer.position as usize..).unwrap_or_default()))
+    }
+}
+
+fn memory_info() -> alloc::string::String {
+    use redline_machine::{free_frames, heap_frames, table_frames, total_frames};
+    let (cached, kernel) = (disk::cache::total_pages(), heap_frames() + table_frames() + pipe::total_pages());
+    [
+        ("MemTotal:", total_frames()),
+        ("MemFree:", free_frames()),
+        ("MemAvailable:", memory::available()),
+        ("Buffers:", 0),
+        ("Cached:", cached),
+        ("SwapTotal:", memory::total_slots()),
+        ("SwapFree:", memory::free_slots()),
+        ("AnonPages:", total_frames().saturating_sub(free_frames() + cached + kernel)),
+        ("Slab:", heap_frames() + pipe::total_pages()),
+        ("PageTables:", table_frames()),
+    ]
+    .map(|(name, pages)| format!("{name:<16}{:>8} kB\n", pages * PAGE_SIZE / 1024))
+    .concat()
 }

@@ -128,6 +128,18 @@ impl<'a> Transfer<'a> {
         Ok(())
     }
 
+    /// Copies `bytes` to the caller, as far as there is room.
+    pub async fn give_bytes(&mut self, mut bytes: &[u8]) -> Result {
+        while !bytes.is_empty() && self.remaining() > 0 {
+            let to = self.next(Touch::Write).await?;
+            let (part, rest) = bytes.split_at(to.range.len().min(bytes.len()));
+            to.frame.write(to.range.start, part);
+            self.advance(part.len());
+            bytes = rest;
+        }
+        Ok(())
+    }
+
     /// Copies from the caller to `range` of `frame`, as far as there are bytes.
     pub async fn take(&mut self, frame: &Frame, mut range: Range<usize>) -> Result {
         while !range.is_empty() && self.remaining() > 0 {

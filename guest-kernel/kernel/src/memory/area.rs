@@ -13,8 +13,17 @@ pub trait PageSource {
     /// The page, if it can be had at once.
     fn resident(&self, index: u64) -> Option<Frame>;
 
-    /// The page. It is an error if the source ends before it.
-    fn fetch(&self, index: u64) -> Boxed<'_, Frame>;
+    /// Tries to make the page resident, and returns whether that took the disk. It is an error if
+    /// the source ends before it.
+    fn fetch(&self, index: u64) -> Boxed<'_, bool>;
+
+    /// Whether `frame` is the page itself, and not a private copy of it.
+    fn holds(&self, index: u64, frame: &Frame) -> bool {
+        self.resident(index).is_some_and(|resident| resident == *frame)
+    }
+
+    /// Frees the page's frame, or begins to, if nothing else needs it.
+    fn evict(&self, index: u64);
 
     /// Whether it must hear of a write to a shared page before that is allowed.
     fn tracks_writes(&self) -> bool {
@@ -132,6 +141,10 @@ impl Area {
         }
     }
 
+    fn accessible_pages(&self) -> u64 {
+        if self.permissions == Permissions::default() { 0 } else { self.pages.end - self.pages.start }
+    }
+
     /// Whether `next` is just more of this area.
     fn continues_in(&self, next: &Self) -> bool {
         let may_write = |area: &Self| match area.backing {
@@ -151,23 +164,31 @@ impl Area {
 
 /// Areas that do not overlap, by their first page.
 #[derive(Default)]
-pub struct Areas(BTreeMap<Page, Area>);
+pub struct Areas {
+ by_start: BTreeMap<Page, Area>,
+ /// How many of their pages can be touched.
+ accessible: u64,
+}
 
 impl Areas {
+    pub fn accessible(&self) -> u64 {
+ self.accessible
+ }
+
     pub fn count(&self) -> usize {
-        self.0.len()
+        self.by_start.len()
     }
 
     /// Fails if there is no room for the few areas that one change can add.
     pub fn check_room(&self) -> Result {
         ensure(
-            self.0.len() + 2 <= MOST_AREAS,
+            self.by_start.len() + 2 <= MOST_AREAS,
             ENOMEM.because("too many mappings"),
         )
     }
 
     pub fn containing(&self, page: Page) -> Option<&Area> {
-        self.0
+        self.by_start
             .range(..=page)
             .next_back()
             .map(|(_, area)| area)
@@ -179,18 +200,19 @@ impl Areas {
         if pages.is_empty() {
             return None;
         }
-        let later = || self.0.range(pages.clone()).next().map(|(_, area)| area);
+        let later = || self.by_start.range(pages.clone()).next().map(|(_, area)| area);
         let area = self.containing(pages.start).or_else(later)?;
         Some(area.part(area.pages.start.max(pages.start)..area.pages.end.min(pages.end)))
     }
 
     /// The last area that starts before `page`.
     pub fn last_before(&self, page: Page) -> Option<&Area> {
-        self.0.range(..page).next_back().map(|(_, area)| area)
+        self.by_start.range(..page).next_back().map(|(_, area)| area)
     }
 
     /// Adds an area where there is none, and joins it to neighbours that it continues.
     pub fn insert(&mut self, mut area: Area) {
+ self.accessible += area.accessible_pages();
         if let Some(before) = self
             .last_before(area.pages.start)
             .filter(|before| before.continues_in(&area))
@@ -198,11 +220,11 @@ impl Areas {
             area = before.part(before.pages.start..area.pages.end);
         }
         let end = area.pages.end;
-        if let Some(after) = self.0.get(&end).filter(|after| area.continues_in(after)) {
+        if let Some(after) = self.by_start.get(&end).filter(|after| area.continues_in(after)) {
             area.pages.end = after.pages.end;
-            self.0.remove(&end);
+            self.by_start.remove(&end);
         }
-        self.0.insert(area.pages.start, area);
+        self.by_start.insert(area.pages.start, area);
     }
 
     /// Takes out `pages`, which lie within one area.
@@ -210,10 +232,11 @@ impl Areas {
         let Some(area) = self.containing(pages.start).cloned() else {
             return;
         };
-        self.0.remove(&area.pages.start);
+        self.accessible -= area.part(pages.clone()).accessible_pages();
+        self.by_start.remove(&area.pages.start);
         for rest in [area.pages.start..pages.start, pages.end..area.pages.end] {
             if !rest.is_empty() {
-                self.0.insert(rest.start, area.part(rest));
+                self.by_start.insert(rest.start, area.part(rest));
             }
         }
     }

@@ -1,18 +1,24 @@
-//! Demand paging and copy on write.
+//! Demand paging, copy on write, and paging in from swap.
 //!
 //! A fault costs as much as dozens of first touches of mapped pages, so each maps more than it
 //! must: the neighbours that a file already has in memory, or the pages that a run of faults is
 //! heading for.
 
-use redline_machine::{Mapping, Page, Permissions};
+use redline_machine::{Entry, Mapping, Page, Permissions};
+use redline_policy::constants::SPEED_BUMP;
 
-use super::{AddressSpace, Area, Mapper, make_room};
+use super::supply::{self, SUPPLY};
+use super::swap::{self, Parked, Swapped};
+use super::{AddressSpace, Area, Mapper, PageSource, make_room};
 use crate::prelude::*;
+use crate::sched::{self, Claim};
 
 /// The most pages that one fault maps.
 const MOST_PAGES: u64 = 64;
-/// How many pages the first fault of a run maps.
-const FIRST_PAGES: u64 = 4;
+/// How many fresh pages the first fault of a run maps.
+const FIRST_ZEROS: u64 = 4;
+/// How many it reads from swap.
+const FIRST_FROM_SWAP: u64 = 16;
 
 /// What a task tried to do with a page.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -86,83 +92,133 @@ impl Stride {
     }
 }
 
+/// The next step towards making a page ready.
+enum Remedy {
+    Zeros,
+    Copy,
+    FromSwap(Parked),
+    FromSource(Rc<dyn PageSource>, u64),
+    /// Let it write to a shared page.
+    AllowWrite(Rc<dyn PageSource>, u64),
+}
+
 impl AddressSpace {
     /// The frame at `page`, made ready for `touch`. It stays there until the next `await`.
     pub async fn frame_for(self: &Rc<Self>, page: Page, touch: Touch) -> Result<Frame, Fault> {
-        loop {
-            let mapping = self.table.borrow().get(page);
-            match mapping.filter(|mapping| touch.is_allowed(mapping.permissions)) {
-                Some(mapping) => return Ok(mapping.frame),
-                None => Box::pin(self.fault(page, touch)).await?,
-            }
+        match self.ready_frame(page, touch) {
+            Some(frame) => Ok(frame),
+            None => Box::pin(self.fault(page, touch)).await,
         }
     }
 
-    /// Takes one step towards making `page` ready. All may have changed after a wait, so a step
-    /// that waits does nothing else.
-    async fn fault(self: &Rc<Self>, page: Page, touch: Touch) -> Result<(), Fault> {
-        self.changing.wait_until_free().await;
-        make_room(MOST_PAGES as usize)
-            .await
-            .map_err(|_| Fault::Unavailable)?;
-        if self.changing.is_held() {
-            return Ok(());
+    fn ready_frame(&self, page: Page, touch: Touch) -> Option<Frame> {
+        let mut table = self.table.borrow_mut();
+        let mapping = table.get(page).filter(|mapping| touch.is_allowed(mapping.permissions))?;
+        table.swap_accessed(page, true);
+        Some(mapping.frame)
+    }
+
+    /// All may have changed after a wait, so each step is worked out afresh, and one that has
+    /// waited does nothing else.
+    async fn fault(self: &Rc<Self>, page: Page, touch: Touch) -> Result<Frame, Fault> {
+        let (mut room, mut major) = (None, false);
+        loop {
+            if self.changing.is_held() {
+                self.changing.wait_until_free().await;
+                room = None;
+            }
+            if let Some(frame) = self.ready_frame(page, touch) {
+                self.count(|counts| {
+ counts.major_faults += u64::from(major);
+ counts.minor_faults += u64::from(!major);
+ counts.peak_resident = counts.peak_resident.max(self.resident());
+ });
+                return Ok(frame);
+            }
+            let area = self.areas.borrow().containing(page).cloned().ok_or(Fault::Unmapped)?;
+            let remedy = self.diagnose(&area, page, touch)?;
+            let (first_pages, takes_frames) = match remedy {
+                Remedy::Zeros => (FIRST_ZEROS, true),
+                Remedy::Copy => (1, true),
+                Remedy::FromSwap(parked) => (FIRST_FROM_SWAP, swap::resident(parked.slot).is_none()),
+                Remedy::FromSource(..) | Remedy::AllowWrite(..) => (1, false),
+            };
+            let stride = self.stride.get().next(page, first_pages);
+            let run = stride.start.max(area.pages.start)..stride.end.min(area.pages.end);
+            let frames = if takes_frames { (run.end - run.start) as usize } else { 0 };
+            if let Remedy::FromSwap(parked @ Parked { bump: true, .. }) = remedy {
+                self.pass_speed_bump(page, parked).await;
+            } else if room.take().is_some_and(|room| room >= frames) {
+                major |= self.apply(remedy, &area, page, run).await.map_err(|_| Fault::Unavailable)?;
+                if takes_frames {
+                    self.stride.set(stride);
+                }
+            } else {
+                make_room(frames).await.map_err(|_| Fault::Unavailable)?;
+                room = Some(frames);
+                continue;
+            }
+            room = None;
         }
-        let area = self
-            .areas
-            .borrow()
-            .containing(page)
-            .cloned()
-            .ok_or(Fault::Unmapped)?;
-        let readable = Permissions {
-            read: Touch::Read.is_allowed(area.permissions),
-            ..area.permissions
-        };
+    }
+
+    fn diagnose(&self, area: &Area, page: Page, touch: Touch) -> Result<Remedy, Fault> {
+        let readable = Permissions { read: Touch::Read.is_allowed(area.permissions), ..area.permissions };
         if !touch.is_allowed(readable) {
             return Err(Fault::Forbidden);
         }
-        let mapped = self.table.borrow().is_mapped(page);
-        let result = match area.source(page) {
-            _ if mapped && touch != Touch::Write => Ok(()),
-            Some((source, index)) if mapped && area.is_shared() => {
-                if !source.allow_write(index, Mapper(Rc::downgrade(self), page)) {
-                    return source
-                        .prepare_write(index)
-                        .await
-                        .map_err(|_| Fault::Unavailable);
-                }
-                self.table.borrow_mut().protect(page, area.permissions);
-                Ok(())
-            }
-            _ if mapped => self.copy_on_write(&area, page),
-            None => self.map_zeros(&area, page),
-            Some((source, index)) if source.resident(index).is_none() => {
-                source.fetch(index).await.map(drop)
-            }
-            Some(_) => self.map_resident(&area, page),
-        };
-        result.map_err(|_| Fault::Unavailable)
+        Ok(match (self.table.borrow().entry(page), area.source(page)) {
+            (Some(Entry::Parked(number)), _) => Remedy::FromSwap(number.into()),
+            (Some(_), Some((source, index))) if area.is_shared() => Remedy::AllowWrite(source.clone(), index),
+            (Some(_), _) => Remedy::Copy,
+            (None, Some((source, index))) => Remedy::FromSource(source.clone(), index),
+            (None, None) => Remedy::Zeros,
+        })
     }
 
-    /// The pages to deal with along with `page`.
-    fn run_at(&self, area: &Area, page: Page, first_pages: u64) -> impl Iterator<Item = Page> {
-        self.stride.update(|stride| stride.next(page, first_pages));
-        let Stride { start, end } = self.stride.get();
-        (start.max(area.pages.start).0..end.min(area.pages.end).0).map(Page)
+    /// Deals with `page`, and where it pays with the rest of `run`. Returns whether that waited
+    /// for the disk.
+    async fn apply(self: &Rc<Self>, remedy: Remedy, area: &Area, page: Page, run: Range<Page>) -> Result<bool> {
+        match remedy {
+            Remedy::Zeros => self.map_zeros(area, run)?,
+            Remedy::Copy => self.copy_on_write(area, run)?,
+            Remedy::FromSwap(parked) if swap::resident(parked.slot).is_some() => self.map_from_swap(area, run)?,
+            Remedy::FromSwap(parked) => {
+                let slots = self.slots_around(page, parked, run.clone());
+                swap::read(&slots).await?;
+                // These references must not outlast the page table's, or no page would be its own.
+                drop(slots);
+                let area = self.first_area_in(run).filter(|_| !self.changing.is_held());
+                area.map_or(Ok(()), |area| self.map_from_swap(&area, area.pages.clone()))?;
+                return Ok(true);
+            }
+            Remedy::FromSource(source, index) if source.resident(index).is_none() => return source.fetch(index).await,
+            Remedy::FromSource(..) => self.map_resident(area, page)?,
+            Remedy::AllowWrite(source, index) => match source.allow_write(index, Mapper(Rc::downgrade(self), page)) {
+                true => self.table.borrow_mut().protect(page, area.permissions),
+                false => source.prepare_write(index).await?,
+            },
+        }
+        Ok(false)
     }
 
-    fn map_zeros(&self, area: &Area, page: Page) -> Result {
+    /// Holds up a best-effort task that comes back for a page that an interactive one has had to
+    /// take from it (§4).
+    async fn pass_speed_bump(&self, page: Page, parked: Parked) {
+        let flat = Parked { bump: false, ..parked };
+        swap::park(&mut self.table.borrow_mut(), page, flat).expect("the page has its tables");
+        if SUPPLY.mechanisms.speed_bumps && SUPPLY.is_urgent() && Claim::current().spec.is_none() {
+            self.count(|counts| counts.speed_bumps += 1);
+            sched::sleep(SPEED_BUMP).await;
+        }
+    }
+
+    fn map_zeros(&self, area: &Area, run: Range<Page>) -> Result {
         let mut table = self.table.borrow_mut();
-        for page in self.run_at(area, page, FIRST_PAGES) {
-            if !table.is_mapped(page) {
+        for page in each(run) {
+            if table.is_vacant(page) {
                 let frame = Frame::zeroed().ok_or(ENOMEM)?;
-                table.map(
-                    page,
-                    Mapping {
-                        frame,
-                        permissions: area.permissions,
-                    },
-                )?;
+                table.map(page, Mapping { frame, permissions: area.permissions })?;
             }
         }
         Ok(())
@@ -170,42 +226,66 @@ impl AddressSpace {
 
     fn map_resident(&self, area: &Area, page: Page) -> Result {
         let start = Page(page.0 - page.0 % MOST_PAGES);
-        let pages = start.max(area.pages.start).0..(start + MOST_PAGES).min(area.pages.end).0;
+        let pages = start.max(area.pages.start)..(start + MOST_PAGES).min(area.pages.end);
         let permissions = area.mapping_permissions(false);
         let mut table = self.table.borrow_mut();
-        for page in pages.map(Page) {
-            if !table.is_mapped(page)
-                && let Some(frame) = area
-                    .source(page)
-                    .and_then(|(source, index)| source.resident(index))
+        let before = table.mapped();
+        for page in each(pages.clone()) {
+            if table.is_vacant(page)
+                && let Some(frame) = area.source(page).and_then(|(source, index)| source.resident(index))
             {
                 table.map(page, Mapping { frame, permissions })?;
             }
         }
+        let is_bulk = (table.mapped() - before) as u64 > MOST_PAGES / 2;
+        if is_bulk && !permissions.execute && supply::protection(Claim::current()).is_some() {
+            self.ageing.borrow_mut().note_mapped_file(pages);
+        }
         Ok(())
     }
 
-    fn copy_on_write(&self, area: &Area, page: Page) -> Result {
+    fn copy_on_write(&self, area: &Area, run: Range<Page>) -> Result {
         let mut table = self.table.borrow_mut();
-        for page in self.run_at(area, page, 1) {
-            let Some(Mapping { frame, permissions }) = table.get(page) else {
-                continue;
-            };
+        for page in each(run) {
+            let Some(Mapping { frame, permissions }) = table.get(page) else { continue };
             // One reference is the table's, and one is ours.
             if permissions.write || frame.references() == 2 {
                 table.protect(page, area.permissions);
             } else {
                 let copy = Frame::stale().ok_or(ENOMEM)?;
                 copy.copy_from(0, &frame, 0..PAGE_SIZE);
-                table.map(
-                    page,
-                    Mapping {
-                        frame: copy,
-                        permissions: area.permissions,
-                    },
-                )?;
+                table.map(page, Mapping { frame: copy, permissions: area.permissions })?;
             }
         }
         Ok(())
     }
+
+    fn parked_at(&self, page: Page) -> Option<Parked> {
+        match self.table.borrow().entry(page)? {
+            Entry::Parked(number) => Some(number.into()),
+            Entry::Mapped(_) => None,
+        }
+    }
+
+    /// The slot of `page`, then those of `run` that lie near it and so cost no seek of their own.
+    fn slots_around(&self, page: Page, parked: Parked, run: Range<Page>) -> Vec<Swapped> {
+        let others = each(run).filter(|&other| other != page).filter_map(|other| self.parked_at(other));
+        let near = others.filter(|other| other.slot.0.abs_diff(parked.slot.0) < 2 * MOST_PAGES as u32);
+        [parked].into_iter().chain(near).map(|parked| Swapped::share(parked.slot)).collect()
+    }
+
+    fn map_from_swap(&self, area: &Area, run: Range<Page>) -> Result {
+        for page in each(run) {
+            let Some(frame) = self.parked_at(page).and_then(|parked| swap::resident(parked.slot)) else { continue };
+            let mut table = self.table.borrow_mut();
+            table.map(page, Mapping { frame: frame.clone(), permissions: area.mapping_permissions(false) })?;
+            // If that was the slot's last user, the swap cache has let go of the frame.
+            table.protect(page, area.mapping_permissions(frame.references() == 2));
+        }
+        Ok(())
+    }
+}
+
+pub(super) fn each(pages: Range<Page>) -> impl Iterator<Item = Page> {
+    (pages.start.0..pages.end.0).map(Page)
 }

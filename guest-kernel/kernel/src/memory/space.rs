@@ -1,16 +1,18 @@
 //! An address space, and the changes to its layout.
 
-use redline_machine::{Mapping, Page, PageTable, Permissions, USER_END};
+use redline_machine::{Entry, Mapping, Page, PageTable, Permissions, USER_END};
 
 use super::area::{Area, Areas, Backing};
 use super::fault::Stride;
 use super::make_room;
+use super::swap::{self, Parked};
+use super::sweep::Ageing;
 use crate::prelude::*;
 use crate::sched::{Lock, checkpoint};
 
 /// Nothing is mapped below this page, as with Linux's default `vm.mmap_min_addr`.
 const LOWEST_PAGE: Page = Page(16);
-const EVERYTHING: Range<Page> = Page(0)..Page::containing(USER_END);
+pub(super) const EVERYTHING: Range<Page> = Page(0)..Page::containing(USER_END);
 
 /// Where a new area goes.
 #[derive(Clone, Copy)]
@@ -29,6 +31,29 @@ impl Placement {
     pub const ANYWHERE: Self = Self::Near(Page(0));
 }
 
+/// What has happened to the pages of an address space.
+#[derive(Clone, Copy, Default)]
+pub struct Counts {
+    pub minor_faults: u64,
+    pub major_faults: u64,
+    pub reclaimed: u64,
+    pub speed_bumps: u64,
+    pub peak_resident: usize,
+}
+
+impl core::ops::Add for Counts {
+    type Output = Self;
+    fn add(self, other: Self) -> Self {
+        Self {
+            minor_faults: self.minor_faults + other.minor_faults,
+            major_faults: self.major_faults + other.major_faults,
+            reclaimed: self.reclaimed + other.reclaimed,
+            speed_bumps: self.speed_bumps + other.speed_bumps,
+            peak_resident: self.peak_resident.max(other.peak_resident),
+        }
+    }
+}
+
 /// The memory of a process.
 pub struct AddressSpace {
     pub(super) areas: RefCell<Areas>,
@@ -42,7 +67,8 @@ pub struct AddressSpace {
     search_from: Cell<Page>,
     /// The addresses from the start of the heap to the program break.
     pub heap: Cell<(u64, u64)>,
-    peak_resident: Cell<usize>,
+    pub(super) ageing: RefCell<Ageing>,
+    counts: Cell<Counts>,
 }
 
 impl AddressSpace {
@@ -50,13 +76,14 @@ impl AddressSpace {
     pub fn new(ceiling: Page) -> Result<Rc<Self>> {
         Ok(Rc::new(Self {
             areas: RefCell::default(),
-            table: RefCell::new(PageTable::new()?),
+            table: RefCell::new(PageTable::new(|number| swap::release(Parked::from(number).slot))?),
             changing: Lock::default(),
             stride: Cell::default(),
             ceiling,
             search_from: Cell::new(ceiling),
             heap: Cell::default(),
-            peak_resident: Cell::new(0),
+            ageing: RefCell::new(Ageing::new()),
+ counts: Cell::default(),
         }))
     }
 
@@ -69,8 +96,30 @@ impl AddressSpace {
         self.table.borrow().mapped()
     }
 
-    pub fn peak_resident(&self) -> usize {
-        self.peak_resident.get().max(self.resident())
+    /// How many pages are in swap.
+    pub fn swapped(&self) -> usize {
+        self.table.borrow().parked()
+    }
+
+    /// How many pages it could touch.
+    pub fn size(&self) -> usize {
+        self.areas.borrow().accessible() as usize
+    }
+
+    /// All the pages that it takes up, in memory and in swap.
+    pub fn footprint(&self) -> usize {
+        let table = self.table.borrow();
+        table.mapped() + table.parked() + table.tables() - 1
+    }
+
+    pub fn counts(&self) -> Counts {
+        self.counts.get()
+    }
+
+    pub(super) fn count(&self, change: impl FnOnce(&mut Counts)) {
+        let mut counts = self.counts.get();
+        change(&mut counts);
+        self.counts.set(counts);
     }
 
     /// The first area that overlaps `pages`, cut to them.
@@ -129,12 +178,11 @@ impl AddressSpace {
             ensure(!(permissions.write && read_only), EACCES)?;
             self.areas.borrow_mut().remove(area.pages.clone());
             self.areas.borrow_mut().insert(area.clone());
-            self.for_each_mapped(area.pages.clone(), |table, page, mapping| {
-                // One reference is the table's, and one is `mapping`'s.
-                table.protect(
-                    page,
-                    area.mapping_permissions(mapping.frame.references() == 2),
-                );
+            self.for_each_used(area.pages.clone(), |table, page, entry| {
+                if let Entry::Mapped(Mapping { frame, .. }) = entry {
+                // One reference is the table's, and one is ours.
+                table.protect(page, area.mapping_permissions(frame.references() == 2));
+                }
                 Ok(())
             })
             .await?;
@@ -197,15 +245,11 @@ impl AddressSpace {
             pages: new.clone(),
             ..resized
         });
-        self.for_each_mapped(kept, |table, page, mapping| {
-            let permissions = area.mapping_permissions(mapping.permissions.write);
-            Ok(table.map(
-                new.start + (page - old.start),
-                Mapping {
-                    permissions,
-                    ..mapping
-                },
-            )?)
+        self.for_each_used(kept, |table, page, entry| {
+            let exclusive = matches!(&entry, Entry::Mapped(mapping) if mapping.permissions.write);
+            put(table, new.start + (page - old.start), entry, area.mapping_permissions(exclusive))?;
+            table.unmap(page);
+            Ok(())
         })
         .await?;
         self.remove(old).await;
@@ -222,15 +266,9 @@ impl AddressSpace {
         while let Some(area) = self.first_area_in(rest.clone()) {
             rest.start = area.pages.end;
             let permissions = area.mapping_permissions(false);
-            self.for_each_mapped(area.pages.clone(), |table, page, mapping| {
+            self.for_each_used(area.pages.clone(), |table, page, entry| {
                 table.protect(page, permissions);
-                Ok(child.table.borrow_mut().map(
-                    page,
-                    Mapping {
-                        permissions,
-                        ..mapping
-                    },
-                )?)
+                put(&mut child.table.borrow_mut(), page, entry, permissions)
             })
             .await?;
             child.areas.borrow_mut().insert(area);
@@ -240,7 +278,7 @@ impl AddressSpace {
 
     /// About how many frames [`fork`](Self::fork) takes.
     pub fn cost_of_fork(&self) -> usize {
-        16 + self.resident() / 256 + self.areas.borrow().count() / 16
+        16 + self.table.borrow().tables() + self.areas.borrow().count() / 16
     }
 
     /// Gives up this reference, and frees the memory in steps if it was the last.
@@ -252,7 +290,6 @@ impl AddressSpace {
 
     /// Frees all memory. No program may run here again.
     pub async fn clear(&self) {
-        self.peak_resident.set(self.peak_resident());
         while let Some(area) = self.first_area_in(EVERYTHING) {
             self.areas.borrow_mut().remove(area.pages);
             checkpoint().await;
@@ -323,33 +360,32 @@ impl AddressSpace {
     }
 
     async fn unmap_frames(&self, mut pages: Range<Page>) {
-        self.peak_resident.set(self.peak_resident());
-        while let Some(page) = self.next_mapped(&mut pages).await {
+        while let Some(page) = self.next_used(&mut pages).await {
             self.table.borrow_mut().unmap(page);
         }
     }
 
-    /// Calls `visit`, which may take a few frames, for each mapped page.
-    async fn for_each_mapped(
+    /// Calls `visit`, which may take a few frames, for each page that is mapped or in swap.
+    async fn for_each_used(
         &self,
         mut pages: Range<Page>,
-        mut visit: impl FnMut(&mut PageTable, Page, Mapping) -> Result,
+        mut visit: impl FnMut(&mut PageTable, Page, Entry) -> Result,
     ) -> Result {
-        while let Some(page) = self.next_mapped(&mut pages).await {
+        while let Some(page) = self.next_used(&mut pages).await {
             make_room(0).await?;
             let mut table = self.table.borrow_mut();
-            if let Some(mapping) = table.get(page) {
-                visit(&mut table, page, mapping)?;
+            if let Some(entry) = table.entry(page) {
+                visit(&mut table, page, entry)?;
             }
         }
         Ok(())
     }
 
-    /// Takes the first mapped page off the front of `pages`.
-    async fn next_mapped(&self, pages: &mut Range<Page>) -> Option<Page> {
+    /// Takes the first page that is not vacant off the front of `pages`.
+    async fn next_used(&self, pages: &mut Range<Page>) -> Option<Page> {
         while !pages.is_empty() {
             checkpoint().await;
-            match self.table.borrow().next_mapped(pages.clone()) {
+            match self.table.borrow().next_used(pages.clone()) {
                 Ok(page) => {
                     pages.start = page + 1;
                     return Some(page);
@@ -358,5 +394,13 @@ impl AddressSpace {
             }
         }
         None
+    }
+}
+
+/// Puts a copy of `entry` at `page`.
+fn put(table: &mut PageTable, page: Page, entry: Entry, permissions: Permissions) -> Result {
+    match entry {
+        Entry::Mapped(Mapping { frame, .. }) => Ok(table.map(page, Mapping { frame, permissions })?),
+        Entry::Parked(number) => swap::park(table, page, number.into()),
     }
 }

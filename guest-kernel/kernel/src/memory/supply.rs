@@ -1,56 +1,140 @@
-//! Keeping frames free.
+//! Who may take free frames.
 //!
 //! Some frames are always held back, so that the heap, page tables and drivers can take a few
 //! without waiting or failing. In return, whoever is about to take more than a few, and every
 //! system call and fault, first awaits [`make_room`].
 
-use redline_machine::free_frames;
+use redline_abi::spec::Class;
+use redline_machine::{free_frames, heap_frames, heap_spare_frames, table_frames, total_frames};
+use redline_policy::constants::SPEED_BUMP_LIFE;
+use redline_policy::memory::{Levels, Mechanisms, protection_period};
 
-use crate::fs::disk::{cache as page_cache, write_back};
+use super::{reclaim, swap};
+use crate::fs::disk::cache;
+use crate::fs::pipe;
 use crate::prelude::*;
-use crate::{process, sched};
+use crate::process::{Pid, table};
+use crate::sched::{self, Claim, WaitQueue};
 
-/// Frames that only the kernel's own small needs may use.
-const HELD_BACK: usize = 384;
+/// How far a system call that asks for no frames may dip below its class's level.
+const OVERDRAFT: usize = 96;
 
-/// How many frames could be had without killing a process, at a guess.
+pub(super) struct Supply {
+    pub mechanisms: Mechanisms,
+    pub levels: Levels,
+    /// How many frames reclaim has ever freed.
+    reclaimed: Cell<u64>,
+    /// How many interactive tasks are waiting for frames. Best-effort ones get none meanwhile.
+    pub urgent_waiters: Cell<usize>,
+    pub urgent_done: WaitQueue,
+    /// When an interactive task last found free memory short.
+    pub last_urgent: Cell<Option<Instant>>,
+}
+
+pub(super) static SUPPLY: Late<Supply> = Late::unset();
+
+pub(super) fn init(mechanisms: Mechanisms) {
+    SUPPLY.init(Supply {
+        mechanisms,
+        levels: Levels::new(total_frames(), mechanisms),
+        reclaimed: Cell::new(0),
+        urgent_waiters: Cell::new(0),
+        urgent_done: WaitQueue::new(),
+        last_urgent: Cell::new(None),
+    });
+}
+
+impl Supply {
+    /// The class that reclaim treats `claim` as having.
+    pub fn class(&self, claim: Claim) -> Class {
+        if self.mechanisms.protection { claim.class() } else { Class::BestEffort }
+    }
+
+    /// Whether an interactive task has been short of memory lately.
+    pub fn is_urgent(&self) -> bool {
+        self.mechanisms.protection && self.last_urgent.get().is_some_and(|time| now() < time + SPEED_BUMP_LIFE)
+    }
+
+    /// Whether the current task may take so many frames now. If they are the reserve's, it pays.
+    pub fn grant(&self, frames: usize) -> bool {
+        let (free, levels) = (free_frames(), &self.levels);
+        if free >= levels.low + frames && self.urgent_waiters.get() == 0 {
+            return true;
+        }
+        reclaim::wake_background();
+        let claim = Claim::current();
+        if claim.class() == Class::BestEffort {
+            return match frames {
+                0 => free + OVERDRAFT >= levels.reserve,
+                _ => free >= levels.reserve + frames && self.urgent_waiters.get() == 0,
+            };
+        }
+        if frames == 0 {
+            return free + OVERDRAFT >= levels.kernel;
+        }
+        self.last_urgent.set(Some(now()));
+        free >= levels.floor(Class::Interactive) + frames
+            || self.mechanisms.reserve && free >= levels.kernel + frames && sched::payer().take_from_reserve(frames, self.reclaimed.get())
+    }
+}
+
+/// How long the pages that `claim` uses stay protected, if at all.
+pub fn protection(claim: Claim) -> Option<Nanos> {
+    claim.spec.filter(|_| SUPPLY.mechanisms.protection).as_ref().map(protection_period)
+}
+
+/// Notes that reclaim has freed a frame.
+pub fn count_reclaimed() {
+    SUPPLY.reclaimed.update(|count| count + 1);
+}
+
+pub(super) fn reclaimed() -> u64 {
+    SUPPLY.reclaimed.get()
+}
+
+/// How many frames could be had without swapping, at a guess.
 pub fn available() -> usize {
-    (free_frames() + page_cache::total_pages() / 2).saturating_sub(HELD_BACK)
+    (free_frames() + cache::total_pages() / 2).saturating_sub(SUPPLY.levels.reserve)
 }
 
-/// Makes sure that so many frames are free, as they stay until the next `await`. It evicts cached
-/// file pages, and kills processes when there are none. It fails once the caller is the victim.
+/// The test of §6.1: whether what a process has mapped but not in memory would fit in free memory.
+pub fn fits_in_memory(pid: Pid) -> bool {
+    let space = table::process(pid).ok().and_then(|process| process.space());
+    let absent = space.map_or(0, |space| space.size().saturating_sub(space.resident()));
+    !SUPPLY.mechanisms.protection || absent < available()
+}
+
+/// Whether another task that takes `cost` frames may be made. Page tables, task records and pipe
+/// buffers cannot be reclaimed, so they get a fixed share of memory, of which the last part is
+/// only for a `privileged` maker.
+pub fn has_room_for_task(cost: usize, privileged: bool) -> bool {
+    /// What a new task needs in order to get anywhere.
+    const MARGIN: usize = 256;
+    let fixed = table_frames() + heap_frames() - heap_spare_frames() + pipe::total_pages();
+    let (eighths, margin) = if privileged { (5, MARGIN) } else { (4, MARGIN + total_frames() / 32) };
+    fixed + cost < total_frames() * eighths / 8 && available() + swap::free_slots() > cost + margin
+}
+
+/// Makes sure that so many frames are free, as they stay until the next `await`. It fails only if
+/// the caller is killed meanwhile.
 pub async fn make_room(frames: usize) -> Result {
-    match free_frames() >= HELD_BACK + frames {
+    match SUPPLY.grant(frames) {
         true => Ok(()),
-        false => Box::pin(reclaim(HELD_BACK + frames)).await,
+        false => Box::pin(reclaim::climb(frames)).await,
     }
 }
 
-async fn reclaim(target: usize) -> Result {
-    /// Freeing some more than is needed spares the next callers a search.
-    const EXTRA: usize = 32;
-    while free_frames() < target {
-        // The first time round may only take away second chances.
-        let mut tries = 2 * page_cache::total_pages();
-        while tries > 0 && free_frames() < target + EXTRA {
-            tries -= 1;
-            page_cache::evict_one();
-            sched::checkpoint().await;
-        }
-        if free_frames() < target && !write_back::clean_some().await {
-            process::kill_for_memory().await?;
-        }
-    }
-    Ok(())
+/// Like [`make_room`], for what is not worth waiting for.
+pub fn take_spare_room(frames: usize) -> bool {
+    SUPPLY.grant(frames)
 }
 
 /// Waits until so many frames can be taken from those that are held back. It is for the disk's
 /// own needs, which freeing memory may depend on.
 pub async fn make_room_for_disk(frames: usize) {
-    while free_frames() < HELD_BACK / 4 + frames {
-        page_cache::evict_one();
-        sched::sleep(Nanos::from_micros(200)).await;
+    while free_frames() < SUPPLY.levels.kernel / 8 + frames {
+        reclaim::wake_background();
+        sched::sleep(Nanos::from_micros(500)).await;
     }
 }
 

@@ -93,7 +93,7 @@ pub(super) fn init() {
     ] {
         frame.write(offset as usize, bytes);
     }
-    IMAGE.init(SharedMemory::from_frames(vec![frame]));
+    IMAGE.init(SharedMemory::pinned(vec![frame]));
 }
 
 /// Maps the vDSO, and returns its page.

@@ -53,8 +53,7 @@ pub async fn exec(thread: &Thread, mut invocation: Invocation) -> Result {
         .await
         .inspect_err(|_| process.begin_exit(Exit::Signal(linux::SIGSEGV as u8)))?;
     futex::abandon(thread).await;
-    process.usage.set(process.usage());
-    let old_space = process.space.replace(Some(space));
+    let old_space = process.replace_space(Some(space));
     process.program.replace(Some(place));
     process.signals.reset_handlers();
     thread.signals.forget_stack();

@@ -2,9 +2,9 @@
 
 use redline_abi::control::{Outcome, Record};
 use redline_abi::report::{self, Exit};
-use redline_abi::spec::Class;
 
-use super::{Event, Pid, Process, Thread, futex, table};
+use super::{Event, Pid, Process, Thread, Usage, futex, table};
+use crate::fs::disk::cache;
 use crate::prelude::*;
 use crate::sched::Task;
 use crate::{init, monitor};
@@ -18,9 +18,15 @@ impl Process {
         }
     }
 
+    /// Keeps for the report how its memory stood before any was freed.
+    fn note_last_memory(&self) {
+        self.last_memory.update(|noted| noted.or(Some(self.memory_use())));
+    }
+
     /// Sends the report's record of the process, once.
     fn close_account(&self) {
-        self.usage.set(self.usage());
+        self.note_last_memory();
+        self.usage.update(|usage| Usage { cpu: self.usage().cpu, ..usage });
         let Some(account) = self.account.take() else {
             return;
         };
@@ -35,6 +41,7 @@ impl Process {
                 exit: self.exit.get(),
                 cpu,
                 fsync: self.fsync.get(),
+ memory: self.last_memory.get().unwrap_or_default(),
             })
         });
     }
@@ -82,8 +89,9 @@ async fn end_process(process: &Rc<Process>) {
     }
     process.timers.cancel();
     process.files.close_where(|_, _| true).await;
-    process.usage.set(process.usage());
-    if let Some(space) = process.space.take() {
+    process.note_last_memory();
+    cache::unprotect_all(process.pid).await;
+    if let Some(space) = process.replace_space(None) {
         process.changed.wake_all();
         space.release().await;
     }
@@ -100,48 +108,24 @@ pub async fn report_survivors() {
     table::for_each(|process| process.close_account()).await;
 }
 
-/// Frees memory by killing the largest best-effort process, or if there is none the largest
-/// interactive one. It fails if the caller is the victim, or if there is no one to kill.
-pub async fn kill_for_memory() -> Result {
-    let mut worst = None;
+/// Kills a process, and any that borrow its memory, because there is no more.
+pub async fn kill_for_memory(victim: &Process) {
+    let Some(space) = victim.space() else { return };
     table::for_each(|process| {
-        let (Some(space), Some(account)) = (process.space(), process.account()) else {
-            return;
-        };
-        let rank = (
-            process.is_ending(),
-            account.claim().class() == Class::BestEffort,
-            space.resident(),
-        );
-        if space.resident() > 0 && worst.as_ref().is_none_or(|(worst, _)| rank > *worst) {
-            worst = Some((rank, space));
-        }
-    })
-    .await;
-    let (_, space) = worst.ok_or(ENOMEM)?;
-
-    let mut suicide = false;
-    table::for_each(|process| {
-        if process
-            .space()
-            .is_some_and(|other| Rc::ptr_eq(&other, &space))
-        {
-            suicide |= process
-                .threads
-                .borrow()
-                .values()
-                .any(|thread| thread.task == Task::current());
-            if !process.is_ending() {
-                monitor::send(&Record::OutOfMemory {
-                    pid: process.pid.0,
-                    path: process.program_path(),
-                });
-            }
+        if !process.is_ending() && process.space().is_some_and(|other| Rc::ptr_eq(&other, &space)) {
+            monitor::send(&Record::OutOfMemory { pid: process.pid.0, path: process.program_path() });
             process.begin_exit(Exit::Signal(linux::SIGKILL as u8));
         }
     })
     .await;
     // The victim may not get the CPU for a long time, so its memory is taken here.
+    victim.note_last_memory();
     space.clear().await;
-    ensure(!suicide, ENOMEM)
+    victim.files.close_where(|_, _| true).await;
+    cache::unprotect_all(victim.pid).await;
+}
+
+/// Whether the current task's process is ending, and so needs no more memory.
+pub fn is_current_dying() -> bool {
+    Task::current().pid().is_some_and(|pid| table::process(pid).is_ok_and(|process| process.is_ending()))
 }

@@ -3,6 +3,7 @@
 use redline_abi::report::Exit;
 
 use super::{Pid, Process, table};
+use crate::memory::Counts;
 use crate::prelude::*;
 use crate::sched::{WaitQueue, checkpoint};
 use crate::signal::{Info, Signal};
@@ -14,9 +15,7 @@ pub struct Usage {
     pub cpu: Nanos,
     /// The part spent in its program.
     pub user: Nanos,
-    pub faults: u64,
-    /// In pages.
-    pub peak_resident: usize,
+    pub memory: Counts,
 }
 
 impl core::ops::Add for Usage {
@@ -25,8 +24,7 @@ impl core::ops::Add for Usage {
         Self {
             cpu: self.cpu + other.cpu,
             user: self.user + other.user,
-            faults: self.faults + other.faults,
-            peak_resident: self.peak_resident.max(other.peak_resident),
+memory: self.memory + other.memory,
         }
     }
 }
@@ -128,6 +126,10 @@ impl Family {
     pub fn parent_id(&self) -> Pid {
         self.parent().map_or(Pid::INIT, |parent| parent.pid)
     }
+
+    pub(super) fn child_count(&self) -> usize {
+ self.children.borrow().len()
+ }
 
     pub(super) fn add_child(&self, child: &Rc<Process>) {
         self.children

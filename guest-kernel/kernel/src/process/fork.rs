@@ -12,9 +12,9 @@ use crate::prelude::*;
 use crate::sched::{Account, Lock, WaitQueue};
 use crate::signal::{ProcessSignals, Signal, ThreadSignals};
 
-/// A fork fails unless it leaves this many frames, so that a fork bomb meets `EAGAIN` before
-/// memory runs out for the processes that exist.
-const FORK_MARGIN: usize = 512;
+/// An interactive process with fewer children and threads than this may use the room that is kept
+/// from fork bombs, so a shell can still start `kill`.
+const MODEST_FAMILY: usize = 64;
 
 /// How a new task is related to its maker.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -45,17 +45,19 @@ pub struct Birth {
 /// Makes a process or a thread that returns 0 from the system call that `maker` is in.
 pub async fn clone(maker: &Thread, birth: Birth) -> Result<Pid> {
     let cost = maker.space().cost_of_fork() + maker.process.files.cost_of_fork();
-    ensure(
-        memory::available() > cost + FORK_MARGIN,
-        EAGAIN.because("too little memory for another task"),
-    )?;
+    let family = maker.process.family.child_count() + maker.process.threads.borrow().len();
+    let privileged = maker.process.claim().spec.is_some() && family < MODEST_FAMILY;
+    ensure(memory::has_room_for_task(cost, privileged), EAGAIN.because("too little memory for another task"))?;
+    if birth.kinship == Kinship::Copy {
+        memory::make_room(cost).await?;
+    }
     let space = match birth.kinship {
         Kinship::Copy => maker.space().fork().await?,
         _ => maker.space(),
     };
     memory::make_room(maker.process.files.cost_of_fork()).await?;
     // A signal to the group that came meanwhile would miss the child.
-    let id = match ensure(!maker.is_interrupted(), RESTART_ALWAYS).and_then(|()| table::new_id()) {
+    let id = match ensure(!maker.is_interrupted(), RESTART_ALWAYS).and_then(|()| table::new_id(privileged)) {
         Ok(id) => id,
         Err(error) => {
             space.release().await;
@@ -146,6 +148,7 @@ fn blank(pid: Pid, account: Rc<Account>, space: Rc<AddressSpace>, workdir: Rc<Pl
         has_execed: Cell::new(false),
         changed: WaitQueue::new(),
         fsync: Cell::default(),
+        last_memory: Cell::new(None),
         started: now(),
         usage: Cell::default(),
     }
@@ -157,7 +160,7 @@ pub fn start_first(
     workdir: Vec<u8>,
     stdio: [(Rc<dyn Node>, Access); 3],
 ) -> Result {
-    let pid = table::new_id()?;
+    let pid = table::new_id(true)?;
     let space = AddressSpace::new(Page(0))?;
     let (account, task) = Account::open(Some(pid));
     let process = Rc::new(blank(pid, account, space, fs::root()));

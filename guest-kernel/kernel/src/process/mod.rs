@@ -15,19 +15,20 @@ pub mod table;
 mod thread;
 
 pub use exec::{Invocation, MOST_ARGUMENT_BYTES, exec};
-pub use exit::{kill_for_memory, report_survivors};
+pub use exit::{is_current_dying, kill_for_memory, report_survivors};
 pub use family::{Children, Event, Usage};
 pub use fork::{Birth, Kinship, clone, start_first};
 pub use itimer::{IntervalTimers, Setting, TimerClock};
 pub use limits::{Limit, Limits};
-use redline_abi::report::{Exit, FsyncUse};
+use redline_abi::report::{Exit, FsyncUse, MemoryUse};
 pub use table::Pid;
 pub use thread::Thread;
 
 use crate::fs::{FileTable, Place};
-use crate::memory::AddressSpace;
+use crate::fs::disk::cache;
+use crate::memory::{self, AddressSpace};
 use crate::prelude::*;
-use crate::sched::{Account, WaitQueue};
+use crate::sched::{Account, Claim, WaitQueue};
 use crate::signal::ProcessSignals;
 
 /// A process, from its fork until its parent has waited for it.
@@ -54,6 +55,7 @@ pub struct Process {
     /// Announces that a thread has gone, or that the process has called `exec` or ended.
     changed: WaitQueue,
     pub fsync: Cell<FsyncUse>,
+    last_memory: Cell<Option<MemoryUse>>,
     started: Instant,
     /// Complete once it has ended. Until then see [`Process::usage`].
     usage: Cell<Usage>,
@@ -89,11 +91,47 @@ impl Process {
         if let Some(account) = self.account() {
             usage.cpu = account.cpu_time();
         }
-        if let Some(space) = self.space() {
-            usage.peak_resident = usage.peak_resident.max(space.peak_resident());
+        if let Some(space) = self.own_space() {
+            usage.memory = usage.memory + space.counts();
         }
         usage.user = usage.user.min(usage.cpu);
         usage
+    }
+
+    /// What its class entitles it to.
+    pub fn claim(&self) -> Claim {
+        self.account().map(|account| account.claim()).unwrap_or_default()
+    }
+
+    pub fn memory_use(&self) -> MemoryUse {
+        let counts = self.usage().memory;
+        let (resident, swapped) = self.space().map_or((0, 0), |space| (space.resident() as u64, space.swapped() as u64));
+        let is_protected = memory::protection(self.claim()).is_some();
+        MemoryUse {
+            resident,
+            peak_resident: resident.max(counts.peak_resident as u64),
+            protected: if is_protected { resident } else { 0 },
+            protected_cache: if is_protected { cache::protected_pages(self.pid) as u64 } else { 0 },
+            swapped,
+            reclaimed: counts.reclaimed,
+            minor_faults: counts.minor_faults,
+            major_faults: counts.major_faults,
+            from_reserve: self.account().map_or(0, |account| account.reserve_use()),
+            speed_bumps: counts.speed_bumps,
+        }
+    }
+
+    /// Returns its old memory, whose counts it keeps unless that was only borrowed.
+    fn replace_space(&self, new: Option<Rc<AddressSpace>>) -> Option<Rc<AddressSpace>> {
+        let memory = self.usage().memory;
+        self.usage.update(|usage| Usage { memory, ..usage });
+        self.space.replace(new)
+    }
+
+    /// The memory that it has, unless it is only borrowing its parent's.
+    pub fn own_space(&self) -> Option<Rc<AddressSpace>> {
+        let parents = self.family.parent().and_then(|parent| parent.space());
+        self.space().filter(|space| parents.is_none_or(|parents| !Rc::ptr_eq(&parents, space)))
     }
 
     /// Waits for data to become durable, and counts the time for the report.

@@ -6,6 +6,7 @@ use redline_abi::control::Record;
 use redline_abi::report::CpuUse;
 use redline_abi::spec::{Class, Spec};
 use redline_policy::cpu::{ProcessId, Scheduler};
+use redline_policy::memory::Budget;
 
 use super::Task;
 use crate::monitor;
@@ -16,7 +17,9 @@ static SCHEDULER: Late<RefCell<Scheduler>> = Late::unset();
 static PIDS: Global<RefCell<BTreeMap<ProcessId, Pid>>> = Global::new(RefCell::new(BTreeMap::new()));
 
 pub(super) fn init(reservations: bool) {
-    SCHEDULER.init(RefCell::new(Scheduler::new(reservations, now())));
+    let mut scheduler = Scheduler::new(reservations, now());
+    scheduler.set_memory_test(|process| PIDS.borrow().get(&process).is_none_or(|&pid| crate::memory::fits_in_memory(pid)));
+    SCHEDULER.init(RefCell::new(scheduler));
 }
 
 pub(super) fn scheduler() -> RefMut<'static, Scheduler> {
@@ -57,7 +60,12 @@ impl Claim {
 }
 
 /// Holds a process's reservation, and is charged for its tasks' time.
-pub struct Account(ProcessId, Option<Pid>);
+pub struct Account {
+ id: ProcessId,
+ pid: Option<Pid>,
+ reserve_budget: Cell<Budget>,
+ from_reserve: Cell<u64>,
+}
 
 impl Account {
     /// A best-effort account with no parent, and its first task. The kernel's own have no `pid`.
@@ -80,37 +88,56 @@ impl Account {
 
     fn named(process: ProcessId, pid: Option<Pid>) -> Rc<Self> {
         PIDS.borrow_mut().extend(pid.map(|pid| (process, pid)));
-        Rc::new(Self(process, pid))
+        Rc::new(Self { id: process, pid, reserve_budget: Cell::default(), from_reserve: Cell::new(0) })
     }
 
     /// The process has executed a program, for which the table has this `spec`.
     pub fn exec(&self, spec: Option<Spec>) {
-        scheduler().exec(self.0, spec, now());
+        scheduler().exec(self.id, spec, now());
     }
 
     pub fn claim(&self) -> Claim {
         Claim {
-            pid: self.1,
-            spec: scheduler().interactive_spec(self.0),
+            pid: self.pid,
+            spec: scheduler().interactive_spec(self.id),
         }
     }
 
+    /// Makes it best-effort for want of memory.
+    pub fn demote(&self) {
+        scheduler().demote(self.id, now());
+    }
+
+    /// Pays for pages from the reserve, if its budget allows. `reclaimed` is as [`Budget`] wants it.
+    pub fn take_from_reserve(&self, pages: usize, reclaimed: u64) -> bool {
+        let mut budget = self.reserve_budget.get();
+        let allowed = budget.take(pages, reclaimed, now());
+        self.reserve_budget.set(budget);
+        self.from_reserve.update(|total| total + if allowed { pages as u64 } else { 0 });
+        allowed
+    }
+
+    /// How many pages it has taken from the reserve.
+    pub fn reserve_use(&self) -> u64 {
+        self.from_reserve.get()
+    }
+
     pub fn cpu_time(&self) -> Nanos {
-        scheduler().cpu_time(self.0, now())
+        scheduler().cpu_time(self.id, now())
     }
 
     /// The figures for the report. No class change is reported after them.
     pub fn close(&self) -> CpuUse {
         report_class_changes();
-        PIDS.borrow_mut().remove(&self.0);
-        scheduler().usage(self.0, now())
+        PIDS.borrow_mut().remove(&self.id);
+        scheduler().usage(self.id, now())
     }
 }
 
 impl Drop for Account {
     fn drop(&mut self) {
         report_class_changes();
-        PIDS.borrow_mut().remove(&self.0);
-        scheduler().remove_process(self.0, now());
+        PIDS.borrow_mut().remove(&self.id);
+        scheduler().remove_process(self.id, now());
     }
 }

@@ -18,6 +18,7 @@ use redline_policy::cpu::{CpuId, Stop, ThreadId};
 use super::account::{self, Account, scheduler};
 use super::{timer, wait};
 use crate::prelude::*;
+use crate::process::Pid;
 
 /// How long kernel work goes on before a more urgent task gets a chance.
 const STEP: Nanos = Nanos::from_micros(100);
@@ -133,6 +134,11 @@ impl Task {
             .map(visit)
     }
 
+    /// The process that it belongs to.
+    pub fn pid(self) -> Option<Pid> {
+        self.with_work(|work| work.account.clone())?.claim().pid
+    }
+
     pub fn nice(self) -> i8 {
         scheduler().nice(self.0)
     }
@@ -157,7 +163,7 @@ pub fn spawn_kernel_task(class: Class, future: impl Future<Output = ()> + 'stati
 }
 
 /// The account that the current step is charged to.
-pub(super) fn payer() -> Rc<Account> {
+pub fn payer() -> Rc<Account> {
     let task = *EXECUTOR
         .chain
         .borrow()

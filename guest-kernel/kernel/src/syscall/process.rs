@@ -189,8 +189,9 @@ pub struct Rusage {
     system: Timeval,
     peak_resident_kib: u64,
     unused: [u64; 3],
-    faults: u64,
-    uncounted: [u64; 9],
+    minor_faults: u64,
+    major_faults: u64,
+    uncounted: [u64; 8],
 }
 
 impl From<Usage> for Rusage {
@@ -198,8 +199,9 @@ impl From<Usage> for Rusage {
         Self {
             user: Timeval::from_span(usage.user),
             system: Timeval::from_span(usage.cpu - usage.user),
-            peak_resident_kib: usage.peak_resident as u64 * PAGE / 1024,
-            faults: usage.faults,
+            peak_resident_kib: usage.memory.peak_resident as u64 * PAGE / 1024,
+            minor_faults: usage.memory.minor_faults,
+ major_faults: usage.memory.major_faults,
             ..Self::new_zeroed()
         }
     }

@@ -2,7 +2,7 @@
 
 use super::identity::process_by_id;
 use crate::fs::{Segment, Transfer};
-use crate::memory::UserPtr;
+use crate::memory::{self, UserPtr};
 use crate::prelude::*;
 use crate::process::{Limit, Thread, table};
 use crate::random;
@@ -43,6 +43,8 @@ pub async fn sysinfo(thread: &Thread, out: UserPtr<SystemInfo>) -> Result {
         uptime: now().0.div_ceil(Nanos::from_secs(1).0),
         total_memory: redline_machine::total_frames() as u64 * PAGE,
         free_memory: redline_machine::free_frames() as u64 * PAGE,
+        total_swap: memory::total_slots() as u64 * PAGE,
+ free_swap: memory::free_slots() as u64 * PAGE,
         tasks: table::thread_count() as u64,
         unit: 1,
         ..SystemInfo::default()

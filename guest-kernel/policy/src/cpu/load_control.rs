@@ -298,6 +298,24 @@ impl Scheduler {
         reservation.sponsored
     }
 
+    /// Makes an interactive process best-effort because memory is short (§4).
+    pub fn demote(&mut self, process: ProcessId, now: Instant) {
+        self.sample_load(self.processes[process].cpu, now);
+        let load = self.cpu_of(process).control.load();
+        match self.processes[process].status {
+            Status::Admitted(_) => {
+                let orphans = self.revoke(process, Reason::Demoted, load, now);
+                orphans.into_iter().for_each(|orphan| self.submit(orphan, now));
+            }
+            // It is in its fork window, or there are no reservations.
+            _ => {
+                self.give_up_spec(process, now);
+                self.processes[process].spec = None;
+                self.announce(process, Reason::Demoted, load, now);
+            }
+        }
+    }
+
     /// Ends a reservation that its owner has no more use for.
     pub(super) fn retire(&mut self, process: ProcessId, now: Instant) {
         let reservation = self.dissolve(process, now);
@@ -353,7 +371,7 @@ impl Scheduler {
             self.stop_waiting(process, ticket);
             let control = &self.cpus[cpu.0].control;
             match self.wanted_reservation(process) {
-                Some(spec) if control.admits(&control.live, Share::reserved_by(&spec)) => {
+                Some(spec) if control.admits(&control.live, Share::reserved_by(&spec)) && (self.fits_in_memory)(process) => {
                     self.admit(process, &spec, Reason::Reactivated, now);
                     return true;
                 }

@@ -70,6 +70,7 @@ pub struct Scheduler {
     processes: Slab<ProcessId, Process>,
     threads: Slab<ThreadId, Thread>,
     changes: VecDeque<(ProcessId, ClassChange)>,
+    fits_in_memory: fn(ProcessId) -> bool,
 }
 
 impl Scheduler {
@@ -90,7 +91,14 @@ impl Scheduler {
             processes: Slab::new(),
             threads: Slab::new(),
             changes: VecDeque::new(),
+            fits_in_memory: |_| true,
         }
+    }
+
+    /// Gives reactivation its second test (§6.1): whether what a process has mapped but not in
+    /// memory would fit in free memory.
+    pub fn set_memory_test(&mut self, fits_in_memory: fn(ProcessId) -> bool) {
+        self.fits_in_memory = fits_in_memory;
     }
 
     /// Makes a best-effort process with no parent. Its thread starts blocked.

@@ -1,10 +1,17 @@
 //! The page cache: which pages of files are in memory, and which leave it first.
+//!
+//! Pages leave in order of last use, and an interactive task's use counts as lying π in the future
+//! (§4). A process protects only so many pages in this way, so that streaming through a large file
+//! does not pin all of memory.
+
+use redline_policy::constants::FILE_PROTECTION_SHARE;
 
 use super::Inode;
 use crate::drivers::block::Completion;
-use crate::memory::Mapper;
+use crate::memory::{self, Mapper};
 use crate::prelude::*;
-use crate::sched::checkpoint;
+use crate::process::Pid;
+use crate::sched::{Claim, checkpoint};
 
 /// A read that is filling a page.
 #[derive(Clone)]
@@ -23,29 +30,49 @@ pub(super) struct Page {
     pub being_written: bool,
     /// Mappings that can write to it without a fault.
     pub writers: Vec<Mapper>,
-    /// It has been used since eviction last passed it.
-    used: bool,
     /// Its key in [`QUEUE`].
-    place: u64,
+    place: Place,
+    protector: Option<Pid>,
+    /// Its protector has come back to it.
+    reused: bool,
 }
 
-/// Every cached page, in the order in which eviction looks at them.
-#[derive(Default)]
-struct Queue {
-    pages: BTreeMap<u64, (Rc<Inode>, u64)>,
-    last: u64,
+/// When a page may be evicted, and a serial number.
+type Place = (Instant, u64);
+/// A page, by its file and its index there.
+type Name<T> = (T, u64);
+
+/// Uses of a page that are closer together than this count as one.
+const GRAIN: Nanos = Nanos::from_millis(250);
+/// When eviction comes back to a page that it found held.
+const RETRY: Nanos = Nanos::from_secs(1);
+
+static QUEUE: Global<RefCell<BTreeMap<Place, Name<Rc<Inode>>>>> = Global::new(RefCell::new(BTreeMap::new()));
+static SERIAL: Global<Cell<u64>> = Global::new(Cell::new(0));
+/// The pages that each process has protected, oldest first. Some may have gone since.
+static PROTECTED: Global<RefCell<BTreeMap<Pid, Protected>>> = Global::new(RefCell::new(BTreeMap::new()));
+
+type Protected = VecDeque<Name<Weak<Inode>>>;
+
+fn enqueue(inode: &Rc<Inode>, index: u64, time: Instant) -> Place {
+    let place = (time, SERIAL.replace(SERIAL.get() + 1));
+    QUEUE.borrow_mut().insert(place, (inode.clone(), index));
+    place
 }
 
-static QUEUE: Global<RefCell<Queue>> = Global::new(RefCell::new(Queue {
-    pages: BTreeMap::new(),
-    last: 0,
-}));
+impl Page {
+    fn requeue(&mut self, inode: &Rc<Inode>, index: u64, time: Instant) {
+        let old = core::mem::replace(&mut self.place, enqueue(inode, index, time));
+        QUEUE.borrow_mut().remove(&old);
+    }
 
-fn enqueue(inode: Rc<Inode>, index: u64) -> u64 {
-    let queue = &mut *QUEUE.borrow_mut();
-    queue.last += 1;
-    queue.pages.insert(queue.last, (inode, index));
-    queue.last
+    fn is_held(&self) -> bool {
+        self.frame.references() > 1
+    }
+
+    fn is_protected(&self) -> bool {
+        self.protector.is_some() && self.place.0 > now()
+    }
 }
 
 impl Inode {
@@ -55,21 +82,40 @@ impl Inode {
 
     /// Adds a page that is not cached.
     pub fn insert_page(self: &Rc<Self>, index: u64, frame: Frame, loading: Option<Loading>) {
-        let place = enqueue(self.clone(), index);
-        let page = Page {
-            frame,
-            loading,
-            being_written: false,
-            writers: Vec::new(),
-            used: true,
-            place,
-        };
+        let place = enqueue(self, index, now());
+        let page = Page { frame, loading, being_written: false, writers: Vec::new(), place, protector: None, reused: false };
         self.pages.borrow_mut().insert(index, page);
+        self.touch(index);
+    }
+
+    /// Notes that the current task uses a page.
+    pub fn touch(self: &Rc<Self>, index: u64) {
+        let claim = Claim::current();
+        let protection = claim.pid.zip(memory::protection(claim));
+        let time = now() + protection.map_or(Nanos::ZERO, |(_, period)| period);
+        let mut pages = self.pages.borrow_mut();
+        let Some(page) = pages.get_mut(&index).filter(|page| page.place.0 + GRAIN < time) else { return };
+        page.requeue(self, index, time);
+        let Some((pid, _)) = protection else { return };
+        page.reused = page.protector.replace(pid) == Some(pid);
+        if !page.reused {
+            drop(pages);
+            PROTECTED.borrow_mut().entry(pid).or_default().push_back((Rc::downgrade(self), index));
+            keep_within_share(pid);
+        }
+    }
+
+    /// Frees a page that has just been unmapped for not being used, if nothing else wants it.
+    pub fn evict_unprotected(&self, index: u64) {
+        if self.pages.borrow().get(&index).is_some_and(|page| !page.is_held() && !page.is_protected()) {
+            self.remove_page(index);
+            memory::count_reclaimed();
+        }
     }
 
     pub fn remove_page(&self, index: u64) -> Option<Frame> {
         let page = self.pages.borrow_mut().remove(&index)?;
-        QUEUE.borrow_mut().pages.remove(&page.place);
+        QUEUE.borrow_mut().remove(&page.place);
         Some(page.frame)
     }
 
@@ -84,7 +130,6 @@ impl Inode {
             page.frame.zero(*len..PAGE_SIZE);
             page.loading = None;
         }
-        page.used = true;
         Some(page.frame.clone())
     }
 
@@ -124,7 +169,7 @@ impl Inode {
     pub async fn evict(&self, mut indices: Range<u64>) {
         while let Some(index) = self.first_cached(indices.clone()) {
             indices.start = index + 1;
-            if self.pages.borrow()[&index].frame.references() == 1 {
+            if !self.pages.borrow()[&index].is_held() {
                 self.remove_page(index);
             }
             checkpoint().await;
@@ -134,19 +179,92 @@ impl Inode {
 
 /// How many pages are cached.
 pub fn total_pages() -> usize {
-    QUEUE.borrow().pages.len()
+    QUEUE.borrow().len()
 }
 
-/// Looks at the next page, and evicts it unless it is held or recently used.
-pub fn evict_one() {
-    let Some((_, (inode, index))) = QUEUE.borrow_mut().pages.pop_first() else {
-        return;
+/// How many pages a process protects.
+pub fn protected_pages(pid: Pid) -> usize {
+    PROTECTED.borrow().get(&pid).map_or(0, VecDeque::len)
+}
+
+/// Takes the oldest page off a process's list. It goes to the back instead if `spare_reused` and
+/// the process has come back to it. Returns whether there was one.
+fn review_oldest(pid: Pid, spare_reused: bool) -> bool {
+    let mut lists = PROTECTED.borrow_mut();
+    let Some(list) = lists.get_mut(&pid) else { return false };
+    let Some((file, index)) = list.pop_front() else {
+        lists.remove(&pid);
+        return false;
     };
+    if let Some(inode) = file.upgrade()
+        && let Some(page) = inode.pages.borrow_mut().get_mut(&index).filter(|page| page.protector == Some(pid))
+    {
+        if core::mem::take(&mut page.reused) && spare_reused {
+            list.push_back((file, index));
+        } else {
+            page.protector = None;
+            page.requeue(&inode, index, now().min(page.place.0));
+        }
+    }
+    true
+}
+
+fn keep_within_share(pid: Pid) {
+    /// So many pages at most get a second chance in one go.
+    const CHANCES: usize = 8;
+    let mut reviewed = 0;
+    while protected_pages(pid) > redline_machine::total_frames() / FILE_PROTECTION_SHARE {
+        review_oldest(pid, reviewed < CHANCES);
+        reviewed += 1;
+    }
+}
+
+/// Ends the protection of one page by a process that is no longer interactive. Returns whether
+/// there was one.
+pub fn unprotect_next(pid: Pid) -> bool {
+    review_oldest(pid, false)
+}
+
+pub async fn unprotect_all(pid: Pid) {
+    while unprotect_next(pid) {
+        checkpoint().await;
+    }
+}
+
+/// Looks at the page that is first to go, and evicts it unless it is held. Returns whether there
+/// was one that is due, or with `even_protected` one at all that is not held.
+pub fn evict_next(even_protected: bool) -> bool {
+    let first = QUEUE.borrow().first_key_value().map(|(place, name)| (place.0, name.clone()));
+    let Some((time, (inode, index))) = first else { return false };
+    if time > now() {
+        let last = QUEUE.borrow().last_key_value().map(|(_, name)| name.clone());
+        return even_protected && last.is_some_and(|(inode, index)| evict_or_postpone(&inode, index));
+    }
+    evict_or_postpone(&inode, index);
+    true
+}
+
+/// Returns whether the page has gone, or lost its protection.
+fn evict_or_postpone(inode: &Rc<Inode>, index: u64) -> bool {
     let mut pages = inode.pages.borrow_mut();
     let page = pages.get_mut(&index).expect("a queued page is cached");
-    if core::mem::take(&mut page.used) || page.frame.references() > 1 {
-        page.place = enqueue(inode.clone(), index);
-    } else {
-        pages.remove(&index);
+    if page.is_held() {
+        page.requeue(inode, index, now() + RETRY);
+        return page.protector.take().is_some();
     }
+    drop(pages);
+    inode.remove_page(index);
+    memory::count_reclaimed();
+    true
+}
+
+/// Evicts every page that is neither held nor protected, and counts them.
+pub async fn evict_all_unheld() -> usize {
+    let (mut from, end, before) = ((Instant(0), 0), (now() + RETRY, u64::MAX), total_pages());
+    while let Some((place, (inode, index))) = { QUEUE.borrow().range(from..end).next().map(|(place, name)| (*place, name.clone())) } {
+        from = (place.0, place.1 + 1);
+        inode.evict_unprotected(index);
+        checkpoint().await;
+    }
+    before.saturating_sub(total_pages())
 }

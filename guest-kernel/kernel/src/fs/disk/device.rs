@@ -9,6 +9,9 @@ use crate::{fs, memory, sched};
 
 pub(super) struct Device;
 
+/// The bytes of the disk that the file system may use.
+pub(super) static SIZE: Late<u64> = Late::unset();
+
 fn piece(disk_offset: u64, len: usize) -> Piece {
     Piece {
         disk_offset,
@@ -28,7 +31,7 @@ async fn transfer(direction: Direction, pieces: &[Piece]) -> Result<(), ext3::Er
 
 impl ext3::Disk for Device {
     fn size(&self) -> u64 {
-        block::size()
+        *SIZE
     }
 
     async fn read(&self, offset: u64, into: &mut [u8]) -> Result<(), ext3::Error> {

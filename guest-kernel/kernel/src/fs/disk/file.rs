@@ -112,8 +112,12 @@ impl PageSource for DiskFile {
         self.0.resident(index)
     }
 
-    fn fetch(&self, index: u64) -> Boxed<'_, Frame> {
-        Box::pin(async move { self.0.page(index).await?.ok_or(ENXIO) })
+    fn fetch(&self, index: u64) -> Boxed<'_, bool> {
+        Box::pin(async move { self.0.page(index).await?.map(|_| true).ok_or(ENXIO) })
+    }
+
+    fn evict(&self, index: u64) {
+        self.0.evict_unprotected(index);
     }
 
     fn tracks_writes(&self) -> bool {

@@ -80,13 +80,18 @@ impl Inode {
         Ok(extents)
     }
 
-    /// Begins to read those of these pages that are missing, unless the file changes meanwhile.
-    async fn load(self: &Rc<Self>, indices: Range<u64>) -> Result {
+    /// Begins to read those of these pages that are missing, unless the file changes meanwhile. If
+    /// they are not `needed` yet, it does not wait for memory either.
+    async fn load(self: &Rc<Self>, indices: Range<u64>, needed: bool) -> Result {
         let (layout, size) = (self.layout.get(), self.size.get());
         let extents = self
             .extents(indices.start * PAGE..size.min(indices.end * PAGE))
             .await?;
-        memory::make_room((indices.end - indices.start) as usize).await?;
+        let count = indices.end.min(size.div_ceil(PAGE)).saturating_sub(indices.start) as usize;
+        match needed {
+            true => memory::make_room(count).await?,
+            false => ensure(memory::take_spare_room(count), ENOMEM)?,
+        }
         if layout != self.layout.get() {
             return Ok(());
         }
@@ -127,12 +132,13 @@ impl Inode {
     ) -> Result<Option<Frame>> {
         while index < self.page_count() {
             if let Some(frame) = self.resident(index) {
+                self.touch(index);
                 return Ok(Some(frame));
             }
             let first = index - index % together;
             match self.is_cached(index) {
                 true => self.wait_for_read(index).await?,
-                false => Box::pin(self.load(first..first + together)).await?,
+                false => Box::pin(self.load(first..first + together, true)).await?,
             }
         }
         Ok(None)
@@ -153,18 +159,18 @@ impl Inode {
             .map(|frame| Buffer { frame, range }))
     }
 
-    /// A reader that goes on from the start of a window will want the next ones. They are asked for
+    /// A reader that gets well into a window will want the next ones. They are asked for
     /// half of the way at a time, which makes for long transfers.
     async fn read_ahead(self: &Rc<Self>, index: u64) {
         let window = index / WINDOW;
         let is_missing =
             |window: u64| window * WINDOW < self.page_count() && !self.is_cached(window * WINDOW);
-        if index % WINDOW == 1 && (is_missing(window + 1) || is_missing(window + WINDOWS_AHEAD / 2))
+        if index % (WINDOW / 4) == 1 && (is_missing(window + 1) || is_missing(window + WINDOWS_AHEAD / 2))
         {
             for ahead in (window + 1..=window + WINDOWS_AHEAD).filter(|&ahead| is_missing(ahead)) {
-                if memory::available() as u64 > 16 * WINDOW {
-                    // Whoever comes to need the pages hears of any error.
-                    _ = Box::pin(self.load(ahead * WINDOW..(ahead + 1) * WINDOW)).await;
+                // Whoever comes to need the pages hears of any error.
+                if Box::pin(self.load(ahead * WINDOW..(ahead + 1) * WINDOW, false)).await.is_err() {
+                    break;
                 }
             }
         }

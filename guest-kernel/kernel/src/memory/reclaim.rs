@@ -1,0 +1,273 @@
+//! Freeing memory: the ladder of §4, and the background reclaimer.
+//!
+//! Any number of tasks may be at it together. They share the hands of the clocks and the writes
+//! that are under way, and hold no lock.
+
+use redline_abi::spec::Class;
+use redline_machine::free_frames;
+use redline_policy::memory::{Holder, Offenders, Rung};
+
+use super::supply::{self, SUPPLY};
+use super::{shared, swap};
+use crate::drivers::block::Urgency;
+use crate::fs::disk::{cache, write_back};
+use crate::prelude::*;
+use crate::process::{self, Pid, Process, table};
+use crate::sched::{self, Claim, WaitQueue, checkpoint};
+
+/// How many pages beyond its need a reclaimer sends out, which keeps the disk streaming.
+const LEAD: usize = 3 * swap::BATCH;
+/// The most pages that are on their way to swap.
+const MOST_OUTGOING: usize = 8 * swap::BATCH;
+/// After so many rounds in which nothing was evicted, a rung has nothing to give.
+const ROUNDS: u32 = 3;
+
+static BACKGROUND: Global<WaitQueue> = Global::new(WaitQueue::new());
+/// The process whose memory is swept next.
+static HAND: Global<Cell<Pid>> = Global::new(Cell::new(Pid::INIT));
+
+/// One task's effort to get free memory up to `target`.
+struct Effort {
+    class: Class,
+    /// On whose behalf pages are written.
+    claim: Claim,
+    target: usize,
+}
+
+/// Grows with every page that is evicted, whether or not its frame is free yet.
+fn progress() -> u64 {
+    supply::reclaimed() + swap::outgoing() as u64
+}
+
+impl Effort {
+    fn is_satisfied(&self) -> bool {
+        free_frames() + swap::outgoing() >= self.target || swap::outgoing() >= MOST_OUTGOING
+    }
+
+    fn send(&self) {
+        swap::send(Urgency::of(self.claim, self.class == Class::Interactive));
+    }
+
+    /// Takes one step, which `step` says was the last or not, until that or satisfaction.
+    async fn repeat(&self, mut step: impl FnMut() -> bool) {
+        while !self.is_satisfied() && !step() {
+            if swap::gathered() >= swap::BATCH {
+                self.send();
+            }
+            checkpoint().await;
+        }
+    }
+
+    /// Evicts what `rung` allows until it is satisfied. Returns whether it got anywhere.
+    async fn evict(&self, rung: Rung) -> bool {
+        let before = progress();
+        let only = match rung {
+            Rung::Protected => offenders().await.largest_interactive(),
+            _ => None,
+        };
+        for fruitless in 0..if rung == Rung::Old { 1 } else { ROUNDS } {
+            self.repeat(|| !cache::evict_next(rung == Rung::Protected)).await;
+            self.repeat(swap::trim_some).await;
+            self.repeat(shared::evict_some).await;
+            self.sweep_all(rung, only, fruitless).await;
+            if self.is_satisfied() || progress() > before {
+                break;
+            }
+        }
+        self.send();
+        self.is_satisfied() || progress() > before
+    }
+
+    /// Goes once round the processes. [`Rung::Protected`] applies `only` to one.
+    async fn sweep_all(&self, rung: Rung, only: Option<Pid>, fruitless: u32) {
+        let (start, mut wrapped) = (HAND.get(), false);
+        let mut last = Pid(start.0 - 1);
+        while !self.is_satisfied() {
+            let Some(process) = table::process_after(last).filter(|next| !wrapped || next.pid < start) else {
+                if core::mem::replace(&mut wrapped, true) {
+                    break;
+                }
+                last = Pid::INIT;
+                continue;
+            };
+            last = process.pid;
+            let rung = if rung == Rung::Protected && only != Some(last) { Rung::Recent } else { rung };
+            if self.sweep(&process, rung, fruitless).await {
+                HAND.set(last);
+            }
+            checkpoint().await;
+        }
+    }
+
+    /// Returns whether it stopped part of the way.
+    async fn sweep(&self, process: &Process, rung: Rung, fruitless: u32) -> bool {
+        let Some(space) = process.own_space().map(|space| Rc::downgrade(&space)) else { return false };
+        let protection = || supply::protection(process.claim());
+        match protection() {
+            Some(_) => self.repeat(|| !space.upgrade().is_some_and(|space| space.shed_streamed())).await,
+            None => self.repeat(|| !cache::unprotect_next(process.pid)).await,
+        }
+        let mut finished = false;
+        self.repeat(|| {
+            finished = space.upgrade().is_none_or(|space| {
+                let sweep = space.ageing.borrow_mut().clock.sweep(protection(), rung, self.class, fruitless, now());
+                sweep.is_none_or(|sweep| space.sweep_some(sweep))
+            });
+            finished
+        })
+        .await;
+        !finished
+    }
+}
+
+async fn offenders() -> Offenders<Pid> {
+    let mut offenders = Offenders::default();
+    table::for_each(|process| {
+        let (claim, pid) = (process.claim(), process.pid);
+        offenders.consider(Holder {
+            id: pid,
+            class: SUPPLY.class(claim),
+            revocable: claim.spec.is_some_and(|spec| spec.revocable),
+            pages: process.own_space().map_or(0, |space| space.footprint()) + cache::protected_pages(pid),
+        });
+    })
+    .await;
+    offenders
+}
+
+/// Waits for frames that are on their way to being free. Returns whether there were any.
+async fn collect() -> bool {
+    if swap::collect() {
+        checkpoint().await;
+        return true;
+    }
+    let Some(write) = swap::oldest_write() else { return false };
+    _ = write.wait().await;
+    true
+}
+
+/// Gets the current task so many frames, going up the ladder as far as it must.
+pub(super) async fn climb(frames: usize) -> Result {
+    let mut waiting = None;
+    let mut rung = Rung::Old;
+    loop {
+        // A task that is helped by another, or demoted, changes class on the way.
+        let claim = Claim::current();
+        let class = SUPPLY.class(claim);
+        waiting = (class == Class::Interactive).then(|| waiting.take().unwrap_or_else(UrgentWait::begin));
+        while swap::collect() {
+            checkpoint().await;
+        }
+        if SUPPLY.grant(frames) {
+            return Ok(());
+        }
+        ensure(!process::is_current_dying(), ENOMEM)?;
+        if class == Class::BestEffort && SUPPLY.urgent_waiters.get() > 0 {
+            let _waiting = (SUPPLY.urgent_done.join(), sched::Timer::wake(now() + Nanos::from_millis(100)));
+            sched::suspend(sched::Stop::Stalled).await;
+            continue;
+        }
+        let effort = Effort { class, claim, target: SUPPLY.levels.floor(class) + frames + LEAD };
+        let fruitful = match rung {
+            Rung::Demote if class == Class::Interactive => demote().await,
+            Rung::Kill => kill().await?,
+            _ => effort.evict(rung.min(highest_eviction(class))).await,
+        };
+        let coming = free_frames() + LEAD < effort.target && collect().await;
+        rung = match fruitful || coming || rung == Rung::Recent && write_back::clean_some().await {
+            true => Rung::Old,
+            false => rung.next(class),
+        };
+        checkpoint().await;
+    }
+}
+
+/// Keeps a task that has just lost its class from going on as if it had not.
+fn highest_eviction(class: Class) -> Rung {
+    if class == Class::Interactive { Rung::Protected } else { Rung::Recent }
+}
+
+/// Counts the current task among the interactive ones that wait for frames.
+struct UrgentWait;
+
+impl UrgentWait {
+    fn begin() -> Self {
+        SUPPLY.urgent_waiters.update(|count| count + 1);
+        Self
+    }
+}
+
+impl Drop for UrgentWait {
+    fn drop(&mut self) {
+        SUPPLY.urgent_waiters.update(|count| count - 1);
+        if SUPPLY.urgent_waiters.get() == 0 {
+            SUPPLY.urgent_done.wake_all();
+        }
+    }
+}
+
+/// Chooses a process, unless another task has meanwhile dealt with the shortage.
+async fn choose(pick: impl Fn(&Offenders<Pid>) -> Option<Pid>) -> Result<Option<Rc<Process>>> {
+    static VERDICTS: Global<Cell<u64>> = Global::new(Cell::new(0));
+    let before = (VERDICTS.get(), free_frames());
+    let pid = pick(&offenders().await).ok_or(ENOMEM)?;
+    if VERDICTS.get() != before.0 || free_frames() > before.1 {
+        return Ok(None);
+    }
+    VERDICTS.set(before.0 + 1);
+    Ok(table::process(pid).ok())
+}
+
+/// Returns whether to try the lower rungs again.
+async fn demote() -> bool {
+    let chosen = choose(Offenders::to_demote).await;
+    chosen.map(|process| process.and_then(|process| process.account()).inspect(|account| account.demote())).is_ok()
+}
+
+async fn kill() -> Result<bool> {
+    // Pages that were held when eviction last passed them may have been let go since.
+    if cache::evict_all_unheld().await == 0
+        && let Some(victim) = choose(Offenders::to_kill).await?
+    {
+        process::kill_for_memory(&victim).await;
+    }
+    Ok(true)
+}
+
+pub(super) fn wake_background() {
+    BACKGROUND.wake_all();
+}
+
+/// Starts the task that keeps some memory free, and refills the reserve. It takes no protected
+/// page, and harms no process.
+pub(super) fn start() {
+    sched::spawn_kernel_task(Class::Interactive, async {
+        let levels = SUPPLY.levels;
+        loop {
+            BACKGROUND.sleep_until(|| free_frames() < levels.low || swap::outgoing() > 0).await;
+            while free_frames() < levels.high {
+                let (class, claim) = match SUPPLY.is_urgent() {
+                    true => (Class::Interactive, Claim::current()),
+                    false => (Class::BestEffort, Claim::default()),
+                };
+                let effort = Effort { class, claim, target: levels.high };
+                let fruitful = effort.evict(Rung::Old).await || effort.evict(Rung::Recent).await;
+                if !collect_quietly().await && !fruitful {
+                    sched::sleep(Nanos::from_millis(100)).await;
+                    break;
+                }
+            }
+            collect_quietly().await;
+        }
+    });
+}
+
+/// Like [`collect`], but leaves a best-effort write best-effort.
+async fn collect_quietly() -> bool {
+    if let Some(write) = swap::oldest_write() {
+        write.wait_patiently().await;
+    }
+    let collected = swap::collect();
+    checkpoint().await;
+    collected
+}
