@@ -36,3 +36,30 @@ pub const FAIR_SLICE_SLACK: Nanos = Nanos::from_micros(200);
 pub const SLEEPER_CREDIT: Nanos = Nanos::from_millis(6);
 /// The lead in virtual time with which a woken thread ends the current turn.
 pub const WAKEUP_LEAD: Nanos = Nanos::from_millis(1);
+
+/// Without an `io` field, each this much of T lowers a task's I/O priority by one (§5).
+pub const IO_PRIORITY_STEP: Nanos = Nanos::from_millis(50);
+/// The last automatic priority of a request that a task waits for.
+pub const IO_PRIORITY_FLOOR: u8 = 3;
+/// What write-back adds to an automatic priority.
+pub const IO_PRIORITY_WRITE_BACK: u8 = 4;
+
+/// When an interactive request is starved: one that a task waits for, and one that none does.
+pub const IACT_STARVATION: [Nanos; 2] = [Nanos::from_millis(250), Nanos::from_millis(500)];
+/// The same for a best-effort request.
+pub const BE_STARVATION: [Nanos; 2] = [Nanos::from_secs(1), Nanos::from_secs(2)];
+/// The control's limits for a read and for a write, which are those of Linux's `mq-deadline`.
+pub const CONVENTIONAL_STARVATION: [Nanos; 2] = [Nanos::from_millis(500), Nanos::from_secs(5)];
+/// A starved level goes ahead of a more urgent one only after this long without any service.
+pub const RESCUE_INTERVAL: Nanos = Nanos::from_millis(250);
+/// The least time between two such rescues, of whatever levels.
+pub const RESCUE_GAP: Nanos = Nanos::from_millis(100);
+
+/// No transfer moves more data than the disk does in this time.
+pub const TRANSFER_SLICE: Nanos = Nanos::from_millis(10);
+/// Nor more than this many sectors (1 MiB), however fast the disk is.
+pub const MAX_TRANSFER: u64 = 2048;
+/// The sectors (8 MiB) that the elevator moves before it turns to a starved request again.
+pub const ELEVATOR_BATCH: u64 = 16_384;
+/// The least of a batch that a transfer with a seek uses up, which makes 16 of them a batch.
+pub const SEEK_CHARGE: u64 = ELEVATOR_BATCH / 16;

@@ -10,4 +10,5 @@ extern crate alloc;
 
 mod constants;
 pub mod cpu;
+pub mod io;
 mod slab;

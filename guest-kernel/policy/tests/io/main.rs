@@ -1,0 +1,5 @@
+//! The disk scheduler, on a virtual clock.
+
+mod order;
+mod properties;
+mod simulator;
