@@ -1,5 +1,6 @@
 //! Messages on the control console. Each is COBS-encoded, so a zero byte ends it.
 
+use alloc::boxed::Box;
 use alloc::string::String;
 use alloc::vec::Vec;
 
@@ -51,7 +52,7 @@ pub enum Record {
         change: ClassChange,
     },
     /// Sent only for a report.
-    Process(Process),
+    Process(Box<Process>),
     /// The kernel killed a process because memory ran out.
     OutOfMemory {
         /// The victim.

@@ -12,4 +12,5 @@ pub mod constants;
 pub mod cpu;
 pub mod dirty;
 pub mod memory;
+pub mod io;
 mod slab;

@@ -32,7 +32,7 @@ impl Process {
         };
         let cpu = account.close();
         monitor::report(|| {
-            Record::Process(report::Process {
+            Record::Process(Box::new(report::Process {
                 pid: self.pid.0,
                 parent: self.family.forked_by.unwrap_or(Pid(0)).0,
                 path: self.program_path(),
@@ -42,7 +42,7 @@ impl Process {
                 cpu,
                 fsync: self.fsync.get(),
  memory: self.last_memory.get().unwrap_or_default(),
-            })
+            }))
         });
     }
 }
