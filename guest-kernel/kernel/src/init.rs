@@ -40,7 +40,7 @@ pub fn main(Boot { cpu, config }: Boot) -> ! {
 }
 
 fn root_size(config: &Config) -> u64 {
- drivers::block::size().saturating_sub(config.swap_size)
+    drivers::block::size().saturating_sub(config.swap_size)
 }
 
 /// Ends the run, unless it has ended already.

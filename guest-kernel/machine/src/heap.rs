@@ -24,7 +24,8 @@ struct Heap {
 
 static HEAP: Global<RefCell<Heap>> = Global::new(RefCell::new(Heap {
     blocks: Tlsf::new(),
-    size: 0, used: 0,
+    size: 0,
+    used: 0,
 }));
 
 /// How many frames the heap has taken. It never gives any back.

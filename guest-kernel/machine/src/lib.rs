@@ -33,7 +33,9 @@ pub use cpu::{Cpu, Exception, Trap};
 pub use frame::{Frame, free_frames, total_frames};
 pub use global::{Global, Late};
 pub use heap::{heap_frames, heap_spare_frames};
-pub use page_table::{Entry, table_frames, Mapping, OutOfFrames, Page, PageTable, Permissions, USER_END};
+pub use page_table::{
+    Entry, Mapping, OutOfFrames, Page, PageTable, Permissions, USER_END, table_frames,
+};
 pub use vector_state::{InvalidState, VectorState};
 
 /// Names the kernel's main function, a `fn(Boot) -> !`.

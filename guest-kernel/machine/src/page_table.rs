@@ -165,7 +165,13 @@ impl PageTable {
         let root = Frame::zeroed().ok_or(OutOfFrames)?;
         root.write(511 * 8, &TASK_STUB_ENTRY.to_le_bytes());
         TABLE_FRAMES.update(|count| count + 1);
-        Ok(Self { root, mapped: 0, parked: 0, tables: 1, release })
+        Ok(Self {
+            root,
+            mapped: 0,
+            parked: 0,
+            tables: 1,
+            release,
+        })
     }
 
     /// How many pages are mapped.
@@ -212,7 +218,10 @@ impl PageTable {
     }
 
     fn make_entry(&mut self, page: Page) -> Result<*mut u64, OutOfFrames> {
-        assert!(page < Page::containing(USER_END), "a page is outside the task's half");
+        assert!(
+            page < Page::containing(USER_END),
+            "a page is outside the task's half"
+        );
         let before = free_frames();
         // SAFETY: the tables are ours, and have no large pages.
         let entry = unsafe { make_path(self.root(), page.address()) };
@@ -244,12 +253,21 @@ impl PageTable {
 
     /// Sets or clears the accessed bit of a mapped page, and returns what it was.
     pub fn swap_accessed(&mut self, page: Page, accessed: bool) -> bool {
-        self.edit(page, |entry| if accessed { entry | ACCESSED } else { entry & !ACCESSED }) & ACCESSED != 0
+        self.edit(page, |entry| {
+            if accessed {
+                entry | ACCESSED
+            } else {
+                entry & !ACCESSED
+            }
+        }) & ACCESSED
+            != 0
     }
 
     /// Changes the permissions of `page`, if it is mapped.
     pub fn protect(&mut self, page: Page, permissions: Permissions) {
-        self.edit(page, |entry| entry & (ADDRESS | ACCESSED | DIRTY) | permissions.bits());
+        self.edit(page, |entry| {
+            entry & (ADDRESS | ACCESSED | DIRTY) | permissions.bits()
+        });
     }
 
     /// Changes the flags of a mapped page, and returns its old entry.
@@ -275,7 +293,10 @@ impl PageTable {
         }
         // SAFETY: the entry's own reference is borrowed, not dropped.
         let frame = ManuallyDrop::new(unsafe { Frame::from_address(entry & ADDRESS) });
-        Some(Entry::Mapped(Mapping { frame: Frame::clone(&frame), permissions: Permissions::of(entry) }))
+        Some(Entry::Mapped(Mapping {
+            frame: Frame::clone(&frame),
+            permissions: Permissions::of(entry),
+        }))
     }
 
     /// What `page` is mapped to.

@@ -11,6 +11,6 @@ extern crate alloc;
 pub mod constants;
 pub mod cpu;
 pub mod dirty;
-pub mod memory;
 pub mod io;
+pub mod memory;
 mod slab;

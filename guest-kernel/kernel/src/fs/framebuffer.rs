@@ -240,9 +240,7 @@ impl Node for Framebuffer {
             while SCREEN.memory.borrow().is_none() {
                 if frames.len() as u64 == BYTES / PAGE {
                     gpu::attach(&frames);
-                    SCREEN
-                        .memory
-                        .replace(Some(SharedMemory::pinned(frames)));
+                    SCREEN.memory.replace(Some(SharedMemory::pinned(frames)));
                     break;
                 }
                 frames.push(memory::frame().await?);

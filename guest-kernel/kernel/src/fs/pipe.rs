@@ -111,9 +111,9 @@ impl Pipe {
                 last.range.end += buffer.range.len();
             }
             None => {
- TOTAL_PAGES.update(|total| total + 1);
- buffers.push_back(buffer);
- }
+                TOTAL_PAGES.update(|total| total + 1);
+                buffers.push_back(buffer);
+            }
         }
         self.starved.set(false);
         self.changed.wake_all();
@@ -186,7 +186,7 @@ impl Pipe {
             first.range.start += len;
             if first.range.is_empty() {
                 buffers.pop_front();
- TOTAL_PAGES.update(|total| total - 1);
+                TOTAL_PAGES.update(|total| total - 1);
                 self.changed.wake_all();
             }
         }
@@ -224,9 +224,9 @@ impl Pipe {
 }
 
 impl Drop for Pipe {
- fn drop(&mut self) {
- TOTAL_PAGES.update(|total| total - self.buffers.get_mut().len());
- }
+    fn drop(&mut self) {
+        TOTAL_PAGES.update(|total| total - self.buffers.get_mut().len());
+    }
 }
 
 impl Drop for End {

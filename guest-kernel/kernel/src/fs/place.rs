@@ -29,7 +29,10 @@ pub struct Place {
 static ROOT: Late<Rc<Place>> = Late::unset();
 
 pub async fn mount_root(size: u64, disabled: Disabled) -> Result<(), redline_ext3::Error> {
-    ROOT.init(Place::unnamed(disk::mount(size, disabled).await?, Vec::new()));
+    ROOT.init(Place::unnamed(
+        disk::mount(size, disabled).await?,
+        Vec::new(),
+    ));
     Ok(())
 }
 

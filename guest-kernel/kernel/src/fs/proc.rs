@@ -88,10 +88,10 @@ impl Node for ProcNode {
             Self::Descriptor(pid, fd) => (Kind::Symlink, pid, 256 + fd.0 as u64),
         };
         let permissions = match kind {
- Kind::Folder => 0o555,
- Kind::File => 0o444,
- _ => 0o777,
- };
+            Kind::Folder => 0o555,
+            Kind::File => 0o444,
+            _ => 0o777,
+        };
         Metadata::synthetic(
             Volume::Processes,
             u64::from(pid.0) << 32 | number,
@@ -102,7 +102,8 @@ impl Node for ProcNode {
 
     fn open(&self, access: Access) -> Boxed<'_, Option<Rc<dyn Node>>> {
         let text = matches!(self, Self::MemoryInfo).then(memory_info);
-        let snapshot = text.map(|text| Rc::new(Snapshot(self.metadata(), text.into())) as Rc<dyn Node>);
+        let snapshot =
+            text.map(|text| Rc::new(Snapshot(self.metadata(), text.into())) as Rc<dyn Node>);
         ready(ensure(access == Access::READ, EACCES).and(Ok(snapshot)))
     }
 
@@ -165,7 +166,10 @@ impl Node for Snapshot {
 
 fn memory_info() -> alloc::string::String {
     use redline_machine::{free_frames, heap_frames, table_frames, total_frames};
-    let (cached, kernel) = (disk::cache::total_pages(), heap_frames() + table_frames() + pipe::total_pages());
+    let (cached, kernel) = (
+        disk::cache::total_pages(),
+        heap_frames() + table_frames() + pipe::total_pages(),
+    );
     [
         ("MemTotal:", total_frames()),
         ("MemFree:", free_frames()),
@@ -174,7 +178,10 @@ fn memory_info() -> alloc::string::String {
         ("Cached:", cached),
         ("SwapTotal:", memory::total_slots()),
         ("SwapFree:", memory::free_slots()),
-        ("AnonPages:", total_frames().saturating_sub(free_frames() + cached + kernel)),
+        (
+            "AnonPages:",
+            total_frames().saturating_sub(free_frames() + cached + kernel),
+        ),
         ("Slab:", heap_frames() + pipe::total_pages()),
         ("PageTables:", table_frames()),
     ]

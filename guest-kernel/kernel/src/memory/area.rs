@@ -19,7 +19,8 @@ pub trait PageSource {
 
     /// Whether `frame` is the page itself, and not a private copy of it.
     fn holds(&self, index: u64, frame: &Frame) -> bool {
-        self.resident(index).is_some_and(|resident| resident == *frame)
+        self.resident(index)
+            .is_some_and(|resident| resident == *frame)
     }
 
     /// Frees the page's frame, or begins to, if nothing else needs it.
@@ -142,7 +143,11 @@ impl Area {
     }
 
     fn accessible_pages(&self) -> u64 {
-        if self.permissions == Permissions::default() { 0 } else { self.pages.end - self.pages.start }
+        if self.permissions == Permissions::default() {
+            0
+        } else {
+            self.pages.end - self.pages.start
+        }
     }
 
     /// Whether `next` is just more of this area.
@@ -165,15 +170,15 @@ impl Area {
 /// Areas that do not overlap, by their first page.
 #[derive(Default)]
 pub struct Areas {
- by_start: BTreeMap<Page, Area>,
- /// How many of their pages can be touched.
- accessible: u64,
+    by_start: BTreeMap<Page, Area>,
+    /// How many of their pages can be touched.
+    accessible: u64,
 }
 
 impl Areas {
     pub fn accessible(&self) -> u64 {
- self.accessible
- }
+        self.accessible
+    }
 
     pub fn count(&self) -> usize {
         self.by_start.len()
@@ -200,19 +205,27 @@ impl Areas {
         if pages.is_empty() {
             return None;
         }
-        let later = || self.by_start.range(pages.clone()).next().map(|(_, area)| area);
+        let later = || {
+            self.by_start
+                .range(pages.clone())
+                .next()
+                .map(|(_, area)| area)
+        };
         let area = self.containing(pages.start).or_else(later)?;
         Some(area.part(area.pages.start.max(pages.start)..area.pages.end.min(pages.end)))
     }
 
     /// The last area that starts before `page`.
     pub fn last_before(&self, page: Page) -> Option<&Area> {
-        self.by_start.range(..page).next_back().map(|(_, area)| area)
+        self.by_start
+            .range(..page)
+            .next_back()
+            .map(|(_, area)| area)
     }
 
     /// Adds an area where there is none, and joins it to neighbours that it continues.
     pub fn insert(&mut self, mut area: Area) {
- self.accessible += area.accessible_pages();
+        self.accessible += area.accessible_pages();
         if let Some(before) = self
             .last_before(area.pages.start)
             .filter(|before| before.continues_in(&area))
@@ -220,7 +233,11 @@ impl Areas {
             area = before.part(before.pages.start..area.pages.end);
         }
         let end = area.pages.end;
-        if let Some(after) = self.by_start.get(&end).filter(|after| area.continues_in(after)) {
+        if let Some(after) = self
+            .by_start
+            .get(&end)
+            .filter(|after| area.continues_in(after))
+        {
             area.pages.end = after.pages.end;
             self.by_start.remove(&end);
         }

@@ -113,7 +113,9 @@ impl AddressSpace {
 
     fn ready_frame(&self, page: Page, touch: Touch) -> Option<Frame> {
         let mut table = self.table.borrow_mut();
-        let mapping = table.get(page).filter(|mapping| touch.is_allowed(mapping.permissions))?;
+        let mapping = table
+            .get(page)
+            .filter(|mapping| touch.is_allowed(mapping.permissions))?;
         table.swap_accessed(page, true);
         Some(mapping.frame)
     }
@@ -129,27 +131,41 @@ impl AddressSpace {
             }
             if let Some(frame) = self.ready_frame(page, touch) {
                 self.count(|counts| {
- counts.major_faults += u64::from(major);
- counts.minor_faults += u64::from(!major);
- counts.peak_resident = counts.peak_resident.max(self.resident());
- });
+                    counts.major_faults += u64::from(major);
+                    counts.minor_faults += u64::from(!major);
+                    counts.peak_resident = counts.peak_resident.max(self.resident());
+                });
                 return Ok(frame);
             }
-            let area = self.areas.borrow().containing(page).cloned().ok_or(Fault::Unmapped)?;
+            let area = self
+                .areas
+                .borrow()
+                .containing(page)
+                .cloned()
+                .ok_or(Fault::Unmapped)?;
             let remedy = self.diagnose(&area, page, touch)?;
             let (first_pages, takes_frames) = match remedy {
                 Remedy::Zeros => (FIRST_ZEROS, true),
                 Remedy::Copy => (1, true),
-                Remedy::FromSwap(parked) => (FIRST_FROM_SWAP, swap::resident(parked.slot).is_none()),
+                Remedy::FromSwap(parked) => {
+                    (FIRST_FROM_SWAP, swap::resident(parked.slot).is_none())
+                }
                 Remedy::FromSource(..) | Remedy::AllowWrite(..) => (1, false),
             };
             let stride = self.stride.get().next(page, first_pages);
             let run = stride.start.max(area.pages.start)..stride.end.min(area.pages.end);
-            let frames = if takes_frames { (run.end - run.start) as usize } else { 0 };
+            let frames = if takes_frames {
+                (run.end - run.start) as usize
+            } else {
+                0
+            };
             if let Remedy::FromSwap(parked @ Parked { bump: true, .. }) = remedy {
                 self.pass_speed_bump(page, parked).await;
             } else if room.take().is_some_and(|room| room >= frames) {
-                major |= self.apply(remedy, &area, page, run).await.map_err(|_| Fault::Unavailable)?;
+                major |= self
+                    .apply(remedy, &area, page, run)
+                    .await
+                    .map_err(|_| Fault::Unavailable)?;
                 if takes_frames {
                     self.stride.set(stride);
                 }
@@ -163,13 +179,18 @@ impl AddressSpace {
     }
 
     fn diagnose(&self, area: &Area, page: Page, touch: Touch) -> Result<Remedy, Fault> {
-        let readable = Permissions { read: Touch::Read.is_allowed(area.permissions), ..area.permissions };
+        let readable = Permissions {
+            read: Touch::Read.is_allowed(area.permissions),
+            ..area.permissions
+        };
         if !touch.is_allowed(readable) {
             return Err(Fault::Forbidden);
         }
         Ok(match (self.table.borrow().entry(page), area.source(page)) {
             (Some(Entry::Parked(number)), _) => Remedy::FromSwap(number.into()),
-            (Some(_), Some((source, index))) if area.is_shared() => Remedy::AllowWrite(source.clone(), index),
+            (Some(_), Some((source, index))) if area.is_shared() => {
+                Remedy::AllowWrite(source.clone(), index)
+            }
             (Some(_), _) => Remedy::Copy,
             (None, Some((source, index))) => Remedy::FromSource(source.clone(), index),
             (None, None) => Remedy::Zeros,
@@ -178,11 +199,19 @@ impl AddressSpace {
 
     /// Deals with `page`, and where it pays with the rest of `run`. Returns whether that waited
     /// for the disk.
-    async fn apply(self: &Rc<Self>, remedy: Remedy, area: &Area, page: Page, run: Range<Page>) -> Result<bool> {
+    async fn apply(
+        self: &Rc<Self>,
+        remedy: Remedy,
+        area: &Area,
+        page: Page,
+        run: Range<Page>,
+    ) -> Result<bool> {
         match remedy {
             Remedy::Zeros => self.map_zeros(area, run)?,
             Remedy::Copy => self.copy_on_write(area, run)?,
-            Remedy::FromSwap(parked) if swap::resident(parked.slot).is_some() => self.map_from_swap(area, run)?,
+            Remedy::FromSwap(parked) if swap::resident(parked.slot).is_some() => {
+                self.map_from_swap(area, run)?
+            }
             Remedy::FromSwap(parked) => {
                 let slots = self.slots_around(page, parked, run.clone());
                 swap::read(&slots).await?;
@@ -192,12 +221,16 @@ impl AddressSpace {
                 area.map_or(Ok(()), |area| self.map_from_swap(&area, area.pages.clone()))?;
                 return Ok(true);
             }
-            Remedy::FromSource(source, index) if source.resident(index).is_none() => return source.fetch(index).await,
+            Remedy::FromSource(source, index) if source.resident(index).is_none() => {
+                return source.fetch(index).await;
+            }
             Remedy::FromSource(..) => self.map_resident(area, page)?,
-            Remedy::AllowWrite(source, index) => match source.allow_write(index, Mapper(Rc::downgrade(self), page)) {
-                true => self.table.borrow_mut().protect(page, area.permissions),
-                false => source.prepare_write(index).await?,
-            },
+            Remedy::AllowWrite(source, index) => {
+                match source.allow_write(index, Mapper(Rc::downgrade(self), page)) {
+                    true => self.table.borrow_mut().protect(page, area.permissions),
+                    false => source.prepare_write(index).await?,
+                }
+            }
         }
         Ok(false)
     }
@@ -205,7 +238,10 @@ impl AddressSpace {
     /// Holds up a best-effort task that comes back for a page that an interactive one has had to
     /// take from it (§4).
     async fn pass_speed_bump(&self, page: Page, parked: Parked) {
-        let flat = Parked { bump: false, ..parked };
+        let flat = Parked {
+            bump: false,
+            ..parked
+        };
         swap::park(&mut self.table.borrow_mut(), page, flat).expect("the page has its tables");
         if SUPPLY.mechanisms.speed_bumps && SUPPLY.is_urgent() && Claim::current().spec.is_none() {
             self.count(|counts| counts.speed_bumps += 1);
@@ -218,7 +254,13 @@ impl AddressSpace {
         for page in each(run) {
             if table.is_vacant(page) {
                 let frame = Frame::zeroed().ok_or(ENOMEM)?;
-                table.map(page, Mapping { frame, permissions: area.permissions })?;
+                table.map(
+                    page,
+                    Mapping {
+                        frame,
+                        permissions: area.permissions,
+                    },
+                )?;
             }
         }
         Ok(())
@@ -232,7 +274,9 @@ impl AddressSpace {
         let before = table.mapped();
         for page in each(pages.clone()) {
             if table.is_vacant(page)
-                && let Some(frame) = area.source(page).and_then(|(source, index)| source.resident(index))
+                && let Some(frame) = area
+                    .source(page)
+                    .and_then(|(source, index)| source.resident(index))
             {
                 table.map(page, Mapping { frame, permissions })?;
             }
@@ -247,14 +291,22 @@ impl AddressSpace {
     fn copy_on_write(&self, area: &Area, run: Range<Page>) -> Result {
         let mut table = self.table.borrow_mut();
         for page in each(run) {
-            let Some(Mapping { frame, permissions }) = table.get(page) else { continue };
+            let Some(Mapping { frame, permissions }) = table.get(page) else {
+                continue;
+            };
             // One reference is the table's, and one is ours.
             if permissions.write || frame.references() == 2 {
                 table.protect(page, area.permissions);
             } else {
                 let copy = Frame::stale().ok_or(ENOMEM)?;
                 copy.copy_from(0, &frame, 0..PAGE_SIZE);
-                table.map(page, Mapping { frame: copy, permissions: area.permissions })?;
+                table.map(
+                    page,
+                    Mapping {
+                        frame: copy,
+                        permissions: area.permissions,
+                    },
+                )?;
             }
         }
         Ok(())
@@ -269,16 +321,34 @@ impl AddressSpace {
 
     /// The slot of `page`, then those of `run` that lie near it and so cost no seek of their own.
     fn slots_around(&self, page: Page, parked: Parked, run: Range<Page>) -> Vec<Swapped> {
-        let others = each(run).filter(|&other| other != page).filter_map(|other| self.parked_at(other));
-        let near = others.filter(|other| other.slot.0.abs_diff(parked.slot.0) < 2 * MOST_PAGES as u32);
-        [parked].into_iter().chain(near).map(|parked| Swapped::share(parked.slot)).collect()
+        let others = each(run)
+            .filter(|&other| other != page)
+            .filter_map(|other| self.parked_at(other));
+        let near =
+            others.filter(|other| other.slot.0.abs_diff(parked.slot.0) < 2 * MOST_PAGES as u32);
+        [parked]
+            .into_iter()
+            .chain(near)
+            .map(|parked| Swapped::share(parked.slot))
+            .collect()
     }
 
     fn map_from_swap(&self, area: &Area, run: Range<Page>) -> Result {
         for page in each(run) {
-            let Some(frame) = self.parked_at(page).and_then(|parked| swap::resident(parked.slot)) else { continue };
+            let Some(frame) = self
+                .parked_at(page)
+                .and_then(|parked| swap::resident(parked.slot))
+            else {
+                continue;
+            };
             let mut table = self.table.borrow_mut();
-            table.map(page, Mapping { frame: frame.clone(), permissions: area.mapping_permissions(false) })?;
+            table.map(
+                page,
+                Mapping {
+                    frame: frame.clone(),
+                    permissions: area.mapping_permissions(false),
+                },
+            )?;
             // If that was the slot's last user, the swap cache has let go of the frame.
             table.protect(page, area.mapping_permissions(frame.references() == 2));
         }

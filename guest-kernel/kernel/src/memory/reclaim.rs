@@ -66,7 +66,8 @@ impl Effort {
             _ => None,
         };
         for fruitless in 0..if rung == Rung::Old { 1 } else { ROUNDS } {
-            self.repeat(|| !cache::evict_next(rung == Rung::Protected)).await;
+            self.repeat(|| !cache::evict_next(rung == Rung::Protected))
+                .await;
             self.repeat(swap::trim_some).await;
             self.repeat(shared::evict_some).await;
             self.sweep_all(rung, only, fruitless).await;
@@ -83,7 +84,9 @@ impl Effort {
         let (start, mut wrapped) = (HAND.get(), false);
         let mut last = Pid(start.0 - 1);
         while !self.is_satisfied() {
-            let Some(process) = table::process_after(last).filter(|next| !wrapped || next.pid < start) else {
+            let Some(process) =
+                table::process_after(last).filter(|next| !wrapped || next.pid < start)
+            else {
                 if core::mem::replace(&mut wrapped, true) {
                     break;
                 }
@@ -91,7 +94,11 @@ impl Effort {
                 continue;
             };
             last = process.pid;
-            let rung = if rung == Rung::Protected && only != Some(last) { Rung::Recent } else { rung };
+            let rung = if rung == Rung::Protected && only != Some(last) {
+                Rung::Recent
+            } else {
+                rung
+            };
             if self.sweep(&process, rung, fruitless).await {
                 HAND.set(last);
             }
@@ -101,16 +108,27 @@ impl Effort {
 
     /// Returns whether it stopped part of the way.
     async fn sweep(&self, process: &Process, rung: Rung, fruitless: u32) -> bool {
-        let Some(space) = process.own_space().map(|space| Rc::downgrade(&space)) else { return false };
+        let Some(space) = process.own_space().map(|space| Rc::downgrade(&space)) else {
+            return false;
+        };
         let protection = || supply::protection(process.claim());
         match protection() {
-            Some(_) => self.repeat(|| !space.upgrade().is_some_and(|space| space.shed_streamed())).await,
+            Some(_) => {
+                self.repeat(|| !space.upgrade().is_some_and(|space| space.shed_streamed()))
+                    .await
+            }
             None => self.repeat(|| !cache::unprotect_next(process.pid)).await,
         }
         let mut finished = false;
         self.repeat(|| {
             finished = space.upgrade().is_none_or(|space| {
-                let sweep = space.ageing.borrow_mut().clock.sweep(protection(), rung, self.class, fruitless, now());
+                let sweep = space.ageing.borrow_mut().clock.sweep(
+                    protection(),
+                    rung,
+                    self.class,
+                    fruitless,
+                    now(),
+                );
                 sweep.is_none_or(|sweep| space.sweep_some(sweep))
             });
             finished
@@ -128,7 +146,8 @@ async fn offenders() -> Offenders<Pid> {
             id: pid,
             class: SUPPLY.class(claim),
             revocable: claim.spec.is_some_and(|spec| spec.revocable),
-            pages: process.own_space().map_or(0, |space| space.footprint()) + cache::protected_pages(pid),
+            pages: process.own_space().map_or(0, |space| space.footprint())
+                + cache::protected_pages(pid),
         });
     })
     .await;
@@ -141,7 +160,9 @@ async fn collect() -> bool {
         checkpoint().await;
         return true;
     }
-    let Some(write) = swap::oldest_write() else { return false };
+    let Some(write) = swap::oldest_write() else {
+        return false;
+    };
     _ = write.wait().await;
     true
 }
@@ -154,7 +175,8 @@ pub(super) async fn climb(frames: usize) -> Result {
         // A task that is helped by another, or demoted, changes class on the way.
         let claim = Claim::current();
         let class = SUPPLY.class(claim);
-        waiting = (class == Class::Interactive).then(|| waiting.take().unwrap_or_else(UrgentWait::begin));
+        waiting =
+            (class == Class::Interactive).then(|| waiting.take().unwrap_or_else(UrgentWait::begin));
         while swap::collect() {
             checkpoint().await;
         }
@@ -163,11 +185,18 @@ pub(super) async fn climb(frames: usize) -> Result {
         }
         ensure(!process::is_current_dying(), ENOMEM)?;
         if class == Class::BestEffort && SUPPLY.urgent_waiters.get() > 0 {
-            let _waiting = (SUPPLY.urgent_done.join(), sched::Timer::wake(now() + Nanos::from_millis(100)));
+            let _waiting = (
+                SUPPLY.urgent_done.join(),
+                sched::Timer::wake(now() + Nanos::from_millis(100)),
+            );
             sched::suspend(sched::Stop::Stalled).await;
             continue;
         }
-        let effort = Effort { class, claim, target: SUPPLY.levels.floor(class) + frames + LEAD };
+        let effort = Effort {
+            class,
+            claim,
+            target: SUPPLY.levels.floor(class) + frames + LEAD,
+        };
         let fruitful = match rung {
             Rung::Demote if class == Class::Interactive => demote().await,
             Rung::Kill => kill().await?,
@@ -184,7 +213,11 @@ pub(super) async fn climb(frames: usize) -> Result {
 
 /// Keeps a task that has just lost its class from going on as if it had not.
 fn highest_eviction(class: Class) -> Rung {
-    if class == Class::Interactive { Rung::Protected } else { Rung::Recent }
+    if class == Class::Interactive {
+        Rung::Protected
+    } else {
+        Rung::Recent
+    }
 }
 
 /// Counts the current task among the interactive ones that wait for frames.
@@ -221,7 +254,13 @@ async fn choose(pick: impl Fn(&Offenders<Pid>) -> Option<Pid>) -> Result<Option<
 /// Returns whether to try the lower rungs again.
 async fn demote() -> bool {
     let chosen = choose(Offenders::to_demote).await;
-    chosen.map(|process| process.and_then(|process| process.account()).inspect(|account| account.demote())).is_ok()
+    chosen
+        .map(|process| {
+            process
+                .and_then(|process| process.account())
+                .inspect(|account| account.demote())
+        })
+        .is_ok()
 }
 
 async fn kill() -> Result<bool> {
@@ -244,13 +283,19 @@ pub(super) fn start() {
     sched::spawn_kernel_task(Class::Interactive, async {
         let levels = SUPPLY.levels;
         loop {
-            BACKGROUND.sleep_until(|| free_frames() < levels.low || swap::outgoing() > 0).await;
+            BACKGROUND
+                .sleep_until(|| free_frames() < levels.low || swap::outgoing() > 0)
+                .await;
             while free_frames() < levels.high {
                 let (class, claim) = match SUPPLY.is_urgent() {
                     true => (Class::Interactive, Claim::current()),
                     false => (Class::BestEffort, Claim::default()),
                 };
-                let effort = Effort { class, claim, target: levels.high };
+                let effort = Effort {
+                    class,
+                    claim,
+                    target: levels.high,
+                };
                 let fruitful = effort.evict(Rung::Old).await || effort.evict(Rung::Recent).await;
                 if !collect_quietly().await && !fruitful {
                     sched::sleep(Nanos::from_millis(100)).await;

@@ -16,7 +16,8 @@ pub struct SharedMemory {
 }
 
 /// All that may go to swap, by serial number.
-static ALL: Global<RefCell<BTreeMap<u64, Weak<SharedMemory>>>> = Global::new(RefCell::new(BTreeMap::new()));
+static ALL: Global<RefCell<BTreeMap<u64, Weak<SharedMemory>>>> =
+    Global::new(RefCell::new(BTreeMap::new()));
 /// The serial number and the page that reclaim looks at next.
 static HAND: Global<Cell<(u64, u64)>> = Global::new(Cell::new((0, 0)));
 
@@ -24,7 +25,12 @@ impl SharedMemory {
     pub fn new(pages: u64) -> Rc<Self> {
         let mut all = ALL.borrow_mut();
         let serial = all.last_key_value().map_or(1, |(last, _)| last + 1);
-        let memory = Rc::new(Self { frames: RefCell::default(), swapped: RefCell::default(), pages, serial });
+        let memory = Rc::new(Self {
+            frames: RefCell::default(),
+            swapped: RefCell::default(),
+            pages,
+            serial,
+        });
         all.insert(serial, Rc::downgrade(&memory));
         memory
     }
@@ -32,13 +38,23 @@ impl SharedMemory {
     /// Memory that stays in these frames.
     pub fn pinned(frames: Vec<Frame>) -> Rc<Self> {
         let pages = frames.len() as u64;
-        Rc::new(Self { frames: RefCell::new((0..).zip(frames).collect()), swapped: RefCell::default(), pages, serial: 0 })
+        Rc::new(Self {
+            frames: RefCell::new((0..).zip(frames).collect()),
+            swapped: RefCell::default(),
+            pages,
+            serial: 0,
+        })
     }
 
     async fn bring_in(&self, index: u64) -> Result {
         make_room(CLUSTER).await?;
         let share = |(_, slot): (_, &Swapped)| Swapped::share(slot.slot());
-        let slots: Vec<_> = self.swapped.borrow().range(index..index + CLUSTER as u64).map(share).collect();
+        let slots: Vec<_> = self
+            .swapped
+            .borrow()
+            .range(index..index + CLUSTER as u64)
+            .map(share)
+            .collect();
         if !self.swapped.borrow().contains_key(&index) {
             return Ok(());
         }
@@ -46,7 +62,10 @@ impl SharedMemory {
         make_room(CLUSTER).await?;
         let mut swapped = self.swapped.borrow_mut();
         for index in index..index + CLUSTER as u64 {
-            if let Some(cached) = swapped.get(&index).and_then(|slot| swap::resident(slot.slot())) {
+            if let Some(cached) = swapped
+                .get(&index)
+                .and_then(|slot| swap::resident(slot.slot()))
+            {
                 // It is about to be written to without a fault, which the swap cache's may not be.
                 let frame = reserved_frame();
                 frame.copy_from(0, &cached, 0..PAGE_SIZE);
@@ -85,7 +104,9 @@ impl PageSource for SharedMemory {
 
     fn evict(&self, index: u64) {
         let mut frames = self.frames.borrow_mut();
-        let unused = frames.get(&index).filter(|frame| self.serial != 0 && frame.references() == 1);
+        let unused = frames
+            .get(&index)
+            .filter(|frame| self.serial != 0 && frame.references() == 1);
         if let Some(slot) = unused.and_then(Swapped::store) {
             frames.remove(&index);
             self.swapped.borrow_mut().insert(index, slot);
@@ -97,11 +118,25 @@ impl PageSource for SharedMemory {
 /// whether it reached the end.
 pub(super) fn evict_some() -> bool {
     let (serial, index) = HAND.take();
-    let next = ALL.borrow().range(serial..).next().and_then(|(_, memory)| memory.upgrade());
+    let next = ALL
+        .borrow()
+        .range(serial..)
+        .next()
+        .and_then(|(_, memory)| memory.upgrade());
     let Some(memory) = next else { return true };
     let from = if memory.serial == serial { index } else { 0 };
-    let indices: Vec<_> = memory.frames.borrow().range(from..).map(|(&index, _)| index).take(swap::BATCH).collect();
+    let indices: Vec<_> = memory
+        .frames
+        .borrow()
+        .range(from..)
+        .map(|(&index, _)| index)
+        .take(swap::BATCH)
+        .collect();
     indices.iter().for_each(|&index| memory.evict(index));
-    HAND.set(indices.get(swap::BATCH - 1).map_or((memory.serial + 1, 0), |last| (memory.serial, last + 1)));
+    HAND.set(
+        indices
+            .get(swap::BATCH - 1)
+            .map_or((memory.serial + 1, 0), |last| (memory.serial, last + 1)),
+    );
     false
 }

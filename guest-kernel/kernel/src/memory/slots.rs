@@ -34,7 +34,15 @@ impl Slots {
     pub fn new(pages: u64) -> Self {
         let cluster_count = u32::try_from(pages).unwrap_or(u32::MAX) / CLUSTER;
         let (clusters, partial, emptied) = Default::default();
-        Self { cluster_count, clusters, partial, emptied, fresh: 0, next: 0, used: 0 }
+        Self {
+            cluster_count,
+            clusters,
+            partial,
+            emptied,
+            fresh: 0,
+            next: 0,
+            used: 0,
+        }
     }
 
     pub fn total(&self) -> usize {
@@ -59,7 +67,11 @@ impl Slots {
     /// The start of an empty cluster, the very next one if possible, or else any free slot.
     fn choose(&self) -> Option<u32> {
         let following = self.next.div_ceil(CLUSTER);
-        let empty = self.emptied.get(&following).or(self.emptied.first()).copied();
+        let empty = self
+            .emptied
+            .get(&following)
+            .or(self.emptied.first())
+            .copied();
         if let Some(cluster) = empty.or((self.fresh < self.cluster_count).then_some(self.fresh)) {
             return Some(cluster * CLUSTER);
         }
@@ -68,7 +80,9 @@ impl Slots {
     }
 
     pub fn references(&self, Slot(slot): Slot) -> u32 {
-        self.clusters.get(&(slot / CLUSTER)).map_or(0, |cluster| cluster.references[(slot % CLUSTER) as usize])
+        self.clusters
+            .get(&(slot / CLUSTER))
+            .map_or(0, |cluster| cluster.references[(slot % CLUSTER) as usize])
     }
 
     pub fn add_reference(&mut self, Slot(slot): Slot) {
@@ -77,7 +91,10 @@ impl Slots {
             self.emptied.remove(&number);
             self.partial.insert(number);
             self.fresh = self.fresh.max(number + 1);
-            Box::new(Cluster { references: [0; CLUSTER as usize], used: 0 })
+            Box::new(Cluster {
+                references: [0; CLUSTER as usize],
+                used: 0,
+            })
         });
         let references = &mut cluster.references[(slot % CLUSTER) as usize];
         *references += 1;
@@ -93,7 +110,10 @@ impl Slots {
     /// Returns whether the slot is free now.
     pub fn drop_reference(&mut self, Slot(slot): Slot) -> bool {
         let number = slot / CLUSTER;
-        let cluster = self.clusters.get_mut(&number).expect("a slot in use has a cluster");
+        let cluster = self
+            .clusters
+            .get_mut(&number)
+            .expect("a slot in use has a cluster");
         let references = &mut cluster.references[(slot % CLUSTER) as usize];
         *references -= 1;
         if *references > 0 {

@@ -76,14 +76,16 @@ impl AddressSpace {
     pub fn new(ceiling: Page) -> Result<Rc<Self>> {
         Ok(Rc::new(Self {
             areas: RefCell::default(),
-            table: RefCell::new(PageTable::new(|number| swap::release(Parked::from(number).slot))?),
+            table: RefCell::new(PageTable::new(|number| {
+                swap::release(Parked::from(number).slot)
+            })?),
             changing: Lock::default(),
             stride: Cell::default(),
             ceiling,
             search_from: Cell::new(ceiling),
             heap: Cell::default(),
             ageing: RefCell::new(Ageing::new()),
- counts: Cell::default(),
+            counts: Cell::default(),
         }))
     }
 
@@ -180,8 +182,8 @@ impl AddressSpace {
             self.areas.borrow_mut().insert(area.clone());
             self.for_each_used(area.pages.clone(), |table, page, entry| {
                 if let Entry::Mapped(Mapping { frame, .. }) = entry {
-                // One reference is the table's, and one is ours.
-                table.protect(page, area.mapping_permissions(frame.references() == 2));
+                    // One reference is the table's, and one is ours.
+                    table.protect(page, area.mapping_permissions(frame.references() == 2));
                 }
                 Ok(())
             })
@@ -247,7 +249,12 @@ impl AddressSpace {
         });
         self.for_each_used(kept, |table, page, entry| {
             let exclusive = matches!(&entry, Entry::Mapped(mapping) if mapping.permissions.write);
-            put(table, new.start + (page - old.start), entry, area.mapping_permissions(exclusive))?;
+            put(
+                table,
+                new.start + (page - old.start),
+                entry,
+                area.mapping_permissions(exclusive),
+            )?;
             table.unmap(page);
             Ok(())
         })
@@ -400,7 +407,9 @@ impl AddressSpace {
 /// Puts a copy of `entry` at `page`.
 fn put(table: &mut PageTable, page: Page, entry: Entry, permissions: Permissions) -> Result {
     match entry {
-        Entry::Mapped(Mapping { frame, .. }) => Ok(table.map(page, Mapping { frame, permissions })?),
+        Entry::Mapped(Mapping { frame, .. }) => {
+            Ok(table.map(page, Mapping { frame, permissions })?)
+        }
         Entry::Parked(number) => swap::park(table, page, number.into()),
     }
 }

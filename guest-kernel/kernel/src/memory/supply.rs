@@ -47,12 +47,20 @@ pub(super) fn init(mechanisms: Mechanisms) {
 impl Supply {
     /// The class that reclaim treats `claim` as having.
     pub fn class(&self, claim: Claim) -> Class {
-        if self.mechanisms.protection { claim.class() } else { Class::BestEffort }
+        if self.mechanisms.protection {
+            claim.class()
+        } else {
+            Class::BestEffort
+        }
     }
 
     /// Whether an interactive task has been short of memory lately.
     pub fn is_urgent(&self) -> bool {
-        self.mechanisms.protection && self.last_urgent.get().is_some_and(|time| now() < time + SPEED_BUMP_LIFE)
+        self.mechanisms.protection
+            && self
+                .last_urgent
+                .get()
+                .is_some_and(|time| now() < time + SPEED_BUMP_LIFE)
     }
 
     /// Whether the current task may take so many frames now. If they are the reserve's, it pays.
@@ -74,13 +82,19 @@ impl Supply {
         }
         self.last_urgent.set(Some(now()));
         free >= levels.floor(Class::Interactive) + frames
-            || self.mechanisms.reserve && free >= levels.kernel + frames && sched::payer().take_from_reserve(frames, self.reclaimed.get())
+            || self.mechanisms.reserve
+                && free >= levels.kernel + frames
+                && sched::payer().take_from_reserve(frames, self.reclaimed.get())
     }
 }
 
 /// How long the pages that `claim` uses stay protected, if at all.
 pub fn protection(claim: Claim) -> Option<Nanos> {
-    claim.spec.filter(|_| SUPPLY.mechanisms.protection).as_ref().map(protection_period)
+    claim
+        .spec
+        .filter(|_| SUPPLY.mechanisms.protection)
+        .as_ref()
+        .map(protection_period)
 }
 
 /// Notes that reclaim has freed a frame.
@@ -111,7 +125,11 @@ pub fn has_room_for_task(cost: usize, privileged: bool) -> bool {
     /// What a new task needs in order to get anywhere.
     const MARGIN: usize = 256;
     let fixed = table_frames() + heap_frames() - heap_spare_frames() + pipe::total_pages();
-    let (eighths, margin) = if privileged { (5, MARGIN) } else { (4, MARGIN + total_frames() / 32) };
+    let (eighths, margin) = if privileged {
+        (5, MARGIN)
+    } else {
+        (4, MARGIN + total_frames() / 32)
+    };
     fixed + cost < total_frames() * eighths / 8 && available() + swap::free_slots() > cost + margin
 }
 

@@ -50,7 +50,16 @@ static SWAP: Late<RefCell<Swap>> = Late::unset();
 pub(super) fn init(bytes: Range<u64>) {
     let (cache, by_frame, gathered, writes) = Default::default();
     let slots = Slots::new((bytes.end - bytes.start) / PAGE);
-    SWAP.init(RefCell::new(Swap { start: bytes.start, slots, cache, by_frame, gathered, writes, hand: Slot(0), broken: false }));
+    SWAP.init(RefCell::new(Swap {
+        start: bytes.start,
+        slots,
+        cache,
+        by_frame,
+        gathered,
+        writes,
+        hand: Slot(0),
+        broken: false,
+    }));
 }
 
 pub fn total_slots() -> usize {
@@ -64,8 +73,14 @@ pub fn free_slots() -> usize {
 
 impl Swap {
     fn piece(&self, slot: Slot) -> Piece {
-        let buffer = Buffer { frame: self.cache[&slot].frame.clone(), range: 0..PAGE_SIZE };
-        Piece { disk_offset: self.start + u64::from(slot.0) * PAGE, buffer }
+        let buffer = Buffer {
+            frame: self.cache[&slot].frame.clone(),
+            range: 0..PAGE_SIZE,
+        };
+        Piece {
+            disk_offset: self.start + u64::from(slot.0) * PAGE,
+            buffer,
+        }
     }
 
     fn remember(&mut self, slot: Slot, frame: Frame, state: State) {
@@ -87,7 +102,9 @@ impl Swap {
 
     /// Frees the slot's frame if only the cache has it, and the disk has a copy.
     fn trim(&mut self, slot: Slot) {
-        let is_spare = |cached: &Cached| cached.frame.references() == 1 && !matches!(cached.state, State::Dirty);
+        let is_spare = |cached: &Cached| {
+            cached.frame.references() == 1 && !matches!(cached.state, State::Dirty)
+        };
         if self.cache.get(&slot).is_some_and(is_spare) {
             self.forget(slot);
             count_reclaimed();
@@ -159,16 +176,32 @@ pub fn resident(slot: Slot) -> Option<Frame> {
 pub async fn read(slots: &[Swapped]) -> Result {
     let (read, _held) = {
         let swap = &mut *SWAP.borrow_mut();
-        let missing: BTreeSet<_> = slots.iter().map(Swapped::slot).filter(|slot| !swap.cache.contains_key(slot)).collect();
-        missing.iter().for_each(|&slot| swap.remember(slot, reserved_frame(), State::Dirty));
+        let missing: BTreeSet<_> = slots
+            .iter()
+            .map(Swapped::slot)
+            .filter(|slot| !swap.cache.contains_key(slot))
+            .collect();
+        missing
+            .iter()
+            .for_each(|&slot| swap.remember(slot, reserved_frame(), State::Dirty));
         let pieces: Vec<_> = missing.iter().map(|&slot| swap.piece(slot)).collect();
         let read = block::start(Direction::Read, &pieces, Urgency::current());
         for slot in missing {
-            swap.cache.entry(slot).and_modify(|cached| cached.state = State::Reading(read.clone()));
+            swap.cache
+                .entry(slot)
+                .and_modify(|cached| cached.state = State::Reading(read.clone()));
         }
-        let State::Reading(read) = &swap.cache[&slots[0].0].state else { return Ok(()) };
+        let State::Reading(read) = &swap.cache[&slots[0].0].state else {
+            return Ok(());
+        };
         // These keep the pages in the cache until the caller has run again.
-        (read.clone(), slots.iter().map(|slot| swap.cache[&slot.0].frame.clone()).collect::<Vec<_>>())
+        (
+            read.clone(),
+            slots
+                .iter()
+                .map(|slot| swap.cache[&slot.0].frame.clone())
+                .collect::<Vec<_>>(),
+        )
     };
     read.wait().await.inspect_err(|_| {
         if resident(slots[0].0).is_none() {
@@ -185,7 +218,12 @@ pub fn gathered() -> usize {
 /// How many pages will be freed by writes, begun or not.
 pub fn outgoing() -> usize {
     let swap = SWAP.borrow();
-    swap.gathered.len() + swap.writes.iter().map(|(_, slots)| slots.len()).sum::<usize>()
+    swap.gathered.len()
+        + swap
+            .writes
+            .iter()
+            .map(|(_, slots)| slots.len())
+            .sum::<usize>()
 }
 
 /// Begins to write the pages that have been stored.
@@ -194,20 +232,28 @@ pub fn send(urgency: Urgency) {
     let slots = core::mem::take(&mut swap.gathered);
     if !slots.is_empty() {
         let pieces: Vec<_> = slots.iter().map(|&slot| swap.piece(slot)).collect();
-        swap.writes.push_back((block::start(Direction::Write, &pieces, urgency), slots));
+        swap.writes
+            .push_back((block::start(Direction::Write, &pieces, urgency), slots));
     }
 }
 
 /// Frees the frames of one write that has finished, if any has.
 pub fn collect() -> bool {
     let swap = &mut *SWAP.borrow_mut();
-    let finished = swap.writes.iter().position(|(write, _)| write.result().is_some());
-    let Some((write, slots)) = finished.and_then(|index| swap.writes.remove(index)) else { return false };
+    let finished = swap
+        .writes
+        .iter()
+        .position(|(write, _)| write.result().is_some());
+    let Some((write, slots)) = finished.and_then(|index| swap.writes.remove(index)) else {
+        return false;
+    };
     let written = write.result() == Some(Ok(()));
     swap.broken |= !written;
     for slot in slots {
         if written {
-            swap.cache.entry(slot).and_modify(|cached| cached.state = State::Clean);
+            swap.cache
+                .entry(slot)
+                .and_modify(|cached| cached.state = State::Clean);
             swap.trim(slot);
         }
         swap.release(slot);
@@ -228,8 +274,15 @@ pub fn trim(slot: Slot) {
 /// Goes some way through the cache, freeing what nothing needs. Returns whether it reached the end.
 pub fn trim_some() -> bool {
     let swap = &mut *SWAP.borrow_mut();
-    let slots: Vec<_> = swap.cache.range(swap.hand..).map(|(&slot, _)| slot).take(BATCH).collect();
-    swap.hand = slots.get(BATCH - 1).map_or(Slot(0), |last| Slot(last.0 + 1));
+    let slots: Vec<_> = swap
+        .cache
+        .range(swap.hand..)
+        .map(|(&slot, _)| slot)
+        .take(BATCH)
+        .collect();
+    swap.hand = slots
+        .get(BATCH - 1)
+        .map_or(Slot(0), |last| Slot(last.0 + 1));
     slots.iter().for_each(|&slot| swap.trim(slot));
     slots.len() < BATCH
 }
@@ -244,7 +297,10 @@ pub struct Parked {
 
 impl From<u64> for Parked {
     fn from(number: u64) -> Self {
-        Self { slot: Slot(number as u32), bump: number >> 32 != 0 }
+        Self {
+            slot: Slot(number as u32),
+            bump: number >> 32 != 0,
+        }
     }
 }
 

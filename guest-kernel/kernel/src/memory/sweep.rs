@@ -23,7 +23,12 @@ pub(super) struct Ageing {
 
 impl Ageing {
     pub fn new() -> Self {
-        Self { clock: Clock::new(now()), hand: Page(0), mapped_files: VecDeque::new(), mapped_file_pages: 0 }
+        Self {
+            clock: Clock::new(now()),
+            hand: Page(0),
+            mapped_files: VecDeque::new(),
+            mapped_file_pages: 0,
+        }
     }
 
     pub fn note_mapped_file(&mut self, pages: Range<Page>) {
@@ -34,7 +39,9 @@ impl Ageing {
     }
 
     fn take_oldest_beyond(&mut self, most: usize) -> Option<Range<Page>> {
-        let oldest = self.mapped_files.pop_front_if(|_| self.mapped_file_pages > most as u64)?;
+        let oldest = self
+            .mapped_files
+            .pop_front_if(|_| self.mapped_file_pages > most as u64)?;
         self.mapped_file_pages -= oldest.end - oldest.start;
         Some(oldest)
     }
@@ -57,7 +64,9 @@ impl AddressSpace {
             if let Some(mapping) = table.get(page) {
                 let fate = sweep.judge(table.swap_accessed(page, false));
                 if fate != Fate::Stay {
-                    area = area.filter(|area| area.pages.contains(&page)).or_else(|| self.first_area_in(page..EVERYTHING.end));
+                    area = area
+                        .filter(|area| area.pages.contains(&page))
+                        .or_else(|| self.first_area_in(page..EVERYTHING.end));
                     if let Some(area) = area.as_ref().filter(|area| area.pages.contains(&page)) {
                         self.evict(&mut table, area, page, mapping, fate == Fate::EvictAndBump);
                     }
@@ -73,7 +82,10 @@ impl AddressSpace {
 
     fn evict(&self, table: &mut PageTable, area: &Area, page: Page, mapping: Mapping, bump: bool) {
         let Mapping { frame, permissions } = mapping;
-        match area.source(page).filter(|(source, index)| source.holds(*index, &frame)) {
+        match area
+            .source(page)
+            .filter(|(source, index)| source.holds(*index, &frame))
+        {
             Some((source, index)) => {
                 table.unmap(page);
                 drop(frame);
@@ -82,9 +94,19 @@ impl AddressSpace {
             // A writable page has no other mapping, so a further reference is a transfer's.
             None if permissions.write && frame.references() > 2 => return,
             None => {
-                let Some(slot) = Swapped::store(&frame) else { return };
+                let Some(slot) = Swapped::store(&frame) else {
+                    return;
+                };
                 drop(frame);
-                swap::park(table, page, Parked { slot: slot.slot(), bump }).expect("the page has its tables");
+                swap::park(
+                    table,
+                    page,
+                    Parked {
+                        slot: slot.slot(),
+                        bump,
+                    },
+                )
+                .expect("the page has its tables");
                 swap::trim(slot.slot());
             }
         }
@@ -94,13 +116,21 @@ impl AddressSpace {
     /// Unmaps the file pages that it mapped longest ago, if it has more than it may protect. So a
     /// task that streams through a mapping does not pin all of memory. Returns whether it had.
     pub(super) fn shed_streamed(&self) -> bool {
-        let oldest = self.ageing.borrow_mut().take_oldest_beyond(total_frames() / FILE_PROTECTION_SHARE);
+        let oldest = self
+            .ageing
+            .borrow_mut()
+            .take_oldest_beyond(total_frames() / FILE_PROTECTION_SHARE);
         let Some(pages) = oldest else { return false };
         let mut table = self.table.borrow_mut();
-        if let Some(area) = self.first_area_in(pages).filter(|area| !area.permissions.execute) {
+        if let Some(area) = self
+            .first_area_in(pages)
+            .filter(|area| !area.permissions.execute)
+        {
             for page in super::fault::each(area.pages.clone()) {
                 let is_the_files = |mapping: &Mapping| {
-                    area.source(page).is_some_and(|(source, index)| source.tracks_writes() && source.holds(index, &mapping.frame))
+                    area.source(page).is_some_and(|(source, index)| {
+                        source.tracks_writes() && source.holds(index, &mapping.frame)
+                    })
                 };
                 if let Some(mapping) = table.get(page).filter(is_the_files) {
                     self.evict(&mut table, &area, page, mapping, false);

@@ -20,13 +20,17 @@ impl Process {
 
     /// Keeps for the report how its memory stood before any was freed.
     fn note_last_memory(&self) {
-        self.last_memory.update(|noted| noted.or(Some(self.memory_use())));
+        self.last_memory
+            .update(|noted| noted.or(Some(self.memory_use())));
     }
 
     /// Sends the report's record of the process, once.
     fn close_account(&self) {
         self.note_last_memory();
-        self.usage.update(|usage| Usage { cpu: self.usage().cpu, ..usage });
+        self.usage.update(|usage| Usage {
+            cpu: self.usage().cpu,
+            ..usage
+        });
         let Some(account) = self.account.take() else {
             return;
         };
@@ -41,7 +45,7 @@ impl Process {
                 exit: self.exit.get(),
                 cpu,
                 fsync: self.fsync.get(),
- memory: self.last_memory.get().unwrap_or_default(),
+                memory: self.last_memory.get().unwrap_or_default(),
             }))
         });
     }
@@ -112,8 +116,15 @@ pub async fn report_survivors() {
 pub async fn kill_for_memory(victim: &Process) {
     let Some(space) = victim.space() else { return };
     table::for_each(|process| {
-        if !process.is_ending() && process.space().is_some_and(|other| Rc::ptr_eq(&other, &space)) {
-            monitor::send(&Record::OutOfMemory { pid: process.pid.0, path: process.program_path() });
+        if !process.is_ending()
+            && process
+                .space()
+                .is_some_and(|other| Rc::ptr_eq(&other, &space))
+        {
+            monitor::send(&Record::OutOfMemory {
+                pid: process.pid.0,
+                path: process.program_path(),
+            });
             process.begin_exit(Exit::Signal(linux::SIGKILL as u8));
         }
     })
@@ -127,5 +138,7 @@ pub async fn kill_for_memory(victim: &Process) {
 
 /// Whether the current task's process is ending, and so needs no more memory.
 pub fn is_current_dying() -> bool {
-    Task::current().pid().is_some_and(|pid| table::process(pid).is_ok_and(|process| process.is_ending()))
+    Task::current()
+        .pid()
+        .is_some_and(|pid| table::process(pid).is_ok_and(|process| process.is_ending()))
 }

@@ -24,7 +24,7 @@ impl core::ops::Add for Usage {
         Self {
             cpu: self.cpu + other.cpu,
             user: self.user + other.user,
-memory: self.memory + other.memory,
+            memory: self.memory + other.memory,
         }
     }
 }
@@ -128,8 +128,8 @@ impl Family {
     }
 
     pub(super) fn child_count(&self) -> usize {
- self.children.borrow().len()
- }
+        self.children.borrow().len()
+    }
 
     pub(super) fn add_child(&self, child: &Rc<Process>) {
         self.children

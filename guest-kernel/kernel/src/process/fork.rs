@@ -47,7 +47,10 @@ pub async fn clone(maker: &Thread, birth: Birth) -> Result<Pid> {
     let cost = maker.space().cost_of_fork() + maker.process.files.cost_of_fork();
     let family = maker.process.family.child_count() + maker.process.threads.borrow().len();
     let privileged = maker.process.claim().spec.is_some() && family < MODEST_FAMILY;
-    ensure(memory::has_room_for_task(cost, privileged), EAGAIN.because("too little memory for another task"))?;
+    ensure(
+        memory::has_room_for_task(cost, privileged),
+        EAGAIN.because("too little memory for another task"),
+    )?;
     if birth.kinship == Kinship::Copy {
         memory::make_room(cost).await?;
     }
@@ -57,7 +60,9 @@ pub async fn clone(maker: &Thread, birth: Birth) -> Result<Pid> {
     };
     memory::make_room(maker.process.files.cost_of_fork()).await?;
     // A signal to the group that came meanwhile would miss the child.
-    let id = match ensure(!maker.is_interrupted(), RESTART_ALWAYS).and_then(|()| table::new_id(privileged)) {
+    let id = match ensure(!maker.is_interrupted(), RESTART_ALWAYS)
+        .and_then(|()| table::new_id(privileged))
+    {
         Ok(id) => id,
         Err(error) => {
             space.release().await;

@@ -24,8 +24,8 @@ use redline_abi::report::{Exit, FsyncUse, MemoryUse};
 pub use table::Pid;
 pub use thread::Thread;
 
-use crate::fs::{FileTable, Place};
 use crate::fs::disk::cache;
+use crate::fs::{FileTable, Place};
 use crate::memory::{self, AddressSpace};
 use crate::prelude::*;
 use crate::sched::{Account, Claim, WaitQueue};
@@ -100,18 +100,26 @@ impl Process {
 
     /// What its class entitles it to.
     pub fn claim(&self) -> Claim {
-        self.account().map(|account| account.claim()).unwrap_or_default()
+        self.account()
+            .map(|account| account.claim())
+            .unwrap_or_default()
     }
 
     pub fn memory_use(&self) -> MemoryUse {
         let counts = self.usage().memory;
-        let (resident, swapped) = self.space().map_or((0, 0), |space| (space.resident() as u64, space.swapped() as u64));
+        let (resident, swapped) = self.space().map_or((0, 0), |space| {
+            (space.resident() as u64, space.swapped() as u64)
+        });
         let is_protected = memory::protection(self.claim()).is_some();
         MemoryUse {
             resident,
             peak_resident: resident.max(counts.peak_resident as u64),
             protected: if is_protected { resident } else { 0 },
-            protected_cache: if is_protected { cache::protected_pages(self.pid) as u64 } else { 0 },
+            protected_cache: if is_protected {
+                cache::protected_pages(self.pid) as u64
+            } else {
+                0
+            },
             swapped,
             reclaimed: counts.reclaimed,
             minor_faults: counts.minor_faults,
@@ -131,7 +139,8 @@ impl Process {
     /// The memory that it has, unless it is only borrowing its parent's.
     pub fn own_space(&self) -> Option<Rc<AddressSpace>> {
         let parents = self.family.parent().and_then(|parent| parent.space());
-        self.space().filter(|space| parents.is_none_or(|parents| !Rc::ptr_eq(&parents, space)))
+        self.space()
+            .filter(|space| parents.is_none_or(|parents| !Rc::ptr_eq(&parents, space)))
     }
 
     /// Waits for data to become durable, and counts the time for the report.

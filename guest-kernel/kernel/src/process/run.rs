@@ -96,7 +96,7 @@ async fn handle_exception(thread: &Thread, exception: Exception) {
         code if code & WRITE != 0 => Touch::Write,
         _ => Touch::Read,
     };
-    
+
     if let Err(fault) = thread
         .space()
         .frame_for(Page::containing(exception.address), touch)

@@ -34,7 +34,7 @@ static TABLE: Global<RefCell<Table>> = Global::new(RefCell::new(Table {
 
 /// An id that no process or thread has. The last few are only for a `privileged` maker.
 pub(super) fn new_id(privileged: bool) -> Result<Pid> {
- let most = MOST_TASKS - if privileged { 0 } else { 256 };
+    let most = MOST_TASKS - if privileged { 0 } else { 256 };
     let mut table = TABLE.borrow_mut();
     ensure(
         table.processes.len().max(table.threads.len()) < most,

@@ -18,7 +18,11 @@ static PIDS: Global<RefCell<BTreeMap<ProcessId, Pid>>> = Global::new(RefCell::ne
 
 pub(super) fn init(reservations: bool) {
     let mut scheduler = Scheduler::new(reservations, now());
-    scheduler.set_memory_test(|process| PIDS.borrow().get(&process).is_none_or(|&pid| crate::memory::fits_in_memory(pid)));
+    scheduler.set_memory_test(|process| {
+        PIDS.borrow()
+            .get(&process)
+            .is_none_or(|&pid| crate::memory::fits_in_memory(pid))
+    });
     SCHEDULER.init(RefCell::new(scheduler));
 }
 
@@ -61,10 +65,10 @@ impl Claim {
 
 /// Holds a process's reservation, and is charged for its tasks' time.
 pub struct Account {
- id: ProcessId,
- pid: Option<Pid>,
- reserve_budget: Cell<Budget>,
- from_reserve: Cell<u64>,
+    id: ProcessId,
+    pid: Option<Pid>,
+    reserve_budget: Cell<Budget>,
+    from_reserve: Cell<u64>,
 }
 
 impl Account {
@@ -88,7 +92,12 @@ impl Account {
 
     fn named(process: ProcessId, pid: Option<Pid>) -> Rc<Self> {
         PIDS.borrow_mut().extend(pid.map(|pid| (process, pid)));
-        Rc::new(Self { id: process, pid, reserve_budget: Cell::default(), from_reserve: Cell::new(0) })
+        Rc::new(Self {
+            id: process,
+            pid,
+            reserve_budget: Cell::default(),
+            from_reserve: Cell::new(0),
+        })
     }
 
     /// The process has executed a program, for which the table has this `spec`.
@@ -113,7 +122,8 @@ impl Account {
         let mut budget = self.reserve_budget.get();
         let allowed = budget.take(pages, reclaimed, now());
         self.reserve_budget.set(budget);
-        self.from_reserve.update(|total| total + if allowed { pages as u64 } else { 0 });
+        self.from_reserve
+            .update(|total| total + if allowed { pages as u64 } else { 0 });
         allowed
     }
 

@@ -7,7 +7,9 @@ mod timer;
 mod wait;
 
 pub use account::{Account, Claim};
-pub use executor::{Task, checkpoint, enter_user, init, payer, run, spawn_kernel_task, stolen, suspend};
+pub use executor::{
+    Task, checkpoint, enter_user, init, payer, run, spawn_kernel_task, stolen, suspend,
+};
 pub use lock::{Held, Lock};
 pub use redline_policy::cpu::Stop;
 pub use timer::{Timer, sleep};

@@ -33,7 +33,10 @@ fn permissions(protection: u32) -> Permissions {
 
 /// Like Linux by default, refuses only a request that all of memory and swap could not meet.
 fn check_plausible(count: u64) -> Result {
-    ensure(count <= (redline_machine::total_frames() + memory::total_slots()) as u64, ENOMEM)
+    ensure(
+        count <= (redline_machine::total_frames() + memory::total_slots()) as u64,
+        ENOMEM,
+    )
 }
 
 /// Failure shows as a break that has not moved.

@@ -201,7 +201,7 @@ impl From<Usage> for Rusage {
             system: Timeval::from_span(usage.cpu - usage.user),
             peak_resident_kib: usage.memory.peak_resident as u64 * PAGE / 1024,
             minor_faults: usage.memory.minor_faults,
- major_faults: usage.memory.major_faults,
+            major_faults: usage.memory.major_faults,
             ..Self::new_zeroed()
         }
     }

@@ -44,7 +44,7 @@ pub async fn sysinfo(thread: &Thread, out: UserPtr<SystemInfo>) -> Result {
         total_memory: redline_machine::total_frames() as u64 * PAGE,
         free_memory: redline_machine::free_frames() as u64 * PAGE,
         total_swap: memory::total_slots() as u64 * PAGE,
- free_swap: memory::free_slots() as u64 * PAGE,
+        free_swap: memory::free_slots() as u64 * PAGE,
         tasks: table::thread_count() as u64,
         unit: 1,
         ..SystemInfo::default()

@@ -305,7 +305,9 @@ impl Scheduler {
         match self.processes[process].status {
             Status::Admitted(_) => {
                 let orphans = self.revoke(process, Reason::Demoted, load, now);
-                orphans.into_iter().for_each(|orphan| self.submit(orphan, now));
+                orphans
+                    .into_iter()
+                    .for_each(|orphan| self.submit(orphan, now));
             }
             // It is in its fork window, or there are no reservations.
             _ => {
@@ -371,7 +373,10 @@ impl Scheduler {
             self.stop_waiting(process, ticket);
             let control = &self.cpus[cpu.0].control;
             match self.wanted_reservation(process) {
-                Some(spec) if control.admits(&control.live, Share::reserved_by(&spec)) && (self.fits_in_memory)(process) => {
+                Some(spec)
+                    if control.admits(&control.live, Share::reserved_by(&spec))
+                        && (self.fits_in_memory)(process) =>
+                {
                     self.admit(process, &spec, Reason::Reactivated, now);
                     return true;
                 }

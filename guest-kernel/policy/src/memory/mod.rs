@@ -45,10 +45,21 @@ pub struct Levels {
 impl Levels {
     /// For a guest with so many pages.
     pub fn new(total: usize, mechanisms: Mechanisms) -> Self {
-        let reserve = KERNEL_PAGES + if mechanisms.reserve { RESERVE_PAGES.min(total / 16) } else { 0 };
+        let reserve = KERNEL_PAGES
+            + if mechanisms.reserve {
+                RESERVE_PAGES.min(total / 16)
+            } else {
+                0
+            };
         let step = (total / 256).clamp(128, 2048);
         let interactive = reserve + if mechanisms.protection { step } else { 0 };
-        Self { kernel: KERNEL_PAGES, reserve, interactive, low: interactive + step, high: interactive + 2 * step }
+        Self {
+            kernel: KERNEL_PAGES,
+            reserve,
+            interactive,
+            low: interactive + step,
+            high: interactive + 2 * step,
+        }
     }
 
     /// What must stay free after a task of `class` has taken pages, the reserve aside.
@@ -109,7 +120,11 @@ pub struct Offenders<T> {
 
 impl<T> Default for Offenders<T> {
     fn default() -> Self {
-        Self { interactive: None, revocable: None, best_effort: None }
+        Self {
+            interactive: None,
+            revocable: None,
+            best_effort: None,
+        }
     }
 }
 
@@ -143,6 +158,8 @@ impl<T: Copy> Offenders<T> {
 
     /// The largest best-effort process, and an interactive one only if there is none.
     pub fn to_kill(&self) -> Option<T> {
-        self.best_effort.or(self.interactive).map(|holder| holder.id)
+        self.best_effort
+            .or(self.interactive)
+            .map(|holder| holder.id)
     }
 }

@@ -47,13 +47,23 @@ pub enum Fate {
 impl Clock {
     /// For a space that is made `now`.
     pub fn new(now: Instant) -> Self {
-        Self { last_cleared: now, proven_age: None }
+        Self {
+            last_cleared: now,
+            proven_age: None,
+        }
     }
 
     /// Decides whether reclaim on `rung` may sweep the space. `protection` is its owner's π, if it
     /// has one. `reclaimer` is the class for which memory is wanted, and `fruitless` counts the
     /// rounds of all spaces that have given nothing on this rung.
-    pub fn sweep(&mut self, protection: Option<Nanos>, rung: Rung, reclaimer: Class, fruitless: u32, now: Instant) -> Option<Sweep> {
+    pub fn sweep(
+        &mut self,
+        protection: Option<Nanos>,
+        rung: Rung,
+        reclaimer: Class,
+        fruitless: u32,
+        now: Instant,
+    ) -> Option<Sweep> {
         let least_age = match (protection, rung) {
             (Some(_), Rung::Protected) if reclaimer == Class::Interactive => Nanos::ZERO,
             (Some(period), _) => period,

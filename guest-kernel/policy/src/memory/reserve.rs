@@ -22,7 +22,8 @@ impl Budget {
     /// been reclaimed since.
     pub fn take(&mut self, pages: usize, reclaimed: u64, now: Instant) -> bool {
         if self.spent + pages > RESERVE_BUDGET {
-            let slow_enough = self.first_taken + Nanos(RESERVE_BUDGET as u64 * RESERVE_PAGE_COST.0) < now;
+            let slow_enough =
+                self.first_taken + Nanos(RESERVE_BUDGET as u64 * RESERVE_PAGE_COST.0) < now;
             let repaid = reclaimed - self.reclaimed_before >= RESERVE_BUDGET as u64;
             if pages > RESERVE_BUDGET || !(slow_enough || repaid) {
                 return false;

@@ -47,10 +47,12 @@ const GRAIN: Nanos = Nanos::from_millis(250);
 /// When eviction comes back to a page that it found held.
 const RETRY: Nanos = Nanos::from_secs(1);
 
-static QUEUE: Global<RefCell<BTreeMap<Place, Name<Rc<Inode>>>>> = Global::new(RefCell::new(BTreeMap::new()));
+static QUEUE: Global<RefCell<BTreeMap<Place, Name<Rc<Inode>>>>> =
+    Global::new(RefCell::new(BTreeMap::new()));
 static SERIAL: Global<Cell<u64>> = Global::new(Cell::new(0));
 /// The pages that each process has protected, oldest first. Some may have gone since.
-static PROTECTED: Global<RefCell<BTreeMap<Pid, Protected>>> = Global::new(RefCell::new(BTreeMap::new()));
+static PROTECTED: Global<RefCell<BTreeMap<Pid, Protected>>> =
+    Global::new(RefCell::new(BTreeMap::new()));
 
 type Protected = VecDeque<Name<Weak<Inode>>>;
 
@@ -83,7 +85,15 @@ impl Inode {
     /// Adds a page that is not cached.
     pub fn insert_page(self: &Rc<Self>, index: u64, frame: Frame, loading: Option<Loading>) {
         let place = enqueue(self, index, now());
-        let page = Page { frame, loading, being_written: false, writers: Vec::new(), place, protector: None, reused: false };
+        let page = Page {
+            frame,
+            loading,
+            being_written: false,
+            writers: Vec::new(),
+            place,
+            protector: None,
+            reused: false,
+        };
         self.pages.borrow_mut().insert(index, page);
         self.touch(index);
     }
@@ -94,20 +104,34 @@ impl Inode {
         let protection = claim.pid.zip(memory::protection(claim));
         let time = now() + protection.map_or(Nanos::ZERO, |(_, period)| period);
         let mut pages = self.pages.borrow_mut();
-        let Some(page) = pages.get_mut(&index).filter(|page| page.place.0 + GRAIN < time) else { return };
+        let Some(page) = pages
+            .get_mut(&index)
+            .filter(|page| page.place.0 + GRAIN < time)
+        else {
+            return;
+        };
         page.requeue(self, index, time);
         let Some((pid, _)) = protection else { return };
         page.reused = page.protector.replace(pid) == Some(pid);
         if !page.reused {
             drop(pages);
-            PROTECTED.borrow_mut().entry(pid).or_default().push_back((Rc::downgrade(self), index));
+            PROTECTED
+                .borrow_mut()
+                .entry(pid)
+                .or_default()
+                .push_back((Rc::downgrade(self), index));
             keep_within_share(pid);
         }
     }
 
     /// Frees a page that has just been unmapped for not being used, if nothing else wants it.
     pub fn evict_unprotected(&self, index: u64) {
-        if self.pages.borrow().get(&index).is_some_and(|page| !page.is_held() && !page.is_protected()) {
+        if self
+            .pages
+            .borrow()
+            .get(&index)
+            .is_some_and(|page| !page.is_held() && !page.is_protected())
+        {
             self.remove_page(index);
             memory::count_reclaimed();
         }
@@ -191,13 +215,19 @@ pub fn protected_pages(pid: Pid) -> usize {
 /// the process has come back to it. Returns whether there was one.
 fn review_oldest(pid: Pid, spare_reused: bool) -> bool {
     let mut lists = PROTECTED.borrow_mut();
-    let Some(list) = lists.get_mut(&pid) else { return false };
+    let Some(list) = lists.get_mut(&pid) else {
+        return false;
+    };
     let Some((file, index)) = list.pop_front() else {
         lists.remove(&pid);
         return false;
     };
     if let Some(inode) = file.upgrade()
-        && let Some(page) = inode.pages.borrow_mut().get_mut(&index).filter(|page| page.protector == Some(pid))
+        && let Some(page) = inode
+            .pages
+            .borrow_mut()
+            .get_mut(&index)
+            .filter(|page| page.protector == Some(pid))
     {
         if core::mem::take(&mut page.reused) && spare_reused {
             list.push_back((file, index));
@@ -234,11 +264,20 @@ pub async fn unprotect_all(pid: Pid) {
 /// Looks at the page that is first to go, and evicts it unless it is held. Returns whether there
 /// was one that is due, or with `even_protected` one at all that is not held.
 pub fn evict_next(even_protected: bool) -> bool {
-    let first = QUEUE.borrow().first_key_value().map(|(place, name)| (place.0, name.clone()));
-    let Some((time, (inode, index))) = first else { return false };
+    let first = QUEUE
+        .borrow()
+        .first_key_value()
+        .map(|(place, name)| (place.0, name.clone()));
+    let Some((time, (inode, index))) = first else {
+        return false;
+    };
     if time > now() {
-        let last = QUEUE.borrow().last_key_value().map(|(_, name)| name.clone());
-        return even_protected && last.is_some_and(|(inode, index)| evict_or_postpone(&inode, index));
+        let last = QUEUE
+            .borrow()
+            .last_key_value()
+            .map(|(_, name)| name.clone());
+        return even_protected
+            && last.is_some_and(|(inode, index)| evict_or_postpone(&inode, index));
     }
     evict_or_postpone(&inode, index);
     true
@@ -261,7 +300,13 @@ fn evict_or_postpone(inode: &Rc<Inode>, index: u64) -> bool {
 /// Evicts every page that is neither held nor protected, and counts them.
 pub async fn evict_all_unheld() -> usize {
     let (mut from, end, before) = ((Instant(0), 0), (now() + RETRY, u64::MAX), total_pages());
-    while let Some((place, (inode, index))) = { QUEUE.borrow().range(from..end).next().map(|(place, name)| (*place, name.clone())) } {
+    while let Some((place, (inode, index))) = {
+        QUEUE
+            .borrow()
+            .range(from..end)
+            .next()
+            .map(|(place, name)| (*place, name.clone()))
+    } {
         from = (place.0, place.1 + 1);
         inode.evict_unprotected(index);
         checkpoint().await;

@@ -28,7 +28,7 @@ static VOLUME: Late<ext3::Volume> = Late::unset();
 
 /// Mounts the first `size` bytes of the disk, and returns the root folder.
 pub async fn mount(size: u64, disabled: Disabled) -> Result<Rc<dyn Node>, ext3::Error> {
- device::SIZE.init(size);
+    device::SIZE.init(size);
     let cache_bytes = (redline_machine::total_frames() * PAGE_SIZE / 32).min(64 << 20);
     VOLUME.init(ext3::Volume::mount(&Device, cache_bytes).await?);
     commit::start();

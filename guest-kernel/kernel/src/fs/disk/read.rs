@@ -87,7 +87,10 @@ impl Inode {
         let extents = self
             .extents(indices.start * PAGE..size.min(indices.end * PAGE))
             .await?;
-        let count = indices.end.min(size.div_ceil(PAGE)).saturating_sub(indices.start) as usize;
+        let count = indices
+            .end
+            .min(size.div_ceil(PAGE))
+            .saturating_sub(indices.start) as usize;
         match needed {
             true => memory::make_room(count).await?,
             false => ensure(memory::take_spare_room(count), ENOMEM)?,
@@ -165,11 +168,15 @@ impl Inode {
         let window = index / WINDOW;
         let is_missing =
             |window: u64| window * WINDOW < self.page_count() && !self.is_cached(window * WINDOW);
-        if index % (WINDOW / 4) == 1 && (is_missing(window + 1) || is_missing(window + WINDOWS_AHEAD / 2))
+        if index % (WINDOW / 4) == 1
+            && (is_missing(window + 1) || is_missing(window + WINDOWS_AHEAD / 2))
         {
             for ahead in (window + 1..=window + WINDOWS_AHEAD).filter(|&ahead| is_missing(ahead)) {
                 // Whoever comes to need the pages hears of any error.
-                if Box::pin(self.load(ahead * WINDOW..(ahead + 1) * WINDOW, false)).await.is_err() {
+                if Box::pin(self.load(ahead * WINDOW..(ahead + 1) * WINDOW, false))
+                    .await
+                    .is_err()
+                {
                     break;
                 }
             }
