@@ -1,0 +1,186 @@
+//! `/proc` and `/sys`: trees that are described as data, and whose files are made up when read.
+
+mod process;
+mod redline;
+mod system;
+
+use super::{Access, Entry, Kind, Link, Metadata, Node, Transfer, Volume};
+use crate::prelude::*;
+use crate::process::{Pid, Process, Thread, table};
+
+/// What the numbers in a path have picked out.
+#[derive(Clone, Copy)]
+struct Subject {
+    process: Pid,
+    thread: Option<Pid>,
+    /// A descriptor, or a CPU.
+    number: u32,
+}
+
+impl Subject {
+    fn process(self) -> Result<Rc<Process>> {
+        table::process(self.process)
+    }
+}
+
+type Children = &'static [(&'static str, Item)];
+
+enum Item {
+    Folder(Children, Option<&'static Numbered>),
+    Text(fn() -> String),
+    Constant(&'static str),
+    /// A text about a process.
+    About(fn(&Rc<Process>, Subject) -> String),
+    /// The same, for one that takes long or may have to wait.
+    Slow(fn(Rc<Process>) -> Boxed<'static, Vec<u8>>),
+    /// The file through which a process's spec is read and changed.
+    Redline,
+    Link(fn(Subject, &Process) -> Option<Link>),
+}
+
+/// The children of a folder whose names are a prefix and a number.
+struct Numbered {
+    prefix: &'static str,
+    /// The first from this number on.
+    first: fn(Subject, u32) -> Option<(u32, Subject)>,
+    item: Item,
+}
+
+#[derive(Clone, Copy)]
+struct TreeNode {
+    item: &'static Item,
+    subject: Subject,
+    volume: Volume,
+    inode: u64,
+}
+
+fn root(item: &'static Item, volume: Volume) -> Rc<dyn Node> {
+    Rc::new(TreeNode { item, subject: Subject { process: Pid::INIT, thread: None, number: 0 }, volume, inode: 1 })
+}
+
+pub(super) fn proc_folder() -> Rc<dyn Node> {
+    root(&system::PROC, Volume::Processes)
+}
+
+pub(super) fn sys_folder() -> Rc<dyn Node> {
+    root(&system::SYS, Volume::System)
+}
+
+/// Reads a number that is written the one plain way.
+pub fn parse_number(name: &[u8]) -> Option<u32> {
+    let number: u32 = str::from_utf8(name).ok()?.parse().ok()?;
+    (format!("{number}").as_bytes() == name).then_some(number)
+}
+
+/// The position in its folder of the child whose number is 0.
+const NUMBERED: u64 = 256;
+
+impl TreeNode {
+    fn child(self, position: u64, item: &'static Item, subject: Subject) -> Self {
+        /// Spreads the numbers of all paths evenly.
+        const MIXER: u64 = 0x9e37_79b9_7f4a_7c15;
+        Self { item, subject, inode: (self.inode.wrapping_mul(MIXER) >> 12) + position, ..self }
+    }
+
+    /// The children from `position` on, with their positions and names.
+    fn children(self, position: u64) -> impl Iterator<Item = (u64, String, Self)> {
+        let (named, numbered) = match self.item {
+            Item::Folder(named, numbered) => (*named, *numbered),
+            _ => (&[][..], None),
+        };
+        let named = (2..).zip(named).map(move |(at, (name, item))| (at, String::from(*name), self.child(at, item, self.subject)));
+        let from = move |lowest: u64| {
+            let Numbered { prefix, first, item } = numbered?;
+            let (number, subject) = first(self.subject, lowest.try_into().ok()?)?;
+            let at = NUMBERED + u64::from(number);
+            Some((at, format!("{prefix}{number}"), self.child(at, item, subject)))
+        };
+        let numbered = core::iter::successors(from(position.saturating_sub(NUMBERED)), move |(at, ..)| from(at + 1 - NUMBERED));
+        named.filter(move |(at, ..)| *at >= position).chain(numbered)
+    }
+
+    async fn text(self) -> Result<Vec<u8>> {
+        Ok(match self.item {
+            Item::Text(text) => text().into(),
+            Item::Constant(text) => text.as_bytes().into(),
+            Item::About(text) => text(&self.subject.process()?, self.subject).into(),
+            Item::Slow(text) => text(self.subject.process()?).await?,
+            Item::Redline => redline::describe(&*self.subject.process()?).into(),
+            Item::Folder(..) | Item::Link(_) => return Err(EISDIR),
+        })
+    }
+}
+
+impl Node for TreeNode {
+    fn metadata(&self) -> Metadata {
+        let (kind, permissions) = match self.item {
+            Item::Folder(..) => (Kind::Folder, 0o555),
+            Item::Link(_) => (Kind::Symlink, 0o777),
+            Item::Redline => (Kind::File, 0o644),
+            _ => (Kind::File, 0o444),
+        };
+        Metadata::synthetic(self.volume, self.inode, kind, permissions)
+    }
+
+    fn open<'a>(&'a self, _: &'a Thread, flags: u32) -> Boxed<'a, Option<Rc<dyn Node>>> {
+        let allowed = Access::from_open_flags(flags) == Access::READ || matches!(self.item, Item::Redline);
+        let text = || Rc::new(OpenText { node: *self, text: RefCell::new(None) }) as Rc<dyn Node>;
+        ready(ensure(allowed, EACCES).map(|()| (self.metadata().kind() == Kind::File).then(text)))
+    }
+
+    fn has_fixed_names(&self) -> bool {
+        false
+    }
+
+    fn lookup<'a>(&'a self, name: &'a [u8]) -> Boxed<'a, Rc<dyn Node>> {
+        let Item::Folder(named, numbered) = self.item else { return ready(Err(ENOTDIR)) };
+        let number = numbered.and_then(|numbered| parse_number(name.strip_prefix(numbered.prefix.as_bytes())?));
+        let (position, tries) = number.map_or((0, named.len()), |number| (NUMBERED + u64::from(number), 1));
+        let found = self.children(position).take(tries).find(|(_, found, _)| found.as_bytes() == name);
+        ready(found.map(|(.., child)| Rc::new(child) as Rc<dyn Node>).ok_or(ENOENT))
+    }
+
+    fn entries(&self, position: u64) -> Boxed<'_, Vec<Entry>> {
+        let children = self.children(position).map(|(at, name, child)| (at, name.into(), child.metadata()));
+        ready(Ok(Entry::list(self, position, children)))
+    }
+
+    fn read_link<'a>(&'a self, caller: &'a Process) -> Boxed<'a, Link> {
+        let Item::Link(target) = self.item else { return ready(Err(EINVAL)) };
+        ready(target(self.subject, caller).ok_or(ENOENT))
+    }
+}
+
+/// An open file. Its text is made anew each time that it is read from the start.
+struct OpenText {
+    node: TreeNode,
+    text: RefCell<Option<Rc<[u8]>>>,
+}
+
+impl Node for OpenText {
+    fn metadata(&self) -> Metadata {
+        self.node.metadata()
+    }
+
+    fn read<'a>(&'a self, transfer: &'a mut Transfer<'_>) -> Boxed<'a, ()> {
+        Box::pin(async move {
+            let kept = self.text.borrow().clone().filter(|_| transfer.position > 0);
+            let text = match kept {
+                Some(text) => text,
+                None => self.node.text().await?.into(),
+            };
+            self.text.replace(Some(text.clone()));
+            transfer.give_bytes(text.get(transfer.position as usize..).unwrap_or_default()).await
+        })
+    }
+
+    fn write<'a>(&'a self, transfer: &'a mut Transfer<'_>) -> Boxed<'a, ()> {
+        Box::pin(async move {
+            ensure(transfer.remaining() <= PAGE_SIZE, EINVAL)?;
+            let line = transfer.clone().take_bytes(PAGE_SIZE).await?;
+            redline::change(&transfer.thread.process, &*self.node.subject.process()?, &line)?;
+            transfer.advance(line.len());
+            Ok(())
+        })
+    }
+}

@@ -1,0 +1,66 @@
+//! `/proc/PID/redline`: a process's class, spec and counters, and the way to change its spec.
+
+use redline_abi::spec::{Class, Spec};
+
+use crate::prelude::*;
+use crate::process::Process;
+
+fn class_name(class: Class) -> &'static str {
+    match class {
+        Class::Interactive => "Iact",
+        Class::BestEffort => "BE",
+    }
+}
+
+/// A decimal number of `unit`s, with no needless zeros.
+fn decimal(time: Nanos, unit: Nanos) -> String {
+    let text = format!("{}.{:09}", time.0 / unit.0, time.0 % unit.0 * (1_000_000_000 / unit.0));
+    text.trim_end_matches('0').trim_end_matches('.').into()
+}
+
+/// As in a spec table, without the path.
+fn spec_line(spec: Spec) -> String {
+    if spec.class == Class::BestEffort {
+        return class_name(spec.class).into();
+    }
+    let [budget, period] = [spec.budget, spec.period].map(|time| decimal(time, Nanos::from_millis(1)));
+    let flags = ["-", "I", "R", "IR"][usize::from(spec.inherit) + 2 * usize::from(spec.revocable)];
+    let protection = spec.protection.map_or("-".into(), |period| decimal(period, Nanos::from_secs(1)));
+    let io = spec.io_priority.map_or("-".into(), |priority| format!("{priority}"));
+    format!("Iact:{budget}:{period}:{flags}:{protection}:{io}")
+}
+
+pub(super) fn describe(process: &Process) -> String {
+    let Some(cpu) = process.account().map(|account| account.usage()) else { return String::new() };
+    let (memory, fsync) = (process.memory_use(), process.fsync.get());
+    let counters = [
+        ("cpu_us", cpu.time.0 / 1000),
+        ("reserved_us", cpu.reserved_time.0 / 1000),
+        ("periods", cpu.periods),
+        ("deadline_misses", cpu.deadline_misses),
+        ("wakeup_p99_us", cpu.wakeup_latency.p99.0 / 1000),
+        ("resident_pages", memory.resident),
+        ("protected_pages", memory.protected),
+        ("swapped_pages", memory.swapped),
+        ("minor_faults", memory.minor_faults),
+        ("major_faults", memory.major_faults),
+        ("reserve_pages", memory.from_reserve),
+        ("speed_bumps", memory.speed_bumps),
+        ("fsyncs", fsync.count),
+        ("fsync_us", fsync.total.0 / 1000),
+    ];
+    let (class, spec) = (class_name(process.claim().class()), cpu.spec.map_or("-".into(), spec_line));
+    format!("class: {class}\nspec: {spec}\n") + &counters.map(|(name, value)| format!("{name}: {value}\n")).concat()
+}
+
+/// Gives `target` the spec in `line`, through admission. If that refuses it, the target waits for
+/// reactivation as after any refusal, and the write fails with `EBUSY`.
+pub(super) fn change(writer: &Process, target: &Process, line: &[u8]) -> Result {
+    ensure(writer.claim().spec.is_some(), EPERM)?;
+    let entries = redline_specs::parse(&[b"/process:", line].concat()).map_err(|_| EINVAL)?;
+    let [entry] = entries.as_slice() else { return Err(EINVAL) };
+    let account = target.account().ok_or(ESRCH)?;
+    ensure(account.usage().spec.is_none_or(|held| held.revocable || held.class == Class::BestEffort), EPERM)?;
+    account.exec(Some(Spec { revocable: true, ..entry.spec }));
+    ensure(account.claim().class() == entry.spec.class, EBUSY)
+}

@@ -1,0 +1,143 @@
+//! The files that describe the system as a whole.
+
+use redline_machine::{clock, free_frames, heap_frames, table_frames, total_frames};
+
+use super::process::PROCESSES;
+use super::{Item, Numbered, Subject};
+use crate::fs::{Link, disk, pipe};
+use crate::prelude::*;
+use crate::process::{TICK, table};
+use crate::sched::{self, CpuTimes, Task};
+use crate::{RELEASE, memory};
+
+pub(super) const MOUNTS: &str = "\
+/dev/vda / ext3 rw,noatime 0 0
+devtmpfs /dev devtmpfs rw 0 0
+devpts /dev/pts devpts rw 0 0
+proc /proc proc rw 0 0
+sysfs /sys sysfs rw 0 0
+";
+
+pub(super) static PROC: Item = Item::Folder(
+    &[
+        ("cpuinfo", Item::Text(cpu_info)),
+        ("filesystems", Item::Constant("\text3\nnodev\tdevtmpfs\nnodev\tdevpts\nnodev\tproc\nnodev\tsysfs\n")),
+        ("loadavg", Item::Text(load_average)),
+        ("meminfo", Item::Text(memory_info)),
+        ("mounts", Item::Constant(MOUNTS)),
+        ("self", Item::Link(|_, caller| Some(Link::Path(format!("{}", caller.pid.0).into())))),
+        ("stat", Item::Text(statistics)),
+        ("sys", Item::Folder(&[("kernel", Item::Folder(KERNEL, None))], None)),
+        (
+            "thread-self",
+            Item::Link(|_, caller| {
+                let id = caller.threads.borrow().values().find(|thread| thread.task == Task::current())?.id.get();
+                Some(Link::Path(format!("{}/task/{}", caller.pid.0, id.0).into()))
+            }),
+        ),
+        ("tty", Item::Folder(&[("drivers", Item::Constant(TERMINAL_DRIVERS))], None)),
+        ("uptime", Item::Text(uptime)),
+        ("version", Item::Text(|| format!("Linux version {RELEASE}\n"))),
+    ],
+    Some(&PROCESSES),
+);
+
+const KERNEL: super::Children = &[
+    ("osrelease", Item::Text(|| format!("{RELEASE}\n"))),
+    ("ostype", Item::Constant("Linux\n")),
+    ("pid_max", Item::Text(|| format!("{}\n", crate::process::Pid::LAST.0))),
+    ("threads-max", Item::Text(|| format!("{}\n", table::MOST_TASKS))),
+];
+
+const TERMINAL_DRIVERS: &str = "\
+/dev/tty             /dev/tty        5       0 system:/dev/tty
+/dev/console         /dev/console    5       1 system:console
+/dev/ptmx            /dev/ptmx       5       2 system
+pty_slave            /dev/pts      136 0-4095 pty:slave
+";
+
+pub(super) static SYS: Item =
+    Item::Folder(&[("devices", Item::Folder(&[("system", Item::Folder(&[("cpu", CPU)], None))], None))], None);
+
+const CPU: Item = Item::Folder(
+    &[("online", Item::Text(cpu_list)), ("possible", Item::Text(cpu_list)), ("present", Item::Text(cpu_list))],
+    Some(&Numbered {
+        prefix: "cpu",
+        first: |subject, number| ((number as usize) < sched::cpu_count()).then_some((number, Subject { number, ..subject })),
+        item: Item::Folder(&[("online", Item::Constant("1\n"))], None),
+    }),
+);
+
+fn cpu_list() -> String {
+    match sched::cpu_count() {
+        1 => "0\n".into(),
+        count => format!("0-{}\n", count - 1),
+    }
+}
+
+fn cpu_info() -> String {
+    let (count, (vendor, model)) = (sched::cpu_count(), redline_machine::cpu_names());
+    let describe = |cpu| {
+        format!(
+            "processor\t: {cpu}\nvendor_id\t: {vendor}\nmodel name\t: {model}\nphysical id\t: 0\n\
+             siblings\t: {count}\ncore id\t\t: {cpu}\ncpu cores\t: {count}\n\n"
+        )
+    };
+    (0..count).map(describe).collect()
+}
+
+fn hundredths(count: u64) -> String {
+    format!("{}.{:02}", count / 100, count % 100)
+}
+
+fn load_average() -> String {
+    let [one, five, fifteen] = sched::load_averages().map(|load| hundredths((load * 100 + (1 << 15)) >> 16));
+    format!("{one} {five} {fifteen} {}/{} {}\n", sched::busy_tasks(), table::thread_count(), table::last_id().0)
+}
+
+fn total_times() -> CpuTimes {
+    (0..sched::cpu_count()).map(sched::cpu_times).fold(CpuTimes::default(), |sum, times| CpuTimes {
+        user: sum.user + times.user,
+        kernel: sum.kernel + times.kernel,
+        idle: sum.idle + times.idle,
+        stolen: sum.stolen + times.stolen,
+    })
+}
+
+fn uptime() -> String {
+    format!("{} {}\n", hundredths(now().0 / TICK.0), hundredths(total_times().idle.0 / TICK.0))
+}
+
+fn statistics() -> String {
+    let line = |name: String, times: CpuTimes| {
+        let [user, kernel, idle, stolen] = [times.user, times.kernel, times.idle, times.stolen].map(|time| time.0 / TICK.0);
+        format!("{name} {user} 0 {kernel} {idle} 0 0 0 {stolen} 0 0\n")
+    };
+    let each: String = (0..sched::cpu_count()).map(|cpu| line(format!("cpu{cpu}"), sched::cpu_times(cpu))).collect();
+    let boot = clock::boot_time().0 / Nanos::from_secs(1).0;
+    format!("{}{each}btime {boot}\nprocs_running {}\n", line("cpu ".into(), total_times()), sched::busy_tasks())
+}
+
+fn memory_info() -> String {
+    let (cached, kernel) = (
+        disk::cache::total_pages(),
+        heap_frames() + table_frames() + pipe::total_pages(),
+    );
+    [
+        ("MemTotal:", total_frames()),
+        ("MemFree:", free_frames()),
+        ("MemAvailable:", memory::available()),
+        ("Buffers:", 0),
+        ("Cached:", cached),
+        ("SwapTotal:", memory::total_slots()),
+        ("SwapFree:", memory::free_slots()),
+        (
+            "AnonPages:",
+            total_frames().saturating_sub(free_frames() + cached + kernel),
+        ),
+        ("Slab:", heap_frames() + pipe::total_pages()),
+        ("PageTables:", table_frames()),
+    ]
+    .map(|(name, pages)| format!("{name:<16}{:>8} kB\n", pages * PAGE_SIZE / 1024))
+    .concat()
+}

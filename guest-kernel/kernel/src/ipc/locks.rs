@@ -1,0 +1,135 @@
+//! Advisory file locks.
+
+use crate::fs::File;
+use crate::prelude::*;
+use crate::process::{Pid, Thread};
+use crate::sched::WaitQueue;
+
+/// The most locks on one file.
+const MOST_LOCKS: usize = 4096;
+
+/// Who holds a lock, which says what kind it is.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Owner {
+    /// A POSIX record lock.
+    Process(Pid),
+    /// A record lock of an open file.
+    OpenFile(*const File),
+    /// A `flock` lock. These know nothing of record locks.
+    Flock(*const File),
+}
+
+#[derive(Clone)]
+pub struct Lock {
+    pub owner: Owner,
+    pub bytes: Range<u64>,
+    pub exclusive: bool,
+}
+
+type FileId = (u8, u64);
+
+#[derive(Default)]
+struct Locks {
+    held: RefCell<Vec<Lock>>,
+    released: WaitQueue,
+}
+
+static FILES: Global<RefCell<BTreeMap<FileId, Rc<Locks>>>> = Global::new(RefCell::new(BTreeMap::new()));
+/// Which process each waits for, by which deadlocks are found.
+static WAITS: Global<RefCell<BTreeMap<Pid, Pid>>> = Global::new(RefCell::new(BTreeMap::new()));
+
+fn id(file: &File) -> FileId {
+    let metadata = file.place.node.metadata();
+    (metadata.volume as u8, metadata.inode)
+}
+
+impl Lock {
+    fn conflicts_with(&self, other: &Self) -> bool {
+        matches!(self.owner, Owner::Flock(_)) == matches!(other.owner, Owner::Flock(_))
+            && self.owner != other.owner
+            && (self.exclusive || other.exclusive)
+            && self.bytes.start < other.bytes.end
+            && other.bytes.start < self.bytes.end
+    }
+}
+
+impl Locks {
+    fn obstacle(&self, wanted: &Lock) -> Option<Lock> {
+        self.held.borrow().iter().find(|held| held.conflicts_with(wanted)).cloned()
+    }
+
+    fn remove(&self, owner: Owner, bytes: &Range<u64>) {
+        let remains = |lock: Lock| {
+            let parts = match lock.owner == owner {
+                true => [lock.bytes.start..lock.bytes.end.min(bytes.start), lock.bytes.start.max(bytes.end)..lock.bytes.end],
+                false => [lock.bytes.clone(), 0..0],
+            };
+            parts.into_iter().filter(|part| !part.is_empty()).map(move |bytes| Lock { bytes, ..lock })
+        };
+        self.held.replace(self.held.take().into_iter().flat_map(remains).collect());
+        self.released.wake_all();
+    }
+
+    /// Adds a lock in place of its owner's others there, joined to any like it that it touches.
+    fn insert(&self, mut new: Lock) {
+        self.remove(new.owner, &new.bytes);
+        let mut held = self.held.borrow_mut();
+        held.retain(|old| {
+            let joins = (old.owner, old.exclusive) == (new.owner, new.exclusive)
+                && (old.bytes.end == new.bytes.start || new.bytes.end == old.bytes.start);
+            if joins {
+                new.bytes = old.bytes.start.min(new.bytes.start)..old.bytes.end.max(new.bytes.end);
+            }
+            !joins
+        });
+        let index = held.partition_point(|old| old.bytes.start < new.bytes.start);
+        held.insert(index, new);
+    }
+}
+
+/// The first lock that stands in the way of `wanted`.
+pub fn obstacle(file: &File, wanted: &Lock) -> Option<Lock> {
+    FILES.borrow().get(&id(file))?.obstacle(wanted)
+}
+
+/// Takes a lock. If another is in the way it waits, or else fails with `EAGAIN`.
+pub async fn acquire(thread: &Thread, file: &File, wanted: Lock, wait: bool) -> Result {
+    let locks = FILES.borrow_mut().entry(id(file)).or_default().clone();
+    let attempt = || match (wanted.owner, locks.obstacle(&wanted).map(|lock| lock.owner)) {
+        (_, None) => Some(ensure(locks.held.borrow().len() < MOST_LOCKS, ENOLCK)),
+        _ if !wait => Some(Err(EAGAIN)),
+        (Owner::Process(waiter), Some(Owner::Process(holder))) => {
+            let mut waits = WAITS.borrow_mut();
+            let chain = core::iter::successors(Some(holder), |pid| waits.get(pid).copied());
+            let deadlock = chain.take(10).any(|pid| pid == waiter);
+            waits.insert(waiter, holder);
+            deadlock.then_some(Err(EDEADLK))
+        }
+        _ => None,
+    };
+    let result = thread.wait(&[&locks.released], None, attempt).await.flatten();
+    WAITS.borrow_mut().remove(&thread.process.pid);
+    if result.is_ok() {
+        locks.insert(wanted);
+    }
+    forget_if_unused(file, locks);
+    result
+}
+
+pub fn release(file: &File, owner: Owner, bytes: Range<u64>) {
+    // Most files are closed while no lock exists at all.
+    if FILES.borrow().is_empty() {
+        return;
+    }
+    let locks = FILES.borrow().get(&id(file)).cloned();
+    if let Some(locks) = locks {
+        locks.remove(owner, &bytes);
+        forget_if_unused(file, locks);
+    }
+}
+
+fn forget_if_unused(file: &File, locks: Rc<Locks>) {
+    if Rc::strong_count(&locks) == 2 && locks.held.borrow().is_empty() {
+        FILES.borrow_mut().remove(&id(file));
+    }
+}

@@ -1,0 +1,78 @@
+//! `signalfd`: pending signals, read from a file. They are those of whoever reads.
+
+use crate::fs::{Events, Metadata, Node, Transfer};
+use crate::prelude::*;
+use crate::process::table;
+use crate::sched::{Task, WaitQueue};
+use crate::signal::{self, Info, Set, Signal};
+
+pub struct SignalFd(pub Cell<Set>);
+
+/// `struct signalfd_siginfo`.
+#[derive(FromBytes, Immutable, IntoBytes)]
+#[repr(C)]
+struct Record {
+    signal: u32,
+    errno: i32,
+    code: i32,
+    pid: u32,
+    uid: u32,
+    fd: i32,
+    timer: u32,
+    band: u32,
+    overruns: u32,
+    trap: u32,
+    status: u32,
+    integer: u32,
+    pointer: u64,
+    unused: [u64; 9],
+}
+
+impl From<Info> for Record {
+    fn from(Info { signal, code, fields: [first, value, ..] }: Info) -> Self {
+        let plain = Self { signal: signal.number(), code, ..Self::new_zeroed() };
+        let with_value = Self { integer: value as u32, pointer: value, ..plain };
+        match code {
+            linux::SI_TIMER => Self { timer: first as u32, overruns: (first >> 32) as u32, ..with_value },
+            1.. if signal == Signal::CHLD => Self { pid: first as u32, status: value as u32, ..plain },
+            _ => Self { pid: first as u32, ..with_value },
+        }
+    }
+}
+
+impl Node for SignalFd {
+    fn metadata(&self) -> Metadata {
+        super::anonymous()
+    }
+
+    fn is_seekable(&self) -> bool {
+        false
+    }
+
+    fn read<'a>(&'a self, transfer: &'a mut Transfer<'_>) -> Boxed<'a, ()> {
+        Box::pin(async move {
+            let thread = transfer.thread;
+            ensure(transfer.remaining() >= size_of::<Record>(), EINVAL)?;
+            transfer.wait(signal::queued(), || thread.pending() & self.0.get() != Set(0)).await?;
+            while transfer.remaining() >= size_of::<Record>()
+                && let Some(info) = thread.take_signal(self.0.get())
+            {
+                transfer.give_bytes(Record::from(info).as_bytes()).await?;
+            }
+            Ok(())
+        })
+    }
+
+    fn poll(&self) -> Events {
+        let task = Task::current();
+        let process = task.pid().and_then(|pid| table::process(pid).ok());
+        let pending = process.and_then(|process| {
+            process.threads.borrow().values().find(|thread| thread.task == task).map(|thread| thread.pending())
+        });
+        Events::when(pending.unwrap_or_default() & self.0.get() != Set(0), false)
+    }
+
+    fn changed(&self) -> Option<&WaitQueue> {
+        Some(signal::queued())
+    }
+}

@@ -1,0 +1,100 @@
+//! The timers of `timer_create`.
+//!
+//! Like the real interval timer, one is set again only when its signal has been taken. The periods
+//! that passed meanwhile are its overruns.
+
+use super::{Pid, Process, table};
+use crate::clock::Clock;
+use crate::prelude::*;
+use crate::sched::{Schedule, Timer};
+use crate::signal::{Info, Signal};
+
+/// The most that a process can have.
+const MOST: usize = 1024;
+
+/// How a timer tells of an expiry.
+#[derive(Clone, Copy)]
+pub struct Notice {
+    pub signal: Option<Signal>,
+    /// What the signal carries. By default it is the timer's id.
+    pub value: Option<u64>,
+    /// The one thread that is to get it.
+    pub thread: Option<Pid>,
+}
+
+pub struct PosixTimer {
+    pub clock: Clock,
+    notice: Notice,
+    pub schedule: Option<Schedule>,
+    timer: Option<Timer>,
+    /// Its signal is pending.
+    queued: bool,
+    pub overruns: u32,
+}
+
+#[derive(Default)]
+pub struct PosixTimers(RefCell<BTreeMap<u32, PosixTimer>>);
+
+impl PosixTimers {
+    pub fn create(&self, clock: Clock, notice: Notice) -> Result<u32> {
+        let mut timers = self.0.borrow_mut();
+        ensure(timers.len() < MOST, EAGAIN)?;
+        let id = timers.last_key_value().map_or(0, |(last, _)| last + 1);
+        ensure(id <= i32::MAX as u32, EAGAIN)?;
+        timers.insert(id, PosixTimer { clock, notice, schedule: None, timer: None, queued: false, overruns: 0 });
+        Ok(id)
+    }
+
+    pub fn with<T>(&self, id: u32, visit: impl FnOnce(&mut PosixTimer) -> T) -> Result<T> {
+        self.0.borrow_mut().get_mut(&id).map(visit).ok_or(EINVAL)
+    }
+
+    pub fn delete(&self, id: u32) -> Result {
+        self.0.borrow_mut().remove(&id).map(drop).ok_or(EINVAL)
+    }
+
+    pub(super) fn clear(&self) {
+        self.0.take();
+    }
+}
+
+impl Process {
+    pub fn set_posix_timer(self: &Rc<Self>, id: u32, schedule: Option<Schedule>) -> Result {
+        let process = Rc::downgrade(self);
+        let fire = move || process.upgrade().into_iter().for_each(|process| process.fire_posix_timer(id));
+        self.posix_timers.with(id, |timer| {
+            timer.schedule = schedule;
+            timer.timer = schedule.map(|schedule| Timer::call(schedule.due, fire));
+        })
+    }
+
+    fn fire_posix_timer(self: &Rc<Self>, id: u32) {
+        let fired = self.posix_timers.with(id, |timer| {
+            timer.timer = None;
+            (timer.notice, core::mem::replace(&mut timer.queued, true))
+        });
+        let Ok((Notice { signal: Some(signal), value, thread }, false)) = fired else { return };
+        let info = Info { signal, code: linux::SI_TIMER, fields: [id.into(), value.unwrap_or(id.into()), 0, 0] };
+        let thread = thread.and_then(|id| table::thread(id).ok()).filter(|thread| thread.process.pid == self.pid);
+        _ = self.queue(thread.as_deref(), info);
+        if !self.threads.borrow().values().any(|thread| thread.pending().contains(signal)) {
+            // It is ignored.
+            _ = self.posix_timers.with(id, |timer| timer.queued = false);
+        }
+    }
+
+    /// Call this when a timer's signal is taken. It adds the overruns to `info`.
+    pub fn restart_posix_timer(self: &Rc<Self>, info: &mut Info) {
+        let (id, time) = (info.fields[0] as u32, now());
+        let next = self.posix_timers.with(id, |timer| {
+            timer.queued = false;
+            let fired = timer.schedule.filter(|_| timer.timer.is_none())?;
+            timer.overruns = fired.missed(time).min(i32::MAX as u64) as u32;
+            info.fields[0] |= u64::from(timer.overruns) << 32;
+            Some(fired.after(time))
+        });
+        if let Ok(Some(next)) = next {
+            _ = self.set_posix_timer(id, next);
+        }
+    }
+}

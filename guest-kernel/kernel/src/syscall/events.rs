@@ -1,0 +1,81 @@
+//! epoll, eventfd and signalfd.
+
+use super::descriptors::{file_flags, install};
+use super::signal::{check_set_size, wait_with_mask};
+use super::time::{Timespec, UserTime};
+use crate::fs::{Fd, File};
+use crate::ipc::epoll::{Epoll, Event};
+use crate::ipc::eventfd::EventFd;
+use crate::ipc::signalfd::SignalFd;
+use crate::memory::UserPtr;
+use crate::prelude::*;
+use crate::process::Thread;
+use crate::signal::Set;
+
+pub async fn eventfd(thread: &Thread, count: u32, flags: u32) -> Result<Fd> {
+    let node = EventFd::new(count.into(), flags & linux::EFD_SEMAPHORE != 0);
+    install(thread, File::anonymous(node, "anon_inode:[eventfd]", file_flags(flags & !linux::EFD_SEMAPHORE)?), flags)
+}
+
+pub async fn signalfd(thread: &Thread, fd: Fd, set: UserPtr<Set>, size: usize, flags: u32) -> Result<Fd> {
+    check_set_size(size)?;
+    let (set, flags) = (set.read(thread).await? & !Set::UNBLOCKABLE, file_flags(flags)?);
+    if fd == Fd(-1) {
+        return install(thread, File::anonymous(Rc::new(SignalFd(Cell::new(set))), "anon_inode:[signalfd]", flags), flags);
+    }
+    thread.process.files.get(fd)?.node_as::<SignalFd>().ok_or(EINVAL)?.0.set(set);
+    crate::signal::queued().wake_all();
+    Ok(fd)
+}
+
+pub async fn epoll_create(thread: &Thread, size: i32, flags: u32) -> Result<Fd> {
+    ensure(size > 0 && flags & !linux::O_CLOEXEC == 0, EINVAL)?;
+    install(thread, File::anonymous(Rc::<Epoll>::default(), "anon_inode:[eventpoll]", 0), flags)
+}
+
+pub async fn epoll_ctl(thread: &Thread, epoll: Fd, operation: u32, fd: Fd, event: UserPtr<Event>) -> Result {
+    let event = if operation == linux::EPOLL_CTL_DEL { Event::new_zeroed() } else { event.read(thread).await? };
+    let (epoll, file) = (thread.process.files.get(epoll)?, thread.process.files.get(fd)?);
+    ensure(file.node.changed().is_some(), EPERM)?;
+    let epoll = epoll.node_as::<Epoll>().ok_or(EINVAL)?;
+    match operation {
+        linux::EPOLL_CTL_ADD => epoll.add(fd, &file, event),
+        linux::EPOLL_CTL_MOD => epoll.modify(fd, &file, event),
+        linux::EPOLL_CTL_DEL => epoll.remove(fd, &file),
+        _ => Err(EINVAL),
+    }
+}
+
+async fn wait(thread: &Thread, fd: Fd, out: UserPtr<Event>, most: i32, timeout: Option<Nanos>) -> Result<usize> {
+    /// Any more are left for the next call.
+    const BATCH: usize = 512;
+    let most = usize::try_from(most).ok().filter(|&most| most > 0).ok_or(EINVAL)?;
+    let file = thread.process.files.get(fd)?;
+    let (epoll, queue) = file.node_as::<Epoll>().zip(file.node.changed()).ok_or(EINVAL)?;
+    let collect = || Some(epoll.collect(most.min(BATCH))).filter(|events| !events.is_empty());
+    let events = match thread.wait(&[queue], timeout.map(|timeout| now() + timeout), collect).await {
+        Err(error) if error == ETIMEDOUT => Vec::new(),
+        result => result.map_err(|_| EINTR)?,
+    };
+    thread.signals.restore_mask();
+    out.write_array(thread, &events).await.and(Ok(events.len()))
+}
+
+pub async fn epoll_pwait(thread: &Thread, fd: Fd, out: UserPtr<Event>, most: i32, millis: i32, mask: UserPtr<Set>, size: usize) -> Result<usize> {
+    wait_with_mask(thread, mask, size).await?;
+    wait(thread, fd, out, most, u64::try_from(millis).ok().map(Nanos::from_millis)).await
+}
+
+pub async fn epoll_pwait2(
+    thread: &Thread,
+    fd: Fd,
+    out: UserPtr<Event>,
+    most: i32,
+    timeout: UserPtr<Timespec>,
+    mask: UserPtr<Set>,
+    size: usize,
+) -> Result<usize> {
+    let timeout = timeout.read_optional(thread).await?.map(Timespec::span).transpose()?;
+    wait_with_mask(thread, mask, size).await?;
+    wait(thread, fd, out, most, timeout).await
+}
