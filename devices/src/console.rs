@@ -4,8 +4,8 @@ use std::io::{self, Read, Write};
 
 use virtio_bindings::virtio_ids::VIRTIO_ID_CONSOLE;
 
-use crate::Device;
 use crate::queue::{Request, Server};
+use crate::{Device, Service};
 
 const BUFFER_SIZE: usize = 64 << 10;
 /// Columns, rows, ports and the emergency register, none of which is offered.
@@ -27,7 +27,10 @@ pub fn console(input: Option<Box<dyn Read + Send>>, output: Box<dyn Write + Send
         id: VIRTIO_ID_CONSOLE,
         features: 0,
         config: vec![0; CONFIG_SIZE],
-        queues: vec![receiver, Some(Box::new(Transmitter { output, buffer }))],
+        service: Service::InOrder(vec![
+            receiver,
+            Some(Box::new(Transmitter { output, buffer })),
+        ]),
     }
 }
 

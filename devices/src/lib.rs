@@ -1,18 +1,21 @@
 //! Block, console and GPU devices on the virtio 1.2 MMIO transport.
 //!
-//! [`block`], [`console`] and [`gpu`] each describe a [`Device`], and [`Mmio`] puts one behind
-//! registers. Every queue is served by a thread of its own, so one that waits for the host holds
-//! up no other. Nothing here needs KVM, and nothing trusts the driver.
+//! [`block::Disk`], [`console`] and [`gpu`] each describe a [`Device`], and [`Mmio`] puts one behind
+//! registers. Every device has threads of its own, so one that waits for the host holds up no
+//! other. Nothing here needs KVM, and nothing trusts the driver.
 
-#![forbid(unsafe_code)]
+#![deny(unsafe_code)]
 
-mod block;
+pub mod block;
+mod chain;
 mod console;
 mod gpu;
 mod mmio;
 mod queue;
 
-pub use block::block;
+use std::io;
+use std::sync::Arc;
+
 pub use console::console;
 pub use gpu::{Display, Frame, gpu};
 pub use mmio::Mmio;
@@ -26,6 +29,15 @@ pub struct Device {
     features: u64,
     /// Its configuration space, which never changes.
     config: Vec<u8>,
-    /// The server of each queue. Buffers on a queue without one are never used.
-    queues: Vec<Option<Box<dyn queue::Server>>>,
+    service: Service,
 }
+
+/// Who serves a device's queues.
+enum Service {
+    /// A thread for each queue that has a server. Buffers on the others are never used.
+    InOrder(Vec<Option<Box<dyn queue::Server>>>),
+    /// The device starts its own threads for so many queues.
+    Joint(usize, Box<Starter>),
+}
+
+type Starter = dyn FnOnce(Vec<Arc<queue::Queue>>) -> io::Result<()> + Send;

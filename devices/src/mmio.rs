@@ -10,8 +10,8 @@ use virtio_queue::QueueT;
 use vm_memory::GuestMemoryMmap;
 use vmm_sys_util::eventfd::EventFd;
 
-use crate::Device;
 use crate::queue::{self, Queue, Shared};
+use crate::{Device, Service};
 
 const MAGIC: u32 = u32::from_le_bytes(*b"virt");
 const VENDOR: u32 = u32::from_le_bytes(*b"RDLN");
@@ -50,20 +50,31 @@ impl Mmio {
                 memory,
                 interrupt,
                 interrupt_status: 0.into(),
+                features: 0.into(),
                 needs_reset: false.into(),
                 removed: false.into(),
             }),
             queues: Vec::new(),
             registers: Mutex::default(),
         };
-        for (index, server) in device.queues.into_iter().enumerate() {
-            let queue = Arc::new(Queue::new(mmio.shared.clone())?);
-            mmio.queues.push(queue.clone());
-            if let Some(mut server) = server {
-                thread::Builder::new()
-                    .name(format!("{}-{index}", device.name))
-                    .spawn(move || queue.run(&mut *server))?;
+        let count = match &device.service {
+            Service::InOrder(servers) => servers.len(),
+            Service::Joint(count, _) => *count,
+        };
+        for _ in 0..count {
+            mmio.queues.push(Arc::new(Queue::new(mmio.shared.clone())?));
+        }
+        match device.service {
+            Service::InOrder(servers) => {
+                for (index, server) in servers.into_iter().enumerate() {
+                    let Some(mut server) = server else { continue };
+                    let queue = mmio.queues[index].clone();
+                    thread::Builder::new()
+                        .name(format!("{}-{index}", device.name))
+                        .spawn(move || queue.run(&mut *server))?;
+                }
             }
+            Service::Joint(_, start) => start(mmio.queues.clone())?,
         }
         Ok(mmio)
     }
@@ -167,6 +178,7 @@ impl Mmio {
         }
         registers.status |= added;
         if added & VIRTIO_CONFIG_S_DRIVER_OK != 0 {
+            self.shared.features.store(accepted, Ordering::SeqCst);
             self.queues.iter().for_each(|queue| queue.start());
         }
     }

@@ -1,8 +1,8 @@
 //! A virtqueue, and the loop that serves it.
 
 use std::io::{self, Read, Write};
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering, fence};
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering, fence};
+use std::sync::{Arc, Mutex, MutexGuard, RwLock, RwLockReadGuard};
 
 use virtio_bindings::virtio_mmio::{VIRTIO_MMIO_INT_CONFIG, VIRTIO_MMIO_INT_VRING};
 use virtio_bindings::virtio_ring::VRING_AVAIL_F_NO_INTERRUPT;
@@ -29,6 +29,8 @@ pub struct Shared {
     pub memory: GuestMemoryMmap,
     pub interrupt: EventFd,
     pub interrupt_status: AtomicU32,
+    /// The feature bits that the driver accepted.
+    pub features: AtomicU64,
     /// The driver corrupted a ring.
     pub needs_reset: AtomicBool,
     /// The device is gone, and its threads should end.
@@ -49,8 +51,10 @@ fn signal(event: &EventFd) {
 }
 
 pub struct Queue {
-    device: Arc<Shared>,
+    pub device: Arc<Shared>,
     state: Mutex<State>,
+    /// Held for reading while the host works on the guest's buffers, which a reset waits out.
+    loans: RwLock<()>,
     pub kick: EventFd,
 }
 
@@ -60,9 +64,11 @@ struct State {
     running: bool,
     /// Counts resets. A request from before one must no longer touch the guest.
     epoch: u64,
+    /// Chains that have been taken and not yet returned.
+    in_flight: u16,
 }
 
-type Chain<'a> = DescriptorChain<&'a GuestMemoryMmap>;
+pub type Chain<'a> = DescriptorChain<&'a GuestMemoryMmap>;
 
 impl Queue {
     pub fn new(device: Arc<Shared>) -> io::Result<Self> {
@@ -72,7 +78,9 @@ impl Queue {
                 ring: virtio_queue::Queue::new(MAX_SIZE).map_err(io::Error::other)?,
                 running: false,
                 epoch: 0,
+                in_flight: 0,
             }),
+            loans: RwLock::default(),
             kick: EventFd::new(EFD_CLOEXEC)?,
         })
     }
@@ -96,10 +104,18 @@ impl Queue {
     }
 
     pub fn reset(&self) {
+        let _no_loans = self.loans.write().expect("no holder of the lock panics");
         let mut state = self.state();
         state.ring.reset();
         state.running = false;
         state.epoch += 1;
+        state.in_flight = 0;
+    }
+
+    /// Keeps the driver from taking back the buffers of this epoch, unless it already has.
+    pub fn borrow(&self, epoch: u64) -> Option<RwLockReadGuard<'_, ()>> {
+        let loan = self.loans.read().expect("no holder of the lock panics");
+        (self.state().epoch == epoch).then_some(loan)
     }
 
     /// Serves requests until the device is removed.
@@ -121,26 +137,33 @@ impl Queue {
         }
     }
 
-    fn pop(&self) -> Option<(Chain<'_>, u64)> {
+    /// The next chain, and the epoch that it belongs to.
+    pub fn pop(&self) -> Option<(Chain<'_>, u64)> {
         let mut state = self.state();
         if !state.running || !state.ring.ready() {
             return None;
         }
         match state.ring.iter(&self.device.memory).map(|mut it| it.next()) {
-            Ok(chain) => Some((chain?, state.epoch)),
-            Err(_) => {
+            Ok(None) => None,
+            Ok(Some(chain)) if state.in_flight < state.ring.size() => {
+                state.in_flight += 1;
+                Some((chain, state.epoch))
+            }
+            // The ring is corrupt, or offers a descriptor that is still in use.
+            _ => {
                 self.give_up(&mut state);
                 None
             }
         }
     }
 
-    fn complete(&self, epoch: u64, head: u16, written: u32) {
+    pub fn complete(&self, epoch: u64, head: u16, written: u32) {
         let memory = &self.device.memory;
         let mut state = self.state();
         if state.epoch != epoch {
             return;
         }
+        state.in_flight -= 1;
         if state.ring.add_used(memory, head, written).is_err() {
             return self.give_up(&mut state);
         }
@@ -198,13 +221,6 @@ impl<'a> Request<'a> {
         let mut value = T::new_zeroed();
         self.read_exact(value.as_mut_bytes())?;
         Ok(value)
-    }
-
-    /// Writes the last byte of the reply, and leaves any before it as they are.
-    pub fn write_last(&mut self, byte: u8) -> io::Result<()> {
-        let skipped = self.writable().saturating_sub(1);
-        self.writer = self.writer.split_at(skipped).map_err(io::Error::other)?;
-        self.write_all(&[byte])
     }
 
     /// Copies to or from the guest, unless the driver has taken its buffers back by a reset.

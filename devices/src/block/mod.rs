@@ -1,88 +1,85 @@
-//! A read-only block device (virtio 1.2, section 5.2).
+//! A block device (virtio 1.2, section 5.2) with a queue for each class of task (§5).
+//!
+//! Three threads serve it. The dispatcher takes requests from both queues, lets
+//! [`redline_policy::io`] order them, keeps the model's time and does the reads. The writer does the
+//! writes and the flusher the flushes, since the host can keep either waiting for long.
 
-use std::fs::File;
-use std::io::{self, Write};
-use std::os::unix::fs::FileExt;
+mod dispatch;
+mod host;
+mod job;
+mod model;
+mod storage;
+mod usage;
+mod workers;
 
-use virtio_bindings::virtio_blk::*;
+use std::io;
+use std::sync::Arc;
+
+use redline_abi::block::FEATURE_CLASSES;
+pub use redline_policy::io::Discipline;
+use virtio_bindings::virtio_blk::{VIRTIO_BLK_F_FLUSH, VIRTIO_BLK_F_MQ, VIRTIO_BLK_F_SEG_MAX};
 use virtio_bindings::virtio_ids::VIRTIO_ID_BLOCK;
-use zerocopy::little_endian::{U32, U64};
-use zerocopy::{FromBytes, IntoBytes};
+use virtio_bindings::virtio_ring::VIRTIO_RING_F_INDIRECT_DESC;
 
-use crate::Device;
-use crate::queue::{Request, Server};
+use self::dispatch::Dispatcher;
+pub use self::model::Model;
+use self::storage::Storage;
+pub use self::storage::{Backing, HostFailure};
+pub use self::usage::{Ledger, Usage};
+use crate::queue::MAX_SIZE;
+use crate::{Device, Service};
 
-const SECTOR_SIZE: u64 = 512;
-/// A longer read is served in pieces.
-const BUFFER_SIZE: usize = 256 << 10;
-const SERIAL: &[u8; VIRTIO_BLK_ID_BYTES as usize] = b"redline\0\0\0\0\0\0\0\0\0\0\0\0\0";
+const QUEUES: u16 = 2;
+const FEATURES: u64 = 1 << VIRTIO_BLK_F_SEG_MAX
+    | 1 << VIRTIO_BLK_F_FLUSH
+    | 1 << VIRTIO_BLK_F_MQ
+    | 1 << VIRTIO_RING_F_INDIRECT_DESC
+    | FEATURE_CLASSES;
 
-/// A disk that holds the whole sectors of `image`.
-pub fn block(image: File) -> io::Result<Device> {
-    let sectors = image.metadata()?.len() / SECTOR_SIZE;
-    let disk = Disk {
-        image,
-        sectors,
-        buffer: vec![0; BUFFER_SIZE],
-    };
-    Ok(Device {
-        name: "block",
-        id: VIRTIO_ID_BLOCK,
-        features: 1 << VIRTIO_BLK_F_RO,
-        config: sectors.to_le_bytes().into(),
-        queues: vec![Some(Box::new(disk))],
-    })
+/// A disk, before it is a device.
+pub struct Disk {
+    /// The files that hold its sectors, end to end.
+    pub backings: Vec<Backing>,
+    /// How long its transfers take.
+    pub model: Model,
+    /// The order in which it serves requests.
+    pub discipline: Discipline,
+    /// Where it counts what each process asks of it, if anywhere.
+    pub ledger: Option<Ledger>,
+    /// Is told of the host's first failure to read, and of its first to write.
+    pub on_failure: Box<dyn Fn(HostFailure) + Send + Sync>,
 }
 
-#[derive(FromBytes, IntoBytes)]
-#[repr(C)]
-struct Header {
-    kind: U32,
-    _reserved: U32,
-    sector: U64,
-}
+/// Takes a disk's files away from the guest.
+pub struct Plug(Arc<Storage>);
 
-struct Disk {
-    image: File,
-    sectors: u64,
-    buffer: Vec<u8>,
-}
-
-impl Server for Disk {
-    fn serve(&mut self, request: &mut Request) -> io::Result<()> {
-        let status = match self.execute(request) {
-            Ok(()) => VIRTIO_BLK_S_OK,
-            Err(error) if error.kind() == io::ErrorKind::Unsupported => VIRTIO_BLK_S_UNSUPP,
-            Err(_) => VIRTIO_BLK_S_IOERR,
-        };
-        request.write_last(status as u8)
+impl Plug {
+    /// Waits for any write in progress, and makes all later ones fail.
+    pub fn pull(self) {
+        self.0.seal();
     }
 }
 
 impl Disk {
-    fn execute(&mut self, request: &mut Request) -> io::Result<()> {
-        let header: Header = request.read_value()?;
-        // The last byte is for the status.
-        let room = request.writable().saturating_sub(1);
-        match header.kind.get() {
-            VIRTIO_BLK_T_IN => self.read(header.sector.get(), room, request),
-            VIRTIO_BLK_T_OUT => Err(io::ErrorKind::ReadOnlyFilesystem.into()),
-            VIRTIO_BLK_T_GET_ID => request.write_all(&SERIAL[..room.min(SERIAL.len())]),
-            _ => Err(io::ErrorKind::Unsupported.into()),
-        }
-    }
-
-    fn read(&mut self, sector: u64, len: usize, request: &mut Request) -> io::Result<()> {
-        let end = sector.saturating_add(len as u64 / SECTOR_SIZE);
-        if end > self.sectors || !(len as u64).is_multiple_of(SECTOR_SIZE) {
-            return Err(io::ErrorKind::InvalidInput.into());
-        }
-        for done in (0..len).step_by(BUFFER_SIZE) {
-            let piece = &mut self.buffer[..BUFFER_SIZE.min(len - done)];
-            let offset = sector * SECTOR_SIZE + done as u64;
-            self.image.read_exact_at(piece, offset)?;
-            request.write_all(piece)?;
-        }
-        Ok(())
+    /// The device, and the means to stop it writing.
+    pub fn into_device(self) -> io::Result<(Device, Plug)> {
+        let storage = Arc::new(Storage::new(self.backings, self.on_failure)?);
+        let plug = Plug(storage.clone());
+        // `capacity`, `seg_max` and `num_queues` of `virtio_blk_config`.
+        let mut config = vec![0; 36];
+        config[..8].copy_from_slice(&storage.sectors().to_le_bytes());
+        config[12..14].copy_from_slice(&(MAX_SIZE - 2).to_le_bytes());
+        config[34..].copy_from_slice(&QUEUES.to_le_bytes());
+        let start = move |queues| {
+            Dispatcher::start(queues, storage, self.model, self.discipline, self.ledger)
+        };
+        let device = Device {
+            name: "block",
+            id: VIRTIO_ID_BLOCK,
+            features: FEATURES,
+            config,
+            service: Service::Joint(QUEUES.into(), Box::new(start)),
+        };
+        Ok((device, plug))
     }
 }

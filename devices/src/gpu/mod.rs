@@ -13,8 +13,8 @@ use self::protocol::{
     AttachBacking, Create, DisplayMode, Flush, Header, Rect, Refusal, SetScanout, Transfer,
 };
 use self::resource::{Backing, Resource};
-use crate::Device;
 use crate::queue::{Request, Server};
+use crate::{Device, Service};
 
 const MAX_RESOURCES: usize = 64;
 /// Of all resources together: 64 MiB.
@@ -58,7 +58,7 @@ pub fn gpu(width: u32, height: u32, display: Box<dyn Display>) -> Device {
         id: VIRTIO_ID_GPU,
         features: 0,
         config: config.as_bytes().into(),
-        queues: vec![Some(Box::new(control)), Some(Box::new(Cursor))],
+        service: Service::InOrder(vec![Some(Box::new(control)), Some(Box::new(Cursor))]),
     }
 }
 

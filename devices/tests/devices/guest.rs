@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use redline_devices::{Device, Mmio};
 use virtio_bindings::virtio_mmio::*;
-use virtio_bindings::virtio_ring::{VRING_DESC_F_NEXT, VRING_DESC_F_WRITE};
+use virtio_bindings::virtio_ring::{VRING_DESC_F_INDIRECT, VRING_DESC_F_NEXT, VRING_DESC_F_WRITE};
 use virtio_drivers::transport::{DeviceStatus, DeviceType, InterruptStatus, Transport};
 use virtio_drivers::{BufferDirection, Hal, PAGE_SIZE, PhysAddr};
 use virtio_queue::desc::split::Descriptor;
@@ -21,6 +21,7 @@ const RAM_START: u64 = 1 << 32;
 const RAM_SIZE: usize = 1 << 30;
 pub const NEXT: u16 = VRING_DESC_F_NEXT as u16;
 pub const WRITE: u16 = VRING_DESC_F_WRITE as u16;
+const INDIRECT: u16 = VRING_DESC_F_INDIRECT as u16;
 pub const VERSION_1: u64 = 1 << 32;
 
 /// All tests share it, and none gives any back.
@@ -217,7 +218,7 @@ impl Transport for Bus {
     }
 }
 
-/// A queue with one chain in flight at a time, and no checks on it.
+/// A queue that makes no checks on its chains.
 pub struct RawQueue {
     index: u16,
     table: u64,
@@ -231,8 +232,12 @@ impl RawQueue {
 
     /// Resets the device, and starts it with its first `N` queues.
     pub fn start<const N: usize>(bus: &mut Bus) -> [Self; N] {
+        Self::start_with(bus, VERSION_1)
+    }
+
+    pub fn start_with<const N: usize>(bus: &mut Bus, features: u64) -> [Self; N] {
         bus.set_status(DeviceStatus::empty());
-        bus.write_driver_features(VERSION_1);
+        bus.write_driver_features(features);
         let queues = std::array::from_fn(|index| {
             let [table, available, used] = [PAGE_SIZE; 3].map(allocate);
             bus.queue_set(index as u16, Self::SIZE.into(), table, available, used);
@@ -254,6 +259,37 @@ impl RawQueue {
             RAM.write_obj(descriptor, GuestAddress(slot)).unwrap();
         }
         self.advance(bus, 1);
+    }
+
+    /// Offers buffers, each an address, a length and flags, through an indirect table. It does not
+    /// kick, and any number of these up to the queue's size can be in flight.
+    pub fn offer(&mut self, buffers: &[(u64, usize, u16)]) {
+        let table = allocate(16 * buffers.len());
+        for (index, &(address, len, flags)) in buffers.iter().enumerate() {
+            let more = if index + 1 < buffers.len() { NEXT } else { 0 };
+            let descriptor = Descriptor::new(address, len as u32, flags | more, index as u16 + 1);
+            RAM.write_obj(descriptor, GuestAddress(table + 16 * index as u64))
+                .unwrap();
+        }
+        let slot = self.posted % Self::SIZE;
+        let head = Descriptor::new(table, 16 * buffers.len() as u32, INDIRECT, 0);
+        RAM.write_obj(head, GuestAddress(self.table + 16 * u64::from(slot)))
+            .unwrap();
+        RAM.write_obj(slot, GuestAddress(self.available + 4 + 2 * u64::from(slot)))
+            .unwrap();
+        self.posted += 1;
+    }
+
+    /// The heads of the first chains that came back, in that order.
+    pub fn returned(&self) -> Vec<u32> {
+        let count: u16 = RAM
+            .load(GuestAddress(self.used + 2), Ordering::SeqCst)
+            .unwrap();
+        let head = |slot: u64| {
+            RAM.read_obj(GuestAddress(self.used + 4 + 8 * slot))
+                .unwrap()
+        };
+        (0..count.min(Self::SIZE).into()).map(head).collect()
     }
 
     pub fn advance(&mut self, bus: &mut Bus, count: u16) {

@@ -1,6 +1,7 @@
 //! The devices, in process, against the drivers of `virtio-drivers` and against bad drivers.
 
 mod block;
+mod classes;
 mod console;
 mod gpu;
 mod guest;
