@@ -47,3 +47,25 @@ pub struct Bomb {
     /// When the last child had been waited for.
     pub ended: f64,
 }
+
+/// The disk hog's figures.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Hog {
+    /// In the order of the command line.
+    pub tasks: Vec<HogTask>,
+}
+
+/// What one of the disk hog's processes did.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct HogTask {
+    /// Its file.
+    pub file: String,
+    /// Whether it wrote or read.
+    pub writes: bool,
+    /// How much.
+    pub bytes: u64,
+    /// When it began.
+    pub started: f64,
+    /// When its last read, or its closing sync, returned.
+    pub ended: f64,
+}
