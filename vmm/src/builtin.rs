@@ -16,11 +16,16 @@ pub static KERNEL: &[u8] = built!("guest");
 pub const PLAYER: &str = "/usr/bin/player";
 pub const CLIP: &str = "/usr/share/redline/clip.avi";
 
-/// The files of the default root: path, permissions and contents.
+/// The programs and the clip: path, permissions and contents.
 pub static FILES: &[(&str, u16, &[u8])] = &[
     (PLAYER, 0o755, built!("player")),
     ("/usr/bin/fork-bomb", 0o755, built!("fork-bomb")),
+    ("/usr/bin/disk-hog", 0o755, built!("disk-hog")),
     (CLIP, 0o644, built!("clip.avi")),
+];
+
+/// Files that a root gets only if it lacks them.
+pub static DEFAULTS: &[(&str, u16, &[u8])] = &[
     ("/etc/passwd", 0o644, b"root:x:0:0:root:/root:/bin/sh\n"),
     ("/etc/group", 0o644, b"root:x:0:\n"),
 ];

@@ -9,6 +9,7 @@ use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{Args, Parser, ValueEnum};
 use redline_abi::boot::Disabled;
 use redline_abi::layout::{MAX_MEMORY, MIN_MEMORY};
+use redline_devices::block::Model;
 
 const STATUSES: &str = "\
 Exit status: the program's own, or
@@ -67,6 +68,18 @@ pub struct RunOptions {
     /// Put a file or folder in the guest, by default at its path on the host; repeatable
     #[arg(long, value_name = "HOST[:GUEST]")]
     pub add: Vec<OsString>,
+    /// At the end, copy a file or folder from the guest to the host; repeatable
+    #[arg(long, value_name = "GUEST:HOST")]
+    pub copy_out: Vec<OsString>,
+    /// Keep the guest's files in this ext3 image, made if missing [default: a temporary one]
+    #[arg(long, value_name = "IMAGE")]
+    pub disk: Option<PathBuf>,
+    /// The size of a new image [default: 8GiB more than its files]
+    #[arg(long, value_name = "SIZE", value_parser = any_size)]
+    pub disk_size: Option<u64>,
+    /// How fast the guest's disk is
+    #[arg(long, value_name = "MODEL", default_value = "none")]
+    pub disk_model: DiskModel,
     /// The guest's memory, such as 256M or 1GiB
     #[arg(long, value_name = "SIZE", default_value = "1GiB", value_parser = memory)]
     pub memory: u64,
@@ -107,10 +120,34 @@ pub enum DisplayMode {
     None,
 }
 
+#[derive(Clone, Copy, Debug, ValueEnum)]
+pub enum DiskModel {
+    /// As fast as the host
+    None,
+    /// 0.1 ms a request, plus 500 MB/s
+    Ssd,
+    /// 5400 rpm, 12 ms a seek, 30 MB/s
+    Hdd,
+}
+
+impl From<DiskModel> for Model {
+    fn from(model: DiskModel) -> Self {
+        match model {
+            DiskModel::None => Self::None,
+            DiskModel::Ssd => Self::Ssd,
+            DiskModel::Hdd => Self::Hdd,
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 enum Mechanism {
     /// CPU reservations
     Cpu,
+    /// Classes and priorities on the disk
+    Io,
+    /// A limit on unwritten data for each class
+    Dirty,
     /// Everything: a conventional kernel
     All,
 }
@@ -120,6 +157,8 @@ impl RunOptions {
         let off = |one| self.disable.contains(&one) || self.disable.contains(&Mechanism::All);
         Disabled {
             cpu: off(Mechanism::Cpu),
+            io: off(Mechanism::Io),
+            dirty: off(Mechanism::Dirty),
         }
     }
 }
@@ -139,8 +178,12 @@ fn size(text: &str) -> Option<u64> {
     Some((number * (1u64 << shift) as f64) as u64)
 }
 
+fn any_size(text: &str) -> Result<u64, &'static str> {
+    size(text).ok_or("that is not a size; write one such as 256M or 1GiB")
+}
+
 fn memory(text: &str) -> Result<u64, String> {
-    match size(text).ok_or("that is not a size; write one such as 256M or 1GiB")? {
+    match any_size(text)? {
         ..MIN_MEMORY => Err(format!(
             "that is too little memory for the guest; give at least {}M",
             MIN_MEMORY >> 20

@@ -43,6 +43,6 @@ fn kvm() -> Result<&'static str> {
 }
 
 fn root_image() -> Result<&'static str> {
-    Root::new(Vec::new()).into_image([0; 16])?;
+    Root::new(Vec::new(), None)?.into_image(None, None, [0; 16])?;
     Ok("a temporary one can be written")
 }

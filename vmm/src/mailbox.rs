@@ -19,6 +19,8 @@ pub enum Event {
     /// The VM cannot go on.
     Fault(Failure),
     OutputFailed(Output, io::Error),
+    /// The host failed the guest's disk, as this message says.
+    DiskFailed(String),
     FirstFrame,
     WindowClosed,
     WindowFailed(String),

@@ -2,6 +2,7 @@
 
 mod builtin;
 mod cli;
+mod disk;
 mod display;
 mod doctor;
 mod elf;
@@ -20,9 +21,10 @@ mod vm;
 use std::process::ExitCode;
 
 use clap::Parser;
+use signal_hook::consts::SIGXFSZ;
 
 use crate::cli::{Cli, SpecCommand, Subcommand};
-use crate::failure::{Result, status};
+use crate::failure::{Context, Result, status};
 
 fn main() -> ExitCode {
     failure::report_panics();
@@ -39,6 +41,8 @@ fn main() -> ExitCode {
 
 /// Returns the exit status.
 fn execute(cli: Cli) -> Result<u8> {
+    // A write past `ulimit -f` then fails like any other, instead of killing the monitor.
+    signal_hook::flag::register(SIGXFSZ, Default::default()).cannot("catch signals")?;
     match cli.subcommand {
         None => run::run(&cli.run),
         Some(Subcommand::Export { dir }) => builtin::export(&dir).map(|()| 0),

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use redline_abi::control::{Outcome, Record};
 use redline_abi::report::{ClassChange, Process};
 use redline_abi::time::{Instant, Nanos};
+use redline_devices::block::{Ledger, Usage};
 
 /// Roughly how many bytes of records are kept. Later ones are only counted.
 const BUDGET: usize = 256 << 20;
@@ -16,14 +17,26 @@ pub struct Records {
     /// Each number, with the first process that called it.
     pub unknown_syscalls: BTreeMap<u64, u32>,
     /// In the order in which they ended.
-    pub processes: Vec<(Process, Vec<ClassChange>)>,
+    pub processes: Vec<Life>,
     /// The id and program of each process that was killed for memory.
     pub out_of_memory: Vec<(u32, Vec<u8>)>,
     pub finish: Option<Finish>,
+    /// Why the kernel's last sync failed, if it did.
+    pub sync_failure: Option<String>,
+    /// What the kernel asked of the disk for no process.
+    pub kernel_disk: Usage,
     pub dropped: u64,
+    ledger: Ledger,
     /// Of processes that have not been described yet.
     changes: HashMap<u32, Vec<ClassChange>>,
     spent: usize,
+}
+
+/// All that is known of one process.
+pub struct Life {
+    pub process: Process,
+    pub changes: Vec<ClassChange>,
+    pub disk: Usage,
 }
 
 pub struct Finish {
@@ -33,6 +46,19 @@ pub struct Finish {
 }
 
 impl Records {
+    /// For the disk to count in.
+    pub fn ledger(&self) -> Ledger {
+        self.ledger.clone()
+    }
+
+    /// Adds what the disk did for processes after their end, such as write-back, and for the kernel.
+    pub fn close(&mut self) {
+        self.kernel_disk = self.ledger.take(0);
+        for life in self.processes.iter_mut().rev() {
+            life.disk += self.ledger.take(life.process.pid);
+        }
+    }
+
     pub fn add(&mut self, record: Record) {
         self.spent += size_of::<Record>();
         match record {
@@ -47,6 +73,8 @@ impl Records {
                     stolen,
                 });
             }
+            Record::Syncing => {}
+            Record::SyncFailed { reason } => self.sync_failure = Some(reason),
             _ if self.spent > BUDGET => self.dropped += 1,
             Record::SpecApplied(index) => {
                 self.applied_specs.insert(index);
@@ -61,7 +89,12 @@ impl Records {
                 self.spent += process.path.len();
                 // Taking them leaves none for the next process with this id.
                 let changes = self.changes.remove(&process.pid).unwrap_or_default();
-                self.processes.push((process, changes));
+                let disk = self.ledger.take(process.pid);
+                self.processes.push(Life {
+                    process,
+                    changes,
+                    disk,
+                });
             }
             Record::OutOfMemory { pid, path } => {
                 self.spent += path.len();

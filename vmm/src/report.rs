@@ -5,14 +5,15 @@
 use std::borrow::Cow;
 use std::io::{self, Write};
 
-use redline_abi::boot::Config;
+use redline_abi::boot::{Config, Disabled};
 use redline_abi::report::{self as abi, Exit, Reason};
 use redline_abi::spec::{self, Class};
 use redline_abi::time::{Instant, Nanos};
+use redline_devices::block::Usage;
 use serde::Serialize;
 use syscalls::Sysno;
 
-use crate::records::Records;
+use crate::records::{Life, Records};
 use crate::supervisor::Ending;
 
 /// Goes up when a field is removed or changes its meaning.
@@ -32,6 +33,7 @@ pub struct Report<'a> {
     specs: Vec<TableLine<'a>>,
     unknown_syscalls: Vec<UnknownSyscall>,
     out_of_memory: Vec<Victim<'a>>,
+    kernel_disk: DiskUse,
     processes: Vec<Process<'a>>,
 }
 
@@ -71,6 +73,24 @@ struct Process<'a> {
     deadline_misses: u64,
     wakeup_latency_us: Latency,
     class_changes: Vec<ClassChange>,
+    disk: DiskUse,
+    fsync: Fsync,
+}
+
+#[derive(Serialize)]
+struct DiskUse {
+    read_bytes: u64,
+    written_bytes: u64,
+    requests: u64,
+    queue_ms: f64,
+    max_queue_ms: f64,
+}
+
+#[derive(Serialize)]
+struct Fsync {
+    count: u64,
+    total_ms: f64,
+    max_ms: f64,
 }
 
 #[derive(Serialize)]
@@ -124,11 +144,15 @@ impl<'a> Report<'a> {
             path: text(path),
         });
         let mut processes: Vec<_> = records.processes.iter().collect();
-        processes.sort_by_key(|(process, _)| (process.started, process.pid));
+        processes.sort_by_key(|life| (life.process.started, life.process.pid));
+        let Disabled { cpu, io, dirty } = config.disabled;
+        let disabled = [(cpu, "cpu"), (io, "io"), (dirty, "dirty")].into_iter();
         Self {
             version: VERSION,
             command: config.arguments.iter().map(|word| text(word)).collect(),
-            disabled: config.disabled.cpu.then_some("cpu").into_iter().collect(),
+            disabled: disabled
+                .filter_map(|(off, name)| off.then_some(name))
+                .collect(),
             ended_by: match ending {
                 Ending::Exited(_) => "program",
                 Ending::Timeout => "timeout",
@@ -144,6 +168,7 @@ impl<'a> Report<'a> {
             specs: specs.collect(),
             unknown_syscalls: unknown.collect(),
             out_of_memory: victims.collect(),
+            kernel_disk: records.kernel_disk.into(),
             processes: processes.into_iter().map(Process::from).collect(),
         }
     }
@@ -154,8 +179,14 @@ impl<'a> Report<'a> {
     }
 }
 
-impl<'a> From<&'a (abi::Process, Vec<abi::ClassChange>)> for Process<'a> {
-    fn from((process, changes): &'a (abi::Process, Vec<abi::ClassChange>)) -> Self {
+impl<'a> From<&'a Life> for Process<'a> {
+    fn from(
+        Life {
+            process,
+            changes,
+            disk,
+        }: &'a Life,
+    ) -> Self {
         let cpu = &process.cpu;
         let (exit_status, signal) = match process.exit {
             Some(Exit::Status(status)) => (Some(status), None),
@@ -178,6 +209,24 @@ impl<'a> From<&'a (abi::Process, Vec<abi::ClassChange>)> for Process<'a> {
             deadline_misses: cpu.deadline_misses,
             wakeup_latency_us: cpu.wakeup_latency.into(),
             class_changes: changes.iter().map(ClassChange::from).collect(),
+            disk: (*disk).into(),
+            fsync: Fsync {
+                count: process.fsync.count,
+                total_ms: millis(process.fsync.total),
+                max_ms: millis(process.fsync.longest),
+            },
+        }
+    }
+}
+
+impl From<Usage> for DiskUse {
+    fn from(usage: Usage) -> Self {
+        Self {
+            read_bytes: usage.read,
+            written_bytes: usage.written,
+            requests: usage.requests,
+            queue_ms: millis(usage.queued),
+            max_queue_ms: millis(usage.longest_queued),
         }
     }
 }
@@ -273,6 +322,7 @@ mod tests {
                 deadline_misses: 0,
                 wakeup_latency: abi::Latency::default(),
             },
+            fsync: abi::FsyncUse::default(),
         })
     }
 

@@ -9,6 +9,8 @@ use redline_abi::layout::{self, DISPLAY_HEIGHT, DISPLAY_WIDTH};
 use rustix::rand::{GetRandomFlags, getrandom};
 
 use crate::cli::{DisplayMode, RunOptions};
+use crate::disk::Image;
+use crate::disk::copy_out::{CopyOut, copy_all};
 use crate::display::{Screen, Viewer};
 use crate::failure::{Context, Result, printable, say};
 use crate::mailbox::mailbox;
@@ -28,31 +30,46 @@ pub fn run(options: &RunOptions) -> Result<u8> {
     let table = SpecTable::load(options.spec.as_deref())?;
     let kernel = Kernel::open(options.kernel.as_deref())?;
     let outputs = Outputs::open(options)?;
+    let prepare = |argument: &OsString| CopyOut::prepare(argument, &options.workdir);
+    let copies: Vec<_> = options
+        .copy_out
+        .iter()
+        .map(prepare)
+        .collect::<Result<_>>()?;
     let (mailbox, inbox) = mailbox()?;
     let screen = Screen::new(mailbox.clone());
     let mut viewer = Viewer::new(options.display, screen.clone(), mailbox.clone());
     let command = command(options, &mut viewer)?;
 
-    let mut root = Root::new(table.text);
-    for addition in &options.add {
-        root.add(addition)?;
-    }
+    let stored = options.disk.as_deref().map_or(Ok(None), Image::open)?;
+    let mut root = Root::new(table.text, stored)?;
+    let configured = configure(options, command, &mut root);
+    // Damage makes files seem missing, so it is the better explanation.
+    root.check_image()?;
     let config = Config {
         specs: table.entries,
-        ..configure(options, command, &mut root)?
+        ..configured?
     };
 
     let host = Host::open()?;
-    let disk = redline_devices::block(root.into_image(random()?)?).cannot("open the root image")?;
+    let image = root.into_image(options.disk.as_deref(), options.disk_size, random()?)?;
+    let records = Records::default();
+    let ledger = config.report.then(|| records.ledger());
+    let (disk, plug) = image.attach(options, ledger, mailbox.clone())?;
     let gpu = redline_devices::gpu(DISPLAY_WIDTH, DISPLAY_HEIGHT, Box::new(screen.clone()));
     let (mut devices, commands) = streams::consoles(&mailbox)?;
     devices.extend([(layout::Device::Root, disk), (layout::Device::Gpu, gpu)]);
     let vm = Vm::new(&host, options.memory, devices)?;
 
-    let supervisor = Supervisor::new(inbox, commands, viewer, &config.program)?;
+    let supervisor = Supervisor::new(inbox, commands, viewer, records, &config.program)?;
     vm.boot(&kernel, &config, mailbox)?;
     let mut summary = supervisor.watch(options.timeout)?;
 
+    if !copies.is_empty() {
+        plug.pull();
+        let copied = copy_all(&copies, &image, &mut summary.warnings);
+        copied.unwrap_or_else(|failure| summary.fail(failure));
+    }
     let unwritten = outputs.write(&config, &screen, &mut summary);
     let status = conclude(options, summary);
     unwritten.map(|()| status)
@@ -82,8 +99,11 @@ fn command(options: &RunOptions, viewer: &mut Viewer) -> Result<Vec<OsString>> {
     Ok(demo.into_iter().map(OsString::from).collect())
 }
 
-/// All of the configuration but the specs. Adds the program to `root` if need be.
+/// All of the configuration but the specs. Adds the user's files and the program to `root`.
 fn configure(options: &RunOptions, command: Vec<OsString>, root: &mut Root) -> Result<Config> {
+    for addition in &options.add {
+        root.add(addition)?;
+    }
     let mut environment: Vec<(&[u8], &[u8])> =
         vec![(b"PATH", DEFAULT_PATH.as_bytes()), (b"HOME", b"/root")];
     for (name, value) in &options.env {
@@ -106,6 +126,7 @@ fn configure(options: &RunOptions, command: Vec<OsString>, root: &mut Root) -> R
         disabled: options.disabled(),
         report: options.report.is_some(),
         merge_output: streams::outputs_are_merged(),
+        discard_disk: options.disk.is_none() && options.copy_out.is_empty(),
         seed: random()?,
     })
 }

@@ -1,26 +1,27 @@
 //! Watches a running VM, and decides when and why the run is over.
 
 use std::io::{self, Read};
+use std::mem;
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
 use event_manager::{EventManager, EventOps, EventSet, Events, MutEventSubscriber, SubscriberOps};
-use redline_abi::control::{Command, Outcome, Output, StartStep};
+use redline_abi::control::{Command, Outcome, Output, Record, StartStep};
 use redline_abi::report::Exit;
 use rustix::io::Errno;
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::cli::DisplayMode;
 use crate::display::Viewer;
-use crate::failure::{Context, Failure, Result, describe, printable, status};
+use crate::failure::{Context, Failure, Result, describe, printable, say, status};
 use crate::mailbox::{Event, Inbox};
 use crate::records::Records;
-use crate::streams::Commands;
+use crate::streams::{self, Commands};
 
 /// How long a guest that should be stopping may stay silent.
 const PATIENCE: Duration = Duration::from_secs(5);
-/// How long it may take in all.
+/// How long it may take in all, not counting a sync that is getting on.
 const STOP_LIMIT: Duration = Duration::from_secs(120);
 
 /// Why a run ended.
@@ -53,6 +54,15 @@ pub struct Summary {
     pub warnings: Vec<String>,
 }
 
+impl Summary {
+    /// Makes the run a failure. An earlier one is still told.
+    pub fn fail(&mut self, failure: Failure) {
+        if let Ending::Failed(earlier) = mem::replace(&mut self.ending, Ending::Failed(failure)) {
+            self.warnings.push(earlier.message);
+        }
+    }
+}
+
 pub struct Supervisor {
     inbox: Inbox,
     commands: Commands,
@@ -77,7 +87,13 @@ enum Phase {
 
 impl Supervisor {
     /// From here on, a signal asks the guest to shut down.
-    pub fn new(inbox: Inbox, commands: Commands, viewer: Viewer, program: &[u8]) -> Result<Self> {
+    pub fn new(
+        inbox: Inbox,
+        commands: Commands,
+        viewer: Viewer,
+        records: Records,
+        program: &[u8],
+    ) -> Result<Self> {
         let catch = |signal| -> io::Result<_> {
             let (ours, handlers) = UnixStream::pair()?;
             signal_hook::low_level::pipe::register(signal, handlers)?;
@@ -90,7 +106,7 @@ impl Supervisor {
             viewer,
             signals: signals.collect::<io::Result<_>>().cannot("catch signals")?,
             program: printable(program),
-            records: Records::default(),
+            records,
             warnings: Vec::new(),
             phase: Phase::Running { timeout: None },
             cause: None,
@@ -146,11 +162,16 @@ impl Supervisor {
     fn handle(&mut self, event: Event) {
         match event {
             Event::Record(record) => {
-                self.records.add(record);
-                if let Phase::Stopping { heard, .. } = &mut self.phase {
+                if let Phase::Stopping { since, heard } = &mut self.phase {
                     *heard = Instant::now();
+                    if record == Record::Syncing {
+                        *since = *heard;
+                    }
                 }
+                self.records.add(record);
             }
+            Event::DiskFailed(message) if streams::stderr_is_stuck() => self.warnings.push(message),
+            Event::DiskFailed(message) => say(message),
             Event::PoweredOff => self.phase = Phase::Over,
             Event::Fault(failure) => {
                 if !matches!(self.cause, Some(Ending::Failed(_))) {
@@ -181,6 +202,7 @@ impl Supervisor {
     }
 
     fn summarise(mut self) -> Summary {
+        self.records.close();
         let outcome = self.records.finish.as_ref().map(|finish| &finish.outcome);
         let ending = match (self.cause, outcome) {
             (Some(failed @ Ending::Failed(_)), _) => failed,
@@ -203,11 +225,20 @@ impl Supervisor {
                 Ending::Failed(Failure::kernel("powered off without saying why"))
             }
         };
-        Summary {
+        let unsynced = self.records.sync_failure.take();
+        let mut summary = Summary {
             ending,
             records: self.records,
             warnings: self.warnings,
+        };
+        if let Some(reason) = unsynced {
+            summary.fail(Failure::new(format!(
+                "the guest could not sync its disk: {}; its last changes are lost, so check the \
+                 host's disk and run it again",
+                printable(reason.as_bytes())
+            )));
         }
+        summary
     }
 }
 

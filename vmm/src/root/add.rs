@@ -59,16 +59,7 @@ impl Root {
 
     fn place(&mut self, guest: &Path, node: Node) -> Result<()> {
         // A folder merges through a link at its own name; anything else would clash with it.
-        let resolved = match (&node.content, guest.parent().zip(guest.file_name())) {
-            (Content::Folder(_), _) | (_, None) => self.resolve(guest),
-            (_, Some((parent, name))) => self.resolve(parent).map(|parent| parent.join(name)),
-        };
-        let Some(resolved) = resolved else {
-            fail!(
-                "{} leads into a loop of symbolic links in the guest; choose another path",
-                guest.display()
-            );
-        };
+        let resolved = self.place_for(guest, matches!(node.content, Content::Folder(_)))?;
         if let Some(overlaid) = OVERLAID.iter().find(|&path| resolved.starts_with(path)) {
             fail!(
                 "cannot put {} in the guest, whose kernel provides {overlaid}; choose another \

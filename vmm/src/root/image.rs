@@ -1,39 +1,79 @@
-//! Writing the tree to a temporary image, which has no name and so is never left behind.
+//! Writing the tree to a new image.
 
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
 use std::os::unix::fs::FileExt;
+use std::path::Path;
 
 use redline_ext3::build::{Plan, Sink};
-use rustix::fs::{MemfdFlags, memfd_create};
 
 use super::{Root, Source};
-use crate::failure::{Context, Failure, Result, fail};
+use crate::disk::Image;
+use crate::failure::{Context, Failure, Result, fail, say};
 
-const WRITE: &str = "write the root image";
-const NO_ROOM: &str = "set TMPDIR to a folder with more room";
+/// The room that a new image has beyond its files, unless the user gives a size. It is sparse.
+const FREE_SPACE: u64 = 8 << 30;
 
 impl Root {
-    pub fn into_image(self, uuid: [u8; 16]) -> Result<File> {
-        let plan = Plan::new(&self.top).cannot_so("lay out the guest's root", "check --add")?;
-        // A host with no temporary folder still has memory.
-        let file = tempfile::tempfile()
-            .or_else(|_| memfd_create("redline-root", MemfdFlags::CLOEXEC).map(File::from))
-            .cannot_so(WRITE, "set TMPDIR to a folder that you may write to")?;
-        file.set_len(plan.size()).cannot_so(WRITE, NO_ROOM)?;
-        let mut image = Image(file);
-        plan.write(&mut image, uuid)?;
-        Ok(image.0)
+    /// Brings the stored image up to date. If there is none, makes one of `size` at `path`, or
+    /// else a temporary one.
+    pub fn into_image(
+        self,
+        path: Option<&Path>,
+        size: Option<u64>,
+        uuid: [u8; 16],
+    ) -> Result<Image> {
+        const LAY_OUT: &str = "lay out the guest's root";
+        if let Some(stored) = self.stored {
+            let image = stored.update(&self.top)?;
+            let actual = image.file.metadata().map(|metadata| metadata.len()).ok();
+            if size.is_some() && size != actual {
+                let name = image.name();
+                say(format_args!(
+                    "{name} exists and keeps its size; resize2fs can change it"
+                ));
+            }
+            return Ok(image);
+        }
+        let size = match size {
+            Some(size) => size,
+            None => {
+                Plan::new(&self.top)
+                    .cannot_so(LAY_OUT, "check --add")?
+                    .size()
+                    + FREE_SPACE
+            }
+        };
+        let plan = Plan::with_size(&self.top, size);
+        let plan = plan.cannot_so(LAY_OUT, "check --disk-size and --add")?;
+        let fill = |image: &Image| {
+            let mut sink = NewImage(image);
+            sink.check(image.file.set_len(plan.size()))?;
+            plan.write(&mut sink, uuid)
+        };
+        match path {
+            Some(path) => Image::create(path, fill),
+            None => Image::temporary(fill),
+        }
     }
 }
 
-struct Image(File);
+struct NewImage<'a>(&'a Image);
 
-impl Sink<Source> for Image {
+impl NewImage<'_> {
+    fn check(&self, result: io::Result<()>) -> Result<()> {
+        result.cannot_so(
+            format_args!("write {}", self.0.name()),
+            self.0.remedy_for_no_room(),
+        )
+    }
+}
+
+impl Sink<Source> for NewImage<'_> {
     type Error = Failure;
 
     fn write(&mut self, offset: u64, bytes: &[u8]) -> Result<()> {
-        self.0.write_all_at(bytes, offset).cannot_so(WRITE, NO_ROOM)
+        self.check(self.0.file.write_all_at(bytes, offset))
     }
 
     fn copy(&mut self, offset: u64, source: &Source, from: u64, len: u64) -> Result<()> {
@@ -43,13 +83,16 @@ impl Sink<Source> for Image {
             }
             Source::Host(path) => path,
         };
-        let shown = path.display();
+        let (shown, mut image) = (path.display(), &self.0.file);
         let mut file =
             File::open(path).cannot_so(format_args!("read {shown}"), "check its permissions")?;
         let copied = (file.seek(SeekFrom::Start(from)))
-            .and_then(|_| self.0.seek(SeekFrom::Start(offset)))
-            .and_then(|_| io::copy(&mut file.take(len), &mut self.0))
-            .cannot_so(format_args!("copy {shown} to the root image"), NO_ROOM)?;
+            .and_then(|_| image.seek(SeekFrom::Start(offset)))
+            .and_then(|_| io::copy(&mut file.take(len), &mut image))
+            .cannot_so(
+                format_args!("copy {shown} to {}", self.0.name()),
+                self.0.remedy_for_no_room(),
+            )?;
         if copied < len {
             fail!("{shown} became shorter while it was being added; add a copy of it");
         }

@@ -1,10 +1,13 @@
-//! The guest's root file system: a tree in memory, and then an ext3 image of it.
+//! The guest's root file system: a tree in memory, which becomes a new ext3 image or is laid over
+//! one from an earlier run.
 
 mod add;
 mod image;
 mod program;
+mod stored;
 #[cfg(test)]
 mod tests;
+mod update;
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
@@ -14,13 +17,15 @@ use std::time::SystemTime;
 
 use redline_ext3::build::{self, Content};
 
+use self::stored::Stored;
 use crate::builtin;
+use crate::disk::Image;
 use crate::failure::{Result, fail};
 
 /// The kernel covers these with file systems of its own.
 const OVERLAID: [&str; 2] = ["/dev", "/proc"];
 /// As in Linux.
-const MAX_SYMLINKS: usize = 40;
+pub const MAX_SYMLINKS: usize = 40;
 
 type Node = build::Node<Source>;
 
@@ -31,42 +36,65 @@ enum Source {
     Host(PathBuf),
 }
 
+/// What the guest will find at a path.
+enum Found<'a> {
+    Folder,
+    Symlink(Vec<u8>),
+    File {
+        permissions: u16,
+        /// Where it is to be copied from.
+        host: Option<&'a Path>,
+    },
+}
+
 pub struct Root {
     top: Node,
+    /// What shows wherever the tree has nothing.
+    stored: Option<Stored>,
 }
 
 impl Root {
-    /// The default root, with this text as its spec table.
-    pub fn new(spec_table: Vec<u8>) -> Self {
-        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    /// The default root, with this text as its spec table, over the image if there is one.
+    pub fn new(spec_table: Vec<u8>, image: Option<Image>) -> Result<Self> {
+        let mtime = SystemTime::UNIX_EPOCH
+            .elapsed()
+            .unwrap_or_default()
+            .as_secs() as i64;
         let mut root = Self {
-            top: folder(0o755, now.as_secs() as i64),
+            top: folder(0o755, mtime),
+            stored: image.map(Stored::new).transpose()?,
         };
-        let mtime = root.top.mtime;
-        let folders = [("/bin", 0o755), ("/root", 0o700), ("/tmp", 0o1777)];
-        let folders = folders
-            .into_iter()
-            .chain(OVERLAID.map(|path| (path, 0o755)));
-        let folders = folders.map(|(path, permissions)| (path, folder(permissions, mtime)));
+        let file = |permissions, bytes: Cow<'static, [u8]>| Node {
+            permissions,
+            mtime,
+            content: Content::File {
+                size: bytes.len() as u64,
+                source: Source::Builtin(bytes),
+            },
+        };
+        let files = |list: &'static [(&str, u16, &[u8])]| {
+            (list.iter()).map(|&(path, permissions, bytes)| (path, file(permissions, bytes.into())))
+        };
 
-        let files = builtin::FILES.iter();
-        let files = files.map(|&(path, permissions, bytes)| (path, permissions, Cow::from(bytes)));
-        let files = files.chain([("/etc/spec/spec.tab", 0o644, spec_table.into())]);
-        let files = files.map(|(path, permissions, bytes)| {
-            let size = bytes.len() as u64;
-            let source = Source::Builtin(bytes);
-            let node = Node {
-                permissions,
-                mtime,
-                content: Content::File { size, source },
-            };
-            (path, node)
-        });
-        for (path, node) in folders.chain(files) {
-            let inserted = root.insert(Path::new(path), node);
-            inserted.expect("the built-in files do not clash");
+        let folders = [("/bin", 0o755), ("/root", 0o700), ("/tmp", 0o1777)].into_iter();
+        let folders = folders.chain(OVERLAID.map(|path| (path, 0o755)));
+        let folders = folders.map(|(path, permissions)| (path, folder(permissions, mtime)));
+        for (path, node) in folders.chain(files(builtin::DEFAULTS)) {
+            let path = root.place_for(Path::new(path), false)?;
+            if root.at(&path).is_none() {
+                root.insert(&path, node)?;
+            }
         }
-        root
+        let table = ("/etc/spec/spec.tab", file(0o644, spec_table.into()));
+        for (path, node) in files(builtin::FILES).chain([table]) {
+            root.insert(&root.place_for(Path::new(path), false)?, node)?;
+        }
+        Ok(root)
+    }
+
+    /// Fails if the stored image has turned out to be damaged.
+    pub fn check_image(&self) -> Result<()> {
+        self.stored.as_ref().map_or(Ok(()), Stored::check)
     }
 
     pub fn check_workdir(&self, workdir: &Path) -> Result<()> {
@@ -80,35 +108,67 @@ impl Root {
     }
 
     fn is_folder(&self, path: &Path) -> bool {
-        let content = self.find(path).map(|node| &node.content);
-        matches!(content, Some(Content::Folder(_)))
+        matches!(self.find(path), Some(Found::Folder))
     }
 
     /// What an absolute path leads to.
-    fn find(&self, path: &Path) -> Option<&Node> {
+    fn find(&self, path: &Path) -> Option<Found<'_>> {
         self.at(&self.resolve(path)?)
     }
 
-    /// The node at a path that has no symbolic links, `.` or `..` before its end.
-    fn at(&self, path: &Path) -> Option<&Node> {
+    /// What is at a path that has no symbolic links, `.` or `..` before its end.
+    fn at(&self, path: &Path) -> Option<Found<'_>> {
+        let Some(node) = self.node(path) else {
+            return self.stored.as_ref()?.at(path);
+        };
+        Some(match &node.content {
+            Content::Folder(_) => Found::Folder,
+            Content::Symlink(target) => Found::Symlink(target.clone()),
+            Content::File { source, .. } => Found::File {
+                permissions: node.permissions,
+                host: match source {
+                    Source::Host(path) => Some(path),
+                    Source::Builtin(_) => None,
+                },
+            },
+        })
+    }
+
+    /// The same, in the tree alone.
+    fn node(&self, path: &Path) -> Option<&Node> {
         names(path).try_fold(&self.top, |node, name| match &node.content {
             Content::Folder(children) => children.get(name),
             _ => None,
         })
     }
 
+    /// Where something that is put at `path` goes. A link at the very end counts if `follow`.
+    fn place_for(&self, path: &Path, follow: bool) -> Result<PathBuf> {
+        let resolved = match path.parent().zip(path.file_name()) {
+            Some((parent, name)) if !follow => self.resolve(parent).map(|parent| parent.join(name)),
+            _ => self.resolve(path),
+        };
+        let Some(resolved) = resolved else {
+            fail!(
+                "{} leads into a loop of symbolic links in the guest; choose another path",
+                path.display()
+            );
+        };
+        Ok(resolved)
+    }
+
     /// An absolute path with its symbolic links followed, as far as it exists. `None` for a loop.
     fn resolve(&self, path: &Path) -> Option<PathBuf> {
         let mut resolved = PathBuf::from("/");
-        let mut pending: Vec<&[u8]> = names(path).rev().collect();
+        let mut pending: Vec<Vec<u8>> = names(path).rev().map(Vec::from).collect();
         let mut links = 0;
         while let Some(name) = pending.pop() {
             if name == b".." {
                 resolved.pop();
                 continue;
             }
-            resolved.push(as_path(name));
-            if let Some(Content::Symlink(target)) = self.at(&resolved).map(|node| &node.content) {
+            resolved.push(as_path(&name));
+            if let Some(Found::Symlink(target)) = self.at(&resolved) {
                 links += 1;
                 if links > MAX_SYMLINKS {
                     return None;
@@ -117,7 +177,7 @@ impl Root {
                 if target.starts_with(b"/") {
                     resolved = "/".into();
                 }
-                pending.extend(names(as_path(target)).rev());
+                pending.extend(names(as_path(&target)).rev().map(Vec::from));
             }
         }
         Some(resolved)
@@ -205,7 +265,7 @@ fn symlink(target: PathBuf, mtime: i64) -> Node {
 }
 
 /// The steps of a path, `..` among them.
-fn names(path: &Path) -> impl DoubleEndedIterator<Item = &[u8]> {
+pub fn names(path: &Path) -> impl DoubleEndedIterator<Item = &[u8]> {
     let steps = path.as_os_str().as_bytes().split(|&byte| byte == b'/');
     steps.filter(|name| !matches!(*name, b"" | b"."))
 }

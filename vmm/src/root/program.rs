@@ -9,9 +9,8 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use object::ReadCache;
-use redline_ext3::build::Content;
 
-use super::{Root, Source, as_path};
+use super::{Found, Root, as_path};
 use crate::elf::Elf;
 use crate::failure::{Context, Failure, Result, printable, status};
 
@@ -60,8 +59,10 @@ impl Root {
             on_host = Path::new(name).exists().then(|| name.into());
         } else {
             in_guest = search(name, search_path, |path| {
-                let node = self.find(&workdir.join(path))?;
-                matches!(node.content, Content::File { .. }).then_some(node.permissions)
+                match self.find(&workdir.join(path))? {
+                    Found::File { permissions, .. } => Some(permissions),
+                    _ => None,
+                }
             });
             on_host = search(name, &env::var_os("PATH").unwrap_or_default(), |path| {
                 let metadata = path.metadata().ok()?;
@@ -79,15 +80,15 @@ impl Root {
 
     /// Refuses a file that plainly cannot run, and returns the interpreter of a script.
     fn inspect(&self, path: &Path, subject: &str) -> Result<Option<PathBuf>> {
-        let node = self.find(path).ok_or_else(|| not_found(subject))?;
-        let Content::File { source, .. } = &node.content else {
+        let found = self.find(path).ok_or_else(|| not_found(subject))?;
+        let Found::File { permissions, host } = found else {
             return Err(cannot_run(subject, "it is a folder; name a program"));
         };
-        if node.permissions & EXECUTABLE == 0 {
+        if permissions & EXECUTABLE == 0 {
             let cause = "it has no execute permission; give it that with chmod +x";
             return Err(cannot_run(subject, cause));
         }
-        let Source::Host(host) = source else {
+        let Some(host) = host else {
             return Ok(None);
         };
         let mut head = Vec::new();

@@ -22,7 +22,7 @@ impl Fixture {
         Self {
             host: dir.path().canonicalize().unwrap(),
             _dir: dir,
-            root: Root::new(Vec::new()),
+            root: Root::new(Vec::new(), None).unwrap(),
         }
     }
 
@@ -40,7 +40,7 @@ impl Fixture {
     }
 
     fn size(&self, guest: impl AsRef<Path>) -> Option<u64> {
-        match self.root.find(guest.as_ref())?.content {
+        match self.root.node(&self.root.resolve(guest.as_ref())?)?.content {
             Content::File { size, .. } => Some(size),
             _ => None,
         }
@@ -62,7 +62,8 @@ fn a_folder_merges_and_keeps_modes_times_and_links() {
     UnixListener::bind(f.host.join("tree/socket")).unwrap();
     f.add("tree:/usr").unwrap();
 
-    let tool = f.root.find(Path::new("/usr/sbin/tool")).unwrap();
+    let tool = f.root.resolve(Path::new("/usr/sbin/tool")).unwrap();
+    let tool = f.root.node(&tool).unwrap();
     assert_eq!((tool.permissions, tool.mtime), (0o4750, 0));
     assert_eq!(f.size("/usr/bin/fork-bomb"), Some(2), "replaces ours");
     assert!(f.size(builtin::PLAYER).is_some());
@@ -124,7 +125,7 @@ fn a_file_that_shrinks_is_reported() {
     f.file("log", 0o644, "1234");
     f.add("log").unwrap();
     f.file("log", 0o644, "1");
-    let failure = f.root.into_image([0; 16]).unwrap_err();
+    let failure = f.root.into_image(None, None, [0; 16]).unwrap_err();
     assert!(failure.message.contains("became shorter"), "{failure:?}");
 }
 
