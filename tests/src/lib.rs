@@ -1,8 +1,10 @@
 //! What the end-to-end tests and the benchmarks share: running the monitor, and reading what it
 //! writes. Anything unexpected is a panic with an explanation.
 
+mod fixture;
 mod guest;
 mod image;
+mod oracle;
 mod process;
 pub mod report;
 
@@ -10,8 +12,10 @@ use std::env;
 use std::path::PathBuf;
 use std::time::Duration;
 
+pub use crate::fixture::Fixture;
 pub use crate::guest::Guest;
 pub use crate::image::{Image, PAINTED};
+pub use crate::oracle::compare;
 pub use crate::process::{Finished, Running, run, wait_until};
 
 /// The built-in clip's path in the guest.

@@ -7,6 +7,8 @@ use std::process::{Child, Command, ExitStatus};
 use std::time::{Duration, Instant};
 use std::{fmt, thread};
 
+use rustix::process::{Pid, Signal, kill_process};
+
 use crate::patience;
 
 /// Polls `probe` until it gives a value.
@@ -48,9 +50,13 @@ impl Running {
 
     /// Sends SIGTERM.
     pub fn terminate(&mut self) {
+        self.signal(Signal::TERM);
+    }
+
+    /// Sends a signal, unless the process has ended.
+    pub fn signal(&mut self, signal: Signal) {
         if let Ok(None) = self.0.try_wait() {
-            let pid = rustix::process::Pid::from_child(&self.0);
-            rustix::process::kill_process(pid, rustix::process::Signal::TERM).unwrap();
+            kill_process(Pid::from_child(&self.0), signal).unwrap();
         }
     }
 }

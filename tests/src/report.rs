@@ -7,12 +7,14 @@ use serde::Deserialize;
 #[derive(Debug, Deserialize)]
 pub struct Report {
     pub version: u32,
+    pub disabled: Vec<String>,
     pub ended_by: String,
     pub complete: bool,
     pub duration_ms: f64,
     pub stolen_ms: f64,
     pub display_flushes: u64,
     pub unknown_syscalls: Vec<UnknownSyscall>,
+    pub kernel_disk: DiskUse,
     pub processes: Vec<Process>,
 }
 
@@ -34,6 +36,24 @@ pub struct Process {
     pub deadline_misses: u64,
     pub wakeup_latency_us: Latency,
     pub class_changes: Vec<ClassChange>,
+    pub disk: DiskUse,
+    pub fsync: Fsync,
+}
+
+#[derive(Debug, Deserialize)]
+pub struct DiskUse {
+    pub read_bytes: u64,
+    pub written_bytes: u64,
+    pub requests: u64,
+    pub queue_ms: f64,
+    pub max_queue_ms: f64,
+}
+
+#[derive(Debug, Deserialize)]
+pub struct Fsync {
+    pub count: u64,
+    pub total_ms: f64,
+    pub max_ms: f64,
 }
 
 #[derive(Debug, Deserialize, PartialEq)]

@@ -118,3 +118,11 @@ pub fn sleep_until(time: Duration) -> Outcome {
         0
     )
 }
+
+/// The bytes that the `churn` program writes in this range of the file called `name`. None is zero.
+pub fn pattern(name: &str, range: std::ops::Range<usize>) -> Vec<u8> {
+    let key = (name.bytes()).fold(0usize, |key, byte| key.wrapping_mul(31) ^ usize::from(byte));
+    let byte =
+        |at: usize| (key.wrapping_add(at / 8).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 56) as u8;
+    range.map(|at| byte(at) | 1).collect()
+}

@@ -7,7 +7,7 @@ use redline_abi::layout::{BOOT_BLOCK, KERNEL, PAGE_SIZE};
 use redline_tests::{Finished, Guest, busybox, monitor, program, run};
 
 #[track_caller]
-fn assert_explains(finished: Finished, status: i32, cause_and_remedy: &[&str]) {
+pub fn assert_explains(finished: Finished, status: i32, cause_and_remedy: &[&str]) {
     let finished = finished.expect(status);
     let message = &finished.stderr;
     assert!(

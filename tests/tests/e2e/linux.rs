@@ -1,47 +1,14 @@
 //! The host's Linux is the oracle: the same program must do the same there and in the guest.
 
-use std::process::Command;
-
-use redline_tests::{Guest, run};
-
-use crate::fixture::Fixture;
+use redline_tests::{Fixture, Guest};
 
 /// Runs a program of the fixture on both, and compares. On the host it must end with `status`.
 fn compare(program: &str, arguments: &[&str], status: i32) {
-    let fixture = Fixture::new();
-    let program = fixture.path.join(program);
-    let mut on_host = Command::new(&program);
-    on_host
-        .args(arguments)
-        .current_dir(&fixture.path)
-        .env_clear()
-        .env("PATH", "/nowhere");
-    let host = run(&mut on_host, b"").expect(status);
-    assert!(!host.stdout.is_empty());
-
-    let guest = Guest::default()
-        .option("--add", &fixture.path)
-        .option("--workdir", &fixture.path)
-        .option("--env", "PATH=/nowhere")
-        .run(&[&[program.to_str().unwrap()], arguments].concat());
-    let transcript = |finished: &redline_tests::Finished| {
-        format!(
-            "{}-- stderr\n{}-- status {}\n",
-            finished.text(),
-            finished.stderr,
-            finished.status
-        )
-    };
-    let (host, guest) = (transcript(&host), transcript(&guest));
-    let difference = similar::TextDiff::from_lines(&host, &guest);
-    assert!(
-        host == guest,
-        "\n{}",
-        difference.unified_diff().header("host", "guest")
-    );
+    let fixture = Fixture::default();
+    redline_tests::compare(Guest::default(), &fixture.path, program, arguments, status);
 }
 
-/// A test for each group in `tests/programs/src/bin/cases`.
+/// A test for each group in `tests/programs/src/bin/cases` but `large`.
 macro_rules! probes {
     ($($group:ident),+) => {$(
         #[test]
@@ -52,7 +19,8 @@ macro_rules! probes {
 }
 
 probes![
-    crashes, exec, files, memory, pipes, processes, signals, time, vectors
+    crashes, exec, files, mappings, memory, names, pipes, processes, random, signals, time,
+    vectors, writing
 ];
 
 /// A test for each script in `scripts`, with the status that it ends with.

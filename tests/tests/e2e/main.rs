@@ -2,9 +2,10 @@
 //!
 //! They check results, order and counts but never speed, so they also pass on an emulated CPU.
 
+mod copy_out;
+mod disk;
 mod display;
 mod failures;
-mod fixture;
 mod linux;
 mod monitor;
 mod scheduling;

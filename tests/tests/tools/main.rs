@@ -1,6 +1,9 @@
-//! End-to-end tests that need programs on the host: Xvfb, weston and ffmpeg.
+//! End-to-end tests that need programs on the host: Xvfb, weston, ffmpeg and e2fsprogs.
 
 mod clips;
+mod e2fsprogs;
+mod images;
+mod kills;
 mod wayland;
 mod x11;
 

@@ -154,3 +154,21 @@ fn the_demo_moves_and_can_be_closed_while_hidden() {
     server.close(window);
     assert_eq!(running.status(), 0);
 }
+
+#[test]
+fn closing_the_window_syncs_the_image() {
+    let server = Server::start();
+    let guest = Guest::with_busybox();
+    let image = guest.scratch("image");
+    let guest = guest.option("--disk", &image);
+    let script = format!(
+        "echo kept > /unsynced; player --loop {}",
+        redline_tests::CLIP
+    );
+    let mut command = guest.command(&["/bin/busybox", "sh", "-c", &script]);
+    let mut running = Running::start(command.env("DISPLAY", &server.display).stdin(Stdio::null()));
+    server.close(server.window());
+    assert_eq!(running.status(), 0);
+    crate::e2fsprogs::assert_clean(&image);
+    assert_eq!(guest.shell("cat /unsynced").expect(0).text(), "kept\n");
+}

@@ -181,13 +181,14 @@ fn forged_frames() {
         |context| context.gregs[REG_RIP as usize] = i64::MIN,
         |context| context.gregs[REG_RIP as usize] = -0x8000_0000,
         |context| context.fpregs = UNMAPPED as _,
-        // Reserved bits of MXCSR.
+        // Reserved bits of MXCSR. A real CPU refuses them, and QEMU's does not.
         |context| poke(context.fpregs as usize + 27, 0xff),
         // Reserved bits of the XSAVE header.
         |context| poke(context.fpregs as usize + 519, 0x7f),
         // I/O privilege, and interrupts off. Both are ignored, so the `cli` below faults.
         |context| context.gregs[REG_EFL as usize] = 0x3002,
     ];
+    const MAY_RESUME: usize = 3;
     static CHOICE: AtomicUsize = AtomicUsize::new(0);
     extern "C" fn forge(_: i32, _: &siginfo_t, context: &mut ucontext_t) {
         FORGERIES[CHOICE.load(SeqCst)](&mut context.uc_mcontext);
@@ -197,7 +198,9 @@ fn forged_frames() {
         CHOICE.store(choice, SeqCst);
         let status = crash(|| {
             send_signal(own_pid(), SIGUSR1);
-            println!("resumed");
+            if choice != MAY_RESUME {
+                println!("resumed");
+            }
             (faulting!("cli"))()
         });
         show!((choice, status));

@@ -6,29 +6,40 @@
 mod crashes;
 mod exec;
 mod files;
+mod large;
+mod mappings;
 mod memory;
+mod names;
 mod pipes;
 mod processes;
+mod random;
+mod scratch;
 mod signals;
 mod support;
 mod time;
 mod vectors;
+mod writing;
 
 use std::env;
 use std::process::ExitCode;
 
 use crate::support::{Case, Status, in_child};
 
-const GROUPS: [(&str, &[Case]); 9] = [
+const GROUPS: [(&str, &[Case]); 14] = [
     ("crashes", crashes::CASES),
     ("exec", exec::CASES),
     ("files", files::CASES),
+    ("large", large::CASES),
+    ("mappings", mappings::CASES),
     ("memory", memory::CASES),
+    ("names", names::CASES),
     ("pipes", pipes::CASES),
     ("processes", processes::CASES),
+    ("random", random::CASES),
     ("signals", signals::CASES),
     ("time", time::CASES),
     ("vectors", vectors::CASES),
+    ("writing", writing::CASES),
 ];
 
 fn main() -> ExitCode {

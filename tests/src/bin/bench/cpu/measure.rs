@@ -7,7 +7,7 @@ use redline_tests::report::Report;
 use redline_tests::{CLIP, Finished, Guest, program};
 use serde::Deserialize;
 
-use crate::experiments::{Bomb, Experiment, Probe};
+use super::experiments::{Bomb, Experiment, Probe};
 
 const PLAYER: &str = "/usr/bin/player";
 const LOAD: &str = "/usr/bin/load";

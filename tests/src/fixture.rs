@@ -4,16 +4,19 @@ use std::fs::{self, Permissions};
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::PathBuf;
 
-use redline_tests::{busybox, program};
 use tempfile::TempDir;
 
+use crate::{busybox, program, run};
+
+/// A folder of them, which is removed when this is dropped.
 pub struct Fixture {
     _folder: TempDir,
+    /// Where it is.
     pub path: PathBuf,
 }
 
-impl Fixture {
-    pub fn new() -> Self {
+impl Default for Fixture {
+    fn default() -> Self {
         let folder = TempDir::new().unwrap();
         let path = folder.path().canonicalize().unwrap();
         let file = |name: &str, mode, bytes: &[u8]| {
@@ -36,7 +39,7 @@ impl Fixture {
         let executable = |name: &str, bytes: &[u8]| {
             file("draft", 0o755, bytes);
             let mut copy = std::process::Command::new(busybox());
-            redline_tests::run(
+            run(
                 copy.current_dir(&path).args(["cp", "-p", "draft", name]),
                 b"",
             )
