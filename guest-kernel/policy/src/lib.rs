@@ -10,5 +10,6 @@ extern crate alloc;
 
 mod constants;
 pub mod cpu;
+pub mod dirty;
 pub mod io;
 mod slab;
