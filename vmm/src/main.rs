@@ -19,6 +19,8 @@ mod supervisor;
 mod vm;
 
 use std::process::ExitCode;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use clap::Parser;
 use signal_hook::consts::SIGXFSZ;
@@ -42,7 +44,7 @@ fn main() -> ExitCode {
 /// Returns the exit status.
 fn execute(cli: Cli) -> Result<u8> {
     // A write past `ulimit -f` then fails like any other, instead of killing the monitor.
-    signal_hook::flag::register(SIGXFSZ, Default::default()).cannot("catch signals")?;
+    signal_hook::flag::register(SIGXFSZ, Arc::<AtomicBool>::default()).cannot("catch signals")?;
     match cli.subcommand {
         None => run::run(&cli.run),
         Some(Subcommand::Export { dir }) => builtin::export(&dir).map(|()| 0),
