@@ -20,7 +20,7 @@ pub enum RenameMode {
 impl Volume {
     /// Moves a name. Returns the inode that moved, and the one that was replaced or exchanged.
     ///
-    /// If both names lead to one inode, nothing changes and nothing counts as replaced. There is no
+    /// If both names lead to one inode, nothing changes and it is returned twice. There is no
     /// `await` after the step that decides.
     pub async fn rename(
         &self,
@@ -119,7 +119,9 @@ impl Rename<'_> {
         match (self.mode, target) {
             (RenameMode::NoReplace, Some(_)) => return Err(Error::Exists.into()),
             (RenameMode::Exchange, None) => return Err(Error::NotFound.into()),
-            (_, Some(target)) if target.inode == source.inode => return Ok((source.inode, None)),
+            (_, Some(target)) if target.inode == source.inode => {
+                return Ok((source.inode, Some(source.inode)));
+            }
             _ => {}
         }
         let moved = step.child(self.from.dir, source.inode)?;

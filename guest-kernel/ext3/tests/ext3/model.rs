@@ -121,7 +121,7 @@ impl Model {
         match (mode, other) {
             (RenameMode::NoReplace, Some(_)) => return Err(Error::Exists),
             (RenameMode::Exchange, None) => return Err(Error::NotFound),
-            _ if other == Some(moved) => return Ok((moved, None)),
+            _ if other == Some(moved) => return Ok((moved, other)),
             _ if self.holds(moved, to.0) => return Err(Error::Invalid),
             (RenameMode::Exchange, _) if holds_source => return Err(Error::Invalid),
             _ if holds_source => return Err(Error::NotEmpty),
