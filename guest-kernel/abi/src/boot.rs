@@ -1,7 +1,8 @@
 //! How the kernel is started.
 //!
-//! The monitor enters the kernel's ELF entry point in ring 0 of long mode, with:
+//! The monitor starts every vCPU at the kernel's ELF entry point, in ring 0 of long mode, with:
 //!
+//! - its number, which is also its APIC id, in rdi;
 //! - interrupts off, flat segments, and no stack, GDT or IDT;
 //! - CR3 at [`PAGE_TABLES`](crate::layout::PAGE_TABLES), which map low RAM, the MMIO range and
 //!   high RAM one to one, in writable, user-accessible 2 MiB pages;
@@ -30,6 +31,8 @@ pub struct BootBlock {
     pub tsc_khz: u64,
     /// Nanoseconds since 1970 when the vCPU started.
     pub unix_time: u64,
+    /// How many vCPUs there are. Their time-stamp counters agree.
+    pub cpus: u64,
 }
 
 impl BootBlock {
@@ -40,6 +43,7 @@ impl BootBlock {
             self.config_size,
             self.tsc_khz,
             self.unix_time,
+            self.cpus,
         ]
         .iter()
         .flat_map(|word| word.to_le_bytes())
@@ -71,9 +75,15 @@ pub struct Config {
     pub swap_size: u64,
     /// Nothing will read the disk after the run, so the kernel need not sync it.
     pub discard_disk: bool,
+    /// If the monitor's standard input and output are a terminal, which it has made raw: its size.
+    /// The kernel then runs its own terminal over [`Device::Stdio`](crate::layout::Device::Stdio).
+    pub terminal: Option<WindowSize>,
     /// Seeds the kernel's random numbers.
     pub seed: [u8; 32],
 }
+
+/// A terminal's rows and columns, then its width and height in pixels.
+pub type WindowSize = [u16; 4];
 
 /// Mechanisms that `--disable` switches off.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -7,6 +7,7 @@ use alloc::vec::Vec;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::boot::WindowSize;
 use crate::report::{ClassChange, Exit, Process};
 use crate::time::{Instant, Nanos};
 
@@ -20,6 +21,8 @@ pub enum Command {
     Shutdown,
     /// Nothing reads this output any more: writing to it is a broken pipe.
     OutputClosed(Output),
+    /// The terminal has a new size.
+    Resize(WindowSize),
 }
 
 /// One of the monitor's outputs.

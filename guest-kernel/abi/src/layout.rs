@@ -44,6 +44,9 @@ pub const MIN_MEMORY: u64 = 16 * MIB;
 /// The most RAM that the boot page tables can map.
 pub const MAX_MEMORY: u64 = 128 << 30;
 
+/// The most vCPUs.
+pub const MAX_CPUS: usize = 64;
+
 /// The vector of every device interrupt: an edge-triggered MSI to CPU 0. The kernel looks at the
 /// used rings to see what happened, so it never reads or acknowledges an interrupt status.
 pub const DEVICE_VECTOR: u8 = 0x21;
@@ -67,6 +70,11 @@ pub enum Device {
     Stderr,
     /// virtio-console that carries [`control`](crate::control) messages.
     Control,
+    /// virtio-input for the window's keys. The kernel sets it up only when a program asks for it.
+    Keyboard,
+    /// virtio-input for the window's pointer: buttons, wheels, and a position from 0 to 32,767 each
+    /// way across the picture. It too is set up late.
+    Pointer,
 }
 
 impl Device {

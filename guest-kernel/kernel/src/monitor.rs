@@ -56,7 +56,7 @@ pub fn obey() {
         match command.expect("the monitor sent a malformed command") {
             Some(Command::Shutdown) => crate::init::shut_down(),
             Some(Command::OutputClosed(output)) => console::close(output),
-            None => {}
+            Some(Command::Resize(_)) | None => {}
         }
     }
 }
