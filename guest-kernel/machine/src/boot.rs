@@ -5,12 +5,12 @@ use alloc::vec::Vec;
 use redline_abi::boot::BootBlock;
 use redline_abi::layout::{BOOT_BLOCK, DOORBELL, Doorbell, HIGH_RAM_START};
 
-use crate::{Cpu, clock, frame, vector_state};
+use crate::{Cpu, Late, clock, frame, heap, smp, vector_state};
 
 /// What the kernel's main function is given.
 pub struct Boot {
-    /// The CPU that it runs on.
-    pub cpu: Cpu,
+    /// All CPUs. It runs on the first.
+    pub cpus: Vec<Cpu>,
     /// The encoded [`Config`](redline_abi::boot::Config).
     pub config: Vec<u8>,
 }
@@ -31,15 +31,36 @@ pub(crate) unsafe fn init() -> Boot {
     };
     vector_state::init();
     // SAFETY: the boot tables are loaded, as the caller promises.
-    let cpu = unsafe { Cpu::start() };
+    let cpus = unsafe { Cpu::start(block.cpus as usize) };
     // SAFETY: the monitor wrote this many bytes there, and the frame allocator leaves them alone.
     let config = unsafe {
         core::slice::from_raw_parts(HIGH_RAM_START as *const u8, block.config_size as usize)
     };
     Boot {
-        cpu,
+        cpus,
         config: config.to_vec(),
     }
+}
+
+static OTHER_MAIN: Late<fn() -> !> = Late::unset();
+
+/// Makes each CPU but the first call `main`, once it has its turn in the kernel.
+pub fn start_other_cpus(main: fn() -> !) {
+    const STACK_SIZE: usize = 256 << 10;
+    unsafe extern "C" {
+        fn redline_start_other();
+    }
+    OTHER_MAIN.init(main);
+    for (cpu, stub) in smp::STUBS.iter().enumerate().skip(1) {
+        // SAFETY: the stubs were mapped at boot, and the stack is new.
+        unsafe { stub.release(redline_start_other as *const () as u64, heap::map_stack(cpu, STACK_SIZE)) };
+    }
+}
+
+#[cfg_attr(not(feature = "runtime"), expect(dead_code))]
+pub(crate) extern "C" fn other_main(cpu: u32) -> ! {
+    smp::lock(cpu as usize);
+    OTHER_MAIN()
 }
 
 /// Ends the VM.

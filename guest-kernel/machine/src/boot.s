@@ -8,6 +8,8 @@ boot_stack_top:
 .section .text.start, "ax"
 .global _start
 _start:
+    test edi, edi
+    jnz wait_for_launch
     lea rsp, [rip + boot_stack_top]
     # The tables are still empty but for the GDT's segments and the TSS's address.
     lea rax, [rip + {tables} + {tss}]
@@ -26,6 +28,24 @@ _start:
     lea rax, [rip + {main}]
     push rax
     iretq
+
+# The other CPUs wait until the first has built their tables.
+wait_for_launch:
+    pause
+    mov rsp, [{launches} + 8 * rdi]
+    test rsp, rsp
+    jz wait_for_launch
+    mov ebx, edi
+    pop rdi
+    pop rsi
+    pop r8
+    pop r9
+    jmp redline_load_tables
+
+.global redline_start_other
+redline_start_other:
+    mov edi, ebx
+    call {other_main}
 
 .section .rodata
 boot_gdt_pointer:

@@ -1,11 +1,12 @@
 //! Time, from the time-stamp counter.
 
 use core::arch::x86_64::_rdtsc;
+use core::cell::Cell;
 
 use redline_abi::time::{Instant, Nanos};
 use zerocopy::{Immutable, IntoBytes};
 
-use crate::Late;
+use crate::{Global, Late};
 
 /// How counter values become times. The vDSO holds a copy, and does the same sum.
 #[derive(Clone, Copy, Immutable, IntoBytes)]
@@ -34,10 +35,13 @@ pub(crate) fn init(khz: u64, unix_time: u64) {
     });
 }
 
-/// The time since boot.
+/// The time since boot. It never goes back, even if the CPUs' counters differ a little.
 pub fn now() -> Instant {
+    static LATEST: Global<Cell<Instant>> = Global::new(Cell::new(Instant(0)));
     let counts = counter().saturating_sub(SCALE.counter_at_boot);
-    Instant(((u128::from(counts) * u128::from(SCALE.multiplier)) >> 32) as u64)
+    let time = Instant(((u128::from(counts) * u128::from(SCALE.multiplier)) >> 32) as u64);
+    LATEST.update(|latest| latest.max(time));
+    LATEST.get()
 }
 
 /// The time from 1970 to boot.

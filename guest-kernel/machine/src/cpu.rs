@@ -1,17 +1,22 @@
 //! Running a task, or idling, until the next trap.
 
 use alloc::boxed::Box;
+use alloc::string::String;
+use alloc::vec::Vec;
+use core::cell::RefCell;
+use core::arch::x86_64::__cpuid;
 use core::arch::{asm, global_asm};
 use core::mem::offset_of;
 use core::ptr::{self, NonNull};
 
 use redline_abi::layout::STEAL_TIME;
 use redline_abi::time::{Instant, Nanos};
+use zerocopy::IntoBytes;
 
 use crate::context::GeneralRegisters;
 use crate::descriptors::InterruptFrame;
-use crate::stub::{self, NO_REQUEST, Request, SYSCALL_ADDRESS, StubData, entry, msr};
-use crate::{Context, PageTable, USER_CS, USER_END, USER_SS, clock, vector_state};
+use crate::stub::{self, Request, Stub, StubData, entry, msr};
+use crate::{Context, PageTable, USER_CS, USER_END, USER_SS, clock, smp, vector_state};
 
 /// Why a task stopped running.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -91,8 +96,9 @@ const GENERAL_PROTECTION: Trap = Trap::Exception(Exception {
 
 /// One virtual CPU.
 pub struct Cpu {
+    number: usize,
     switch: NonNull<Switch>,
-    stub: NonNull<StubData>,
+    stub: Stub,
     /// When the timer will fire.
     armed: Option<Instant>,
     /// An interrupt has been taken, and the APIC waits to hear of its end.
@@ -100,43 +106,39 @@ pub struct Cpu {
 }
 
 impl Cpu {
-    /// Installs the stub on the CPU that calls it.
+    /// Installs the stubs, and switches the CPU that calls it to its own.
     ///
     /// # Safety
     ///
     /// Call it once, while the boot tables are loaded.
-    pub(crate) unsafe fn start() -> Self {
-        let switch = NonNull::from(Box::leak(Box::<Switch>::default()));
-        let landing = |entry| redline_landings as *const () as u64 + entry as u64 * SLOT_SIZE;
-        let stack = switch.as_ptr() as u64 + offset_of!(Switch, kernel_rsp) as u64;
-        // SAFETY: `switch.s` expects this stack at these landings, and `switch` is never freed.
-        let stub = unsafe {
-            let stub = stub::install(landing, stack);
-            (*switch.as_ptr()).stub = Some(stub);
-            stub
+    pub(crate) unsafe fn start(count: usize) -> Vec<Self> {
+        let new = |number| {
+            let switch = Box::leak(Box::<Switch>::default());
+            let landing = |entry| redline_landings as *const () as u64 + entry as u64 * SLOT_SIZE;
+            let stub = Stub::new(number, landing, &raw const switch.kernel_rsp as u64);
+            switch.stub = Some(stub.data);
+            Self { number, switch: NonNull::from(switch), stub, armed: None, owes_eoi: false }
         };
-        Self {
-            switch,
-            stub,
-            armed: None,
-            owes_eoi: false,
-        }
+        let cpus: Vec<_> = (0..count).map(new).collect();
+        smp::STUBS.init(cpus.iter().map(|cpu| cpu.stub).collect());
+        stub::map(&smp::STUBS);
+        // SAFETY: the stubs are mapped, and `switch.s` expects this stack at these landings.
+        unsafe { cpus[0].stub.load() };
+        cpus
     }
 
-    /// Runs a task in its address space until it traps, or until `deadline`.
-    pub fn run(
-        &mut self,
-        task: &mut Context,
-        space: &PageTable,
-        deadline: Option<Instant>,
-    ) -> Trap {
+    /// Runs a task in its address space until it traps, or until `deadline`. Other CPUs run kernel
+    /// code meanwhile, and may change `space`.
+    pub fn run(&mut self, task: &mut Context, space: &RefCell<PageTable>, deadline: Option<Instant>) -> Trap {
+        assert_eq!(self.number, smp::current_cpu());
+        let root = space.borrow().root();
         let registers = &mut task.registers;
         // `iretq` and `wrfsbase` would fault on our side for an address that is not canonical.
         if registers.rip >= USER_END {
             return GENERAL_PROTECTION;
         }
         let general = registers.general;
-        let stub = self.stub.as_ptr();
+        let stub = self.stub.data.as_ptr();
         // SAFETY: the stub is not running, so its page is ours. The frame returns to ring 3 with
         // interrupts on, in page tables that give the task only frames that they own. The kernel
         // itself uses neither segment base, and both are canonical.
@@ -151,10 +153,11 @@ impl Cpu {
             (*stub).rax = general.rax;
             (*stub).rcx = general.rcx;
             (*stub).rdx = general.rdx;
-            (*stub).cr3 = space.root();
+            (*stub).cr3 = root;
             asm!("wrfsbase {}", "wrgsbase {}", in(reg) canonical(task.fs_base), in(reg) canonical(task.gs_base));
+            smp::set_loaded(self.number, root);
             let going = GeneralRegisters {
-                rax: space.root(),
+                rax: root,
                 ..general
             };
             let back = self.leave(Request::Resume, going, task.vectors.as_mut_ptr(), deadline);
@@ -167,13 +170,13 @@ impl Cpu {
             error_code,
             rax,
             ..
-        } = *unsafe { self.stub.as_ref() };
+        } = *unsafe { self.stub.data.as_ref() };
 
         registers.general = GeneralRegisters { rax, ..saved };
         registers.rsp = frame.rsp;
         // Where `syscall` stays in ring 3, it shows as a fault on fetching the stub's first
         // instruction. Any other trap taken just there is a system call too.
-        if entry == entry::SYSCALL || frame.rip == SYSCALL_ADDRESS {
+        if entry == entry::SYSCALL || frame.rip == self.stub.entry(entry::SYSCALL) {
             registers.rip = saved.rcx;
             registers.rflags = saved.r11;
             return Trap::Syscall;
@@ -197,6 +200,7 @@ impl Cpu {
 
     /// Halts until an interrupt, or until `deadline`.
     pub fn idle(&mut self, deadline: Option<Instant>) {
+        assert_eq!(self.number, smp::current_cpu());
         // SAFETY: halting uses neither the stub's frame nor any vector state.
         let (entry, _) = unsafe {
             self.leave(
@@ -210,12 +214,6 @@ impl Cpu {
             entry >= entry::TIMER,
             "the stub caused CPU exception {entry}"
         );
-    }
-
-    /// How long in all the host has kept this CPU waiting.
-    pub fn stolen(&self) -> Nanos {
-        // SAFETY: the record is mapped, and the host writes this aligned word whole.
-        Nanos(unsafe { (STEAL_TIME as *const u64).read_volatile() })
     }
 
     /// Makes a request, in the variant that first writes the MSRs that are due. Returns the entry
@@ -240,20 +238,38 @@ impl Cpu {
             };
             (registers.rcx, registers.rdx, registers.rax) = (number.into(), value >> 32, value);
         }
-        let (switch, stub) = (self.switch.as_ptr(), self.stub.as_ptr());
+        let (switch, mask) = (self.switch.as_ptr(), vector_state::mask());
         // SAFETY: `switch` and the stub's page are ours, and the caller vouches for the rest. `redline_leave` keeps the
         // C calling convention.
         let (entry, registers) = unsafe {
             (*switch).registers = registers;
-            (*stub).request = request.handler(writes);
-            redline_leave(switch, vectors, vector_state::mask());
-            (*stub).request = NO_REQUEST;
+            self.stub.prepare(request, writes);
+ smp::unlock();
+ redline_leave(switch, vectors, mask);
+ smp::set_loaded(self.number, 0);
+ smp::lock(self.number);
+ self.stub.rest();
             ((*switch).entry as usize, (*switch).registers)
         };
         self.armed = deadline.filter(|_| entry != entry::TIMER);
-        self.owes_eoi = matches!(entry, entry::TIMER | entry::DEVICE);
+        self.owes_eoi = matches!(entry, entry::TIMER | entry::DEVICE | entry::CALL);
         (entry, registers)
     }
+}
+
+/// How long in all the host has kept a CPU waiting.
+pub fn stolen(cpu: usize) -> Nanos {
+    const RECORD_SIZE: u64 = 64;
+    assert!(cpu < smp::cpu_count());
+    // SAFETY: the record is mapped, and the host writes this aligned word whole.
+    Nanos(unsafe { ((STEAL_TIME + cpu as u64 * RECORD_SIZE) as *const u64).read_volatile() })
+}
+
+/// The CPU's vendor and model, as it gives them.
+pub fn cpu_names() -> (String, String) {
+    let text = |words: &[u32]| String::from_utf8_lossy(words.as_bytes()).trim_matches([' ', '\0']).into();
+    let (vendor, model) = (__cpuid(0), [2, 3, 4].map(|leaf| __cpuid(0x8000_0000 + leaf)));
+    (text(&[vendor.ebx, vendor.edx, vendor.ecx]), text(model.map(|part| [part.eax, part.ebx, part.ecx, part.edx]).as_flattened()))
 }
 
 fn canonical(address: u64) -> u64 {

@@ -5,6 +5,8 @@ use core::mem::ManuallyDrop;
 use core::num::NonZeroU32;
 use core::ops::Range;
 use core::ptr;
+use core::sync::atomic::AtomicU32;
+use core::sync::atomic::Ordering::SeqCst;
 
 use redline_abi::layout::PAGE_SIZE;
 
@@ -80,9 +82,12 @@ pub fn total_frames() -> usize {
     POOL.words.len()
 }
 
-/// Takes `count` adjacent zero frames for good, and returns their address. It is for boot, while
-/// fresh frames remain.
+/// Takes `count` adjacent zero frames for good, and returns their address. More than one can be had
+/// only while fresh frames remain.
 pub(crate) fn take_adjacent(count: usize) -> Option<u64> {
+    if count == 1 {
+ return Frame::zeroed().map(Frame::into_address);
+ }
     let first = POOL.take_fresh()?.into_address();
     for _ in 1..count {
         POOL.take_fresh()?.into_address();
@@ -151,6 +156,14 @@ impl Frame {
                 len,
             )
         }
+    }
+
+    /// Changes the aligned word at `offset` atomically, and returns what it held.
+    pub fn update_word(&self, offset: usize, change: impl Fn(u32) -> u32) -> u32 {
+        assert!(offset.is_multiple_of(size_of::<u32>()));
+        // SAFETY: the word is aligned, and lies in a live frame.
+        let word = unsafe { AtomicU32::from_ptr(self.pointer(offset, size_of::<u32>()).cast()) };
+        word.fetch_update(SeqCst, SeqCst, |old| Some(change(old))).unwrap_or_else(|old| old)
     }
 
     /// Sets `range` to zero.

@@ -5,7 +5,7 @@
 //! between the kernel and a task.
 //!
 //! The safe interface rests on one rule: kernel code is never preempted and runs on one CPU at a
-//! time. It works only inside the guest.
+//! time (`smp`). It works only inside the guest.
 
 #![no_std]
 
@@ -22,14 +22,16 @@ mod heap;
 mod page_table;
 #[cfg(feature = "runtime")]
 mod runtime;
+mod smp;
 mod stub;
 pub mod vdso;
 mod vector_state;
 pub mod virtio;
 
-pub use boot::{Boot, power_off};
+pub use boot::{Boot, power_off, start_other_cpus};
 pub use context::{Context, GeneralRegisters, Registers, USER_CS, USER_SS};
-pub use cpu::{Cpu, Exception, Trap};
+pub use cpu::{Cpu, Exception, Trap, cpu_names, stolen};
+pub use smp::{cpu_count, current_cpu, interrupt, let_others_in};
 pub use frame::{Frame, free_frames, total_frames};
 pub use global::{Global, Late};
 pub use heap::{heap_frames, heap_spare_frames};

@@ -1,7 +1,7 @@
 //! A process's page tables.
 //!
-//! They are edited only while the kernel's own are loaded, and entering a task loads CR3, which
-//! flushes the TLB. So an edit needs no flush of its own.
+//! Before an entry loses or changes anything, the CPUs that run with these tables are brought back
+//! to the kernel. Entering a task loads CR3, which flushes the TLB, so no stale entry outlives that.
 
 use core::cell::Cell;
 use core::mem::ManuallyDrop;
@@ -9,7 +9,7 @@ use core::ops::Range;
 
 use redline_abi::layout::PAGE_SIZE;
 
-use crate::{Frame, Global, Late, free_frames};
+use crate::{Frame, Global, Late, free_frames, smp};
 
 pub(crate) const PRESENT: u64 = 1 << 0;
 pub(crate) const WRITABLE: u64 = 1 << 1;
@@ -212,6 +212,7 @@ impl PageTable {
     /// Empties `page`.
     pub fn unmap(&mut self, page: Page) {
         if let Ok(entry) = self.find(page) {
+ smp::evict_from(self.root());
             // SAFETY: the entry is in our tables.
             unsafe { self.discard(entry.replace(0)) };
         }
@@ -222,6 +223,9 @@ impl PageTable {
             page < Page::containing(USER_END),
             "a page is outside the task's half"
         );
+        if self.get(page).is_some() {
+ smp::evict_from(self.root());
+ }
         let before = free_frames();
         // SAFETY: the tables are ours, and have no large pages.
         let entry = unsafe { make_path(self.root(), page.address()) };
@@ -278,6 +282,9 @@ impl PageTable {
             let old = entry.read();
             // Under a shadow MMU even a write that changes nothing is a trap.
             if old & PARKED == 0 && change(old) != old {
+ if (old ^ NO_EXECUTE) & !(change(old) ^ NO_EXECUTE) != 0 {
+ smp::evict_from(self.root());
+ }
                 entry.write_volatile(change(old));
             }
             old
@@ -325,6 +332,7 @@ impl PageTable {
 
     /// Unmaps some pages and frees their tables, for a bounded time. Returns whether all are gone.
     pub fn clear_some(&mut self) -> bool {
+        smp::evict_from(self.root());
         let mut path = [slot(self.root(), 0); 3];
         let mut table = self.root();
         let mut level = 3;

@@ -9,7 +9,7 @@ use core::panic::PanicInfo;
 use redline_abi::layout::{Doorbell, PAGE_SIZE, PANIC_TEXT};
 
 use crate::descriptors::{Gdt, TSS_SELECTOR};
-use crate::stub::{BOOT_TABLES, BootTables};
+use crate::stub::{BOOT_TABLES, BootTables, LAUNCHES};
 use crate::{Boot, USER_CS, USER_SS, boot, heap};
 
 #[global_allocator]
@@ -31,7 +31,9 @@ global_asm!(
     gdt_limit = const size_of::<Gdt>() - 1,
     user_cs = const USER_CS,
     user_ss = const USER_SS,
+    launches = sym LAUNCHES,
     main = sym main,
+    other_main = sym boot::other_main,
 );
 
 global_asm!(include_str!("memory.s"));

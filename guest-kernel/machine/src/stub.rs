@@ -4,11 +4,13 @@
 //! kernel see different IDTs there, and only the kernel's has a gate for requests. So a task cannot
 //! make one, and the stub spends no instruction on checking.
 
+use alloc::vec::Vec;
 use core::arch::{asm, global_asm};
 use core::mem::offset_of;
 use core::ptr::NonNull;
+use core::sync::atomic::{AtomicU64, Ordering};
 
-use redline_abi::layout::{DEVICE_VECTOR, PAGE_SIZE, PAGE_TABLES};
+use redline_abi::layout::{DEVICE_VECTOR, MAX_CPUS, PAGE_SIZE, PAGE_TABLES};
 
 use crate::descriptors::{
     Gate, Gdt, Idt, InterruptFrame, STUB_CS, Stack, TSS_SELECTOR, TablePointer, Tss,
@@ -16,9 +18,11 @@ use crate::descriptors::{
 use crate::page_table::{self, NO_EXECUTE, PRESENT, WRITABLE};
 use crate::{Frame, USER_CS, USER_SS};
 
-const CODE: u64 = 0xffff_ffff_8000_0000;
-const DATA: u64 = CODE + PAGE_SIZE as u64;
-const IDT: u64 = DATA + PAGE_SIZE as u64;
+/// The stub's pages for each CPU lie from here on: code, data, the IDT, and a gap.
+const BASE: u64 = 0xffff_ffff_8000_0000;
+const PAGES_PER_CPU: usize = 4;
+const DATA: u64 = PAGE_SIZE as u64;
+const IDT: u64 = 2 * PAGE_SIZE as u64;
 
 /// The stub's entries. The first 32 are the CPU's exceptions, and all but the last are vectors.
 pub mod entry {
@@ -26,14 +30,13 @@ pub mod entry {
     pub const PAGE_FAULT: usize = 14;
     pub const TIMER: usize = 0x20;
     pub const DEVICE: usize = super::DEVICE_VECTOR as usize;
+    /// From another CPU.
+    pub const CALL: usize = 0x22;
     pub const SPURIOUS: usize = 0x2f;
     pub const SYSCALL: usize = 0x30;
     pub const COUNT: usize = SYSCALL + 1;
 }
 const ENTRY_SIZE: usize = 64;
-
-/// Where `syscall` jumps.
-pub const SYSCALL_ADDRESS: u64 = CODE + (entry::SYSCALL * ENTRY_SIZE) as u64;
 
 /// What the kernel asks of the stub.
 #[derive(Clone, Copy)]
@@ -44,25 +47,12 @@ pub enum Request {
     Halt,
 }
 
-impl Request {
-    /// The code that writes so many MSRs, up to two, and then serves the request.
-    pub fn handler(self, msr_writes: usize) -> u64 {
-        let labels = match self {
-            Self::Resume => [redline_resume_0, redline_resume_1, redline_resume_2],
-            Self::Halt => [redline_halt_0, redline_halt_1, redline_halt_2],
-        };
-        mapped(labels[msr_writes])
-    }
-}
-
-/// The handler between requests, when a breakpoint in the kernel is just that.
-pub const NO_REQUEST: u64 = CODE + (entry::BREAKPOINT * ENTRY_SIZE) as u64;
-
 pub mod msr {
     pub const APIC_BASE: u32 = 0x1b;
     pub const TSC_DEADLINE: u32 = 0x6e0;
     pub const EOI: u32 = 0x80b;
     pub const SPURIOUS_VECTOR: u32 = 0x80f;
+    pub const INTERRUPT_COMMAND: u32 = 0x830;
     pub const LVT_TIMER: u32 = 0x832;
     pub const STAR: u32 = 0xc000_0081;
     pub const LSTAR: u32 = 0xc000_0082;
@@ -84,7 +74,7 @@ pub struct StubData {
     pub rdx: u64,
     pub cr3: u64,
     /// The handler of the kernel's next request.
-    pub request: u64,
+    request: u64,
     landings: [InterruptFrame; entry::COUNT],
     gdt: Gdt,
     tss: Tss,
@@ -136,16 +126,12 @@ unsafe extern "C" {
     fn redline_halt_0();
     fn redline_halt_1();
     fn redline_halt_2();
+    fn redline_write_msr();
     fn redline_load_tables();
 }
 
 fn address(label: unsafe extern "C" fn()) -> u64 {
     label as usize as u64
-}
-
-/// Where ring 0 sees a label of the stub's page.
-fn mapped(label: unsafe extern "C" fn()) -> u64 {
-    CODE + (address(label) - address(redline_stub))
 }
 
 /// Puts `value` on a page that is never freed, and returns its address.
@@ -159,119 +145,206 @@ fn permanent_page<T>(value: T) -> u64 {
     page
 }
 
-fn task_idt() -> Idt {
-    let mut idt = [Gate::ABSENT; 256];
-    for (vector, gate) in idt.iter_mut().enumerate().take(entry::SYSCALL) {
-        *gate = Gate::new(CODE + (vector * ENTRY_SIZE) as u64, Stack::Trap);
+/// One CPU's stub.
+#[derive(Clone, Copy)]
+pub struct Stub {
+    cpu: usize,
+    /// The kernel's view of its data.
+    pub data: NonNull<StubData>,
+}
+
+/// What `redline_load_tables` needs, and where it returns to. A CPU other than the first finds all
+/// of it on a stack.
+#[repr(C)]
+struct Launch {
+    /// The addresses of `gdt`, `idt` and `msrs`, and the number of those.
+    arguments: [u64; 4],
+    frame: InterruptFrame,
+    msrs: [[u64; 2]; 7],
+    gdt: TablePointer,
+    idt: TablePointer,
+}
+
+/// The [`Launch`] of each CPU, for which it waits in `boot.s`.
+pub static LAUNCHES: [AtomicU64; MAX_CPUS] = [const { AtomicU64::new(0) }; MAX_CPUS];
+
+impl Stub {
+    /// On each entry it enters the kernel at `landing(entry)`, with `stack` in rsp.
+    pub fn new(cpu: usize, landing: impl Fn(usize) -> u64, stack: u64) -> Self {
+        let data = BASE + (cpu * PAGES_PER_CPU * PAGE_SIZE) as u64 + DATA;
+        let page = permanent_page(StubData {
+            request_stack: [0; 8],
+            error_code: 0,
+            frame: InterruptFrame::default(),
+            rax: 0,
+            rcx: 0,
+            rdx: 0,
+            cr3: 0,
+            request: 0,
+            landings: core::array::from_fn(|entry| kernel_frame(landing(entry), stack)),
+            gdt: Gdt::new(data + offset_of!(StubData, tss) as u64),
+            tss: Tss::new(data + TRAP_STACK as u64, data + offset_of!(StubData, error_code) as u64),
+        });
+        Self { cpu, data: NonNull::new(page as *mut StubData).expect("no frame is at address 0") }
     }
-    idt[entry::BREAKPOINT] = idt[entry::BREAKPOINT].callable();
-    idt
+
+    fn base(self) -> u64 {
+        BASE + (self.cpu * PAGES_PER_CPU * PAGE_SIZE) as u64
+    }
+
+    /// Where ring 0 sees one of its entries.
+    pub fn entry(self, entry: usize) -> u64 {
+        self.base() + (entry * ENTRY_SIZE) as u64
+    }
+
+    /// Where ring 0 sees a label of the stub's page.
+    fn mapped(self, label: unsafe extern "C" fn()) -> u64 {
+        self.base() + (address(label) - address(redline_stub))
+    }
+
+    /// Sets what the next `int3` does: write so many MSRs, up to two, and then serve `request`.
+    ///
+    /// # Safety
+    ///
+    /// It must be the caller's own stub.
+    pub unsafe fn prepare(self, request: Request, msr_writes: usize) {
+        let labels = match request {
+            Request::Resume => [redline_resume_0, redline_resume_1, redline_resume_2],
+            Request::Halt => [redline_halt_0, redline_halt_1, redline_halt_2],
+        };
+        // SAFETY: the stub is not running, so its page is the caller's.
+        unsafe { (*self.data.as_ptr()).request = self.mapped(labels[msr_writes]) };
+    }
+
+    /// Between requests, a breakpoint in the kernel is just that.
+    ///
+    /// # Safety
+    ///
+    /// It must be the caller's own stub, or one that is not in use yet.
+    pub unsafe fn rest(self) {
+        // SAFETY: as in `prepare`.
+        unsafe { (*self.data.as_ptr()).request = self.entry(entry::BREAKPOINT) };
+    }
+
+    /// # Safety
+    ///
+    /// It must be the caller's own stub, and the write must be harmless.
+    pub unsafe fn write_msr(self, number: u32, value: u64) {
+        // SAFETY: as in `prepare`. The handler changes no register, and returns.
+        unsafe {
+            (*self.data.as_ptr()).request = self.mapped(redline_write_msr);
+            asm!("int3", in("ecx") number, in("edx") value >> 32, in("eax") value as u32);
+            self.rest();
+        }
+    }
+
+    fn idt(self, for_kernel: bool) -> Idt {
+        let mut idt = [Gate::ABSENT; 256];
+        for (vector, gate) in idt.iter_mut().enumerate().take(entry::SYSCALL) {
+            *gate = Gate::new(self.entry(vector), Stack::Trap);
+        }
+        let breakpoint = &mut idt[entry::BREAKPOINT];
+        if for_kernel {
+            *breakpoint = Gate::new(self.mapped(redline_request), Stack::Request);
+        }
+        *breakpoint = breakpoint.callable();
+        idt
+    }
+
+    /// Describes its tables, and the MSRs that set up `syscall` and the APIC.
+    fn launch(self, frame: InterruptFrame) -> &'static Launch {
+        const X2APIC: u64 = 0xfee0_0c00;
+        const BOOT_CPU: u64 = 1 << 8;
+        const APIC_ENABLED: u64 = 1 << 8;
+        const DEADLINE_MODE: u64 = 2 << 17;
+        /// TF, IF, DF, IOPL, NT and AC: all that could upset the stub.
+        const MASKED_FLAGS: u64 = 0x4_7700;
+        let msrs = [
+            (msr::STAR, u64::from(USER_CS - 16) << 48 | u64::from(STUB_CS) << 32),
+            (msr::LSTAR, self.entry(entry::SYSCALL)),
+            (msr::CSTAR, self.entry(entry::SYSCALL)),
+            (msr::SFMASK, MASKED_FLAGS),
+            (msr::APIC_BASE, X2APIC | if self.cpu == 0 { BOOT_CPU } else { 0 }),
+            (msr::SPURIOUS_VECTOR, APIC_ENABLED | entry::SPURIOUS as u64),
+            (msr::LVT_TIMER, DEADLINE_MODE | entry::TIMER as u64),
+        ]
+        .map(|(number, value)| [number.into(), value]);
+        let gdt = TablePointer::to::<Gdt>(self.base() + DATA + offset_of!(StubData, gdt) as u64);
+        let idt = TablePointer::to::<Idt>(self.base() + IDT);
+        let page = permanent_page(Launch { arguments: [0; 4], frame, msrs, gdt, idt });
+        let [gdt, idt, list] =
+            [offset_of!(Launch, gdt), offset_of!(Launch, idt), offset_of!(Launch, msrs)].map(|offset| page + offset as u64);
+        // SAFETY: the page was just made, and is never freed.
+        let launch = unsafe { &mut *(page as *mut Launch) };
+        launch.arguments = [gdt, idt, list, msrs.len() as u64];
+        launch
+    }
+
+    /// Goes through ring 0 to switch the first CPU to its stub.
+    ///
+    /// # Safety
+    ///
+    /// The boot tables must be loaded, and the stubs mapped.
+    pub unsafe fn load(self) {
+        let [gdt, idt, msrs, count] = self.launch(InterruptFrame::default()).arguments;
+        let boot = &raw mut BOOT_TABLES;
+        let stack = boot as u64 + offset_of!(BootTables, tss) as u64;
+        // SAFETY: nothing else uses the boot tables. The gate leads to `redline_load_tables`,
+        // which changes only the registers named here and returns.
+        unsafe {
+            self.rest();
+            (*boot).tss = Tss::new(stack, stack);
+            (*boot).idt[entry::BREAKPOINT] = Gate::new(address(redline_load_tables), Stack::Request).callable();
+            asm!(
+                "int3",
+                in("rdi") gdt,
+                in("rsi") idt,
+                inout("r8") msrs => _,
+                inout("r9") count => _,
+                out("rax") _,
+                out("rcx") _,
+                out("rdx") _,
+            );
+        }
+    }
+
+    /// Lets another CPU switch to its stub, and enter the kernel at `start`.
+    ///
+    /// # Safety
+    ///
+    /// The stubs must be mapped, and `stack` must be that CPU's alone.
+    pub unsafe fn release(self, start: u64, stack: u64) {
+        // SAFETY: its CPU is still waiting.
+        unsafe { self.rest() };
+        LAUNCHES[self.cpu].store(core::ptr::from_ref(self.launch(kernel_frame(start, stack))) as u64, Ordering::Release);
+    }
 }
 
-fn kernel_idt() -> Idt {
-    let mut idt = task_idt();
-    idt[entry::BREAKPOINT] = Gate::new(mapped(redline_request), Stack::Request).callable();
-    idt
+fn kernel_frame(rip: u64, rsp: u64) -> InterruptFrame {
+    InterruptFrame { rip, cs: USER_CS.into(), rflags: 2, rsp, ss: USER_SS.into() }
 }
 
-/// Builds the tables that map the stub with this IDT, and returns their top-level entry.
-fn map_stub(data: u64, idt: Idt) -> u64 {
+/// Builds the tables that map all stubs with the kernel's IDTs or the tasks', and returns their
+/// top-level entry.
+fn tables(stubs: &[Stub], for_kernel: bool) -> u64 {
     let table = |index: usize, entries: &[u64]| {
         let mut table = [0; 512];
         table[index..][..entries.len()].copy_from_slice(entries);
         permanent_page(table) | page_table::SUPERVISOR_TABLE
     };
     let leaf = PRESENT | page_table::ACCESSED | page_table::DIRTY;
-    let pages = [
-        address(redline_stub) | leaf,
-        data | leaf | WRITABLE | NO_EXECUTE,
-        permanent_page(idt) | leaf | NO_EXECUTE,
-    ];
-    table(page_table::index(CODE, 2), &[table(0, &[table(0, &pages)])])
+    let pages = |stub: &Stub| -> [u64; PAGES_PER_CPU] {
+        let (data, idt) = (stub.data.as_ptr() as u64, permanent_page(stub.idt(for_kernel)));
+        [address(redline_stub) | leaf, data | leaf | WRITABLE | NO_EXECUTE, idt | leaf | NO_EXECUTE, 0]
+    };
+    let pages: Vec<u64> = stubs.iter().flat_map(pages).collect();
+    table(page_table::index(BASE, 2), &[table(0, &[table(0, &pages)])])
 }
 
-/// Installs the stub on this CPU. On each entry it enters the kernel at `landing(entry)`, with
-/// `stack` in rsp. Returns the kernel's view of the stub's data.
-///
-/// # Safety
-///
-/// Call it once, while the boot tables are loaded. The landing code must expect that state.
-pub unsafe fn install(landing: impl Fn(usize) -> u64, stack: u64) -> NonNull<StubData> {
-    let data = permanent_page(StubData {
-        request_stack: [0; 8],
-        error_code: 0,
-        frame: InterruptFrame::default(),
-        rax: 0,
-        rcx: 0,
-        rdx: 0,
-        cr3: 0,
-        request: NO_REQUEST,
-        landings: core::array::from_fn(|entry| InterruptFrame {
-            rip: landing(entry),
-            cs: USER_CS.into(),
-            rflags: 2,
-            rsp: stack,
-            ss: USER_SS.into(),
-        }),
-        gdt: Gdt::new(DATA + offset_of!(StubData, tss) as u64),
-        tss: Tss::new(
-            DATA + TRAP_STACK as u64,
-            DATA + offset_of!(StubData, error_code) as u64,
-        ),
-    });
-    page_table::TASK_STUB_ENTRY.init(map_stub(data, task_idt()));
-    let kernel_entry = (PAGE_TABLES.start as *mut u64).wrapping_add(page_table::index(CODE, 3));
+/// Maps the stubs in the kernel's address space, and in all that are made from now on.
+pub fn map(stubs: &[Stub]) {
+    page_table::TASK_STUB_ENTRY.init(tables(stubs, false));
+    let kernel_entry = (PAGE_TABLES.start as *mut u64).wrapping_add(page_table::index(BASE, 3));
     // SAFETY: this is an unused entry of the kernel's top-level table.
-    unsafe { kernel_entry.write_volatile(map_stub(data, kernel_idt())) };
-    // SAFETY: the tables are complete and mapped, and the caller vouches for the boot tables.
-    unsafe { load_tables() };
-    NonNull::new(data as *mut StubData).expect("no frame is at address 0")
-}
-
-/// Goes through ring 0 to switch to the stub's tables and to set up `syscall` and the APIC.
-///
-/// # Safety
-///
-/// The boot tables must be loaded, and the stub mapped.
-unsafe fn load_tables() {
-    const X2APIC_ON_BOOT_CPU: u64 = 0xfee0_0d00;
-    const APIC_ENABLED: u64 = 1 << 8;
-    const DEADLINE_MODE: u64 = 2 << 17;
-    /// TF, IF, DF, IOPL, NT and AC: all that could upset the stub.
-    const MASKED_FLAGS: u64 = 0x4_7700;
-    let msrs = [
-        (
-            msr::STAR,
-            u64::from(USER_CS - 16) << 48 | u64::from(STUB_CS) << 32,
-        ),
-        (msr::LSTAR, SYSCALL_ADDRESS),
-        (msr::CSTAR, SYSCALL_ADDRESS),
-        (msr::SFMASK, MASKED_FLAGS),
-        (msr::APIC_BASE, X2APIC_ON_BOOT_CPU),
-        (msr::SPURIOUS_VECTOR, APIC_ENABLED | entry::SPURIOUS as u64),
-        (msr::LVT_TIMER, DEADLINE_MODE | entry::TIMER as u64),
-    ]
-    .map(|(number, value)| [number.into(), value]);
-    let gdt = TablePointer::to::<Gdt>(DATA + offset_of!(StubData, gdt) as u64);
-    let idt = TablePointer::to::<Idt>(IDT);
-
-    let boot = &raw mut BOOT_TABLES;
-    let stack = boot as u64 + offset_of!(BootTables, tss) as u64;
-    // SAFETY: nothing else uses the boot tables. The gate leads to `redline_load_tables`, which
-    // changes only the registers named here and returns.
-    unsafe {
-        (*boot).tss = Tss::new(stack, stack);
-        (*boot).idt[entry::BREAKPOINT] =
-            Gate::new(address(redline_load_tables), Stack::Request).callable();
-        asm!(
-            "int3",
-            in("rdi") &gdt,
-            in("rsi") &idt,
-            inout("r8") msrs.as_ptr() => _,
-            inout("r9") msrs.len() => _,
-            out("rax") _,
-            out("rcx") _,
-            out("rdx") _,
-        );
-    }
+    unsafe { kernel_entry.write_volatile(tables(stubs, true)) };
 }

@@ -70,9 +70,14 @@ redline_halt_0:
     hlt
     jmp redline_halt_0
 
+.global redline_write_msr
+redline_write_msr:
+    wrmsr
+    iretq
+
 .balign 4096
 
-# Runs once, from the boot IDT. Loads the GDT at rdi and the IDT at rsi, then writes r9 MSRs from
+# Runs once on each CPU. Loads the GDT at rdi and the IDT at rsi, then writes r9 MSRs from
 # the (number, value) pairs at r8.
 .text
 .global redline_load_tables

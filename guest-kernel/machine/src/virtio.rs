@@ -20,8 +20,6 @@ use virtio_drivers::{BufferDirection, Hal, PhysAddr};
 
 use crate::{Frame, Global, frame, heap};
 
-/// Descriptors in a queue, and so the most buffers in a request.
-pub const QUEUE_SIZE: usize = 256;
 /// The feature that lets a whole request take one descriptor of its queue.
 pub const INDIRECT_DESCRIPTORS: u64 = 1 << 28;
 const VERSION_1: u64 = 1 << 32;
@@ -100,8 +98,8 @@ impl Device {
         }
     }
 
-    /// Sets up a queue whose requests each carry a `T`.
-    pub fn queue<T>(&self, index: u16) -> Queue<T> {
+    /// Sets up a queue whose requests each carry a `T`. After boot its size may be at most 128.
+    pub fn queue<T, const SIZE: usize>(&self, index: u16) -> Queue<T, SIZE> {
         let ring = VirtQueue::new(
             &mut *self.transport.borrow_mut(),
             index,
@@ -112,7 +110,7 @@ impl Device {
             transport: self.transport.clone(),
             index,
             ring: Box::new(ring.unwrap_or_else(|why| panic!("no virtqueue {index}: {why}"))),
-            in_flight: (0..QUEUE_SIZE).map(|_| None).collect(),
+            in_flight: (0..SIZE).map(|_| None).collect(),
             waiting: VecDeque::new(),
         }
     }
@@ -125,8 +123,13 @@ impl Device {
             .expect("the offset is inside the registers")
     }
 
+    /// Writes a byte of the device's configuration.
+    pub fn set_config(&self, offset: usize, value: u8) {
+        self.transport.borrow_mut().write_config_space(offset, value).expect("the offset is inside the registers");
+    }
+
     /// Tells the device that its queues are ready.
-    pub fn start(self) {
+    pub fn start(&self) {
         self.transport.borrow_mut().finish_init();
     }
 }
@@ -179,23 +182,23 @@ impl<T> Request<T> {
 }
 
 /// A virtqueue that never refuses a request: those that do not fit wait their turn.
-pub struct Queue<T> {
+pub struct Queue<T, const SIZE: usize = 256> {
     transport: Rc<RefCell<MmioTransport<'static>>>,
     index: u16,
-    ring: Box<VirtQueue<OneToOne, QUEUE_SIZE>>,
+    ring: Box<VirtQueue<OneToOne, SIZE>>,
     /// By the index of their first descriptor.
     in_flight: Vec<Option<Request<T>>>,
     waiting: VecDeque<Request<T>>,
 }
 
-impl<T> Queue<T> {
+impl<T, const SIZE: usize> Queue<T, SIZE> {
     /// Sends requests to the device, with one notification.
     pub fn submit(&mut self, requests: impl IntoIterator<Item = Request<T>>) {
         self.waiting.extend(requests);
         let mut added = false;
         while let Some(request) = self.waiting.front() {
             let buffers = request.readable.len() + request.writable.len();
-            assert!(buffers <= QUEUE_SIZE, "a request is longer than its queue");
+            assert!(buffers <= SIZE, "a request is longer than its queue");
             if buffers > self.ring.available_desc() {
                 break;
             }
@@ -245,7 +248,7 @@ impl<T> Queue<T> {
     }
 }
 
-impl<T> Drop for Queue<T> {
+impl<T, const SIZE: usize> Drop for Queue<T, SIZE> {
     /// The device may yet write to what it was lent.
     fn drop(&mut self) {
         core::mem::forget(core::mem::take(&mut self.in_flight));

@@ -1,46 +1,28 @@
-//! The loop that asks the scheduler for a task and lets it take one step.
+//! The loop, on each CPU, that asks the scheduler for a task and lets it take one step.
 //!
 //! A step is a stretch in the task's program up to the next trap, or at most about [`STEP`] of
-//! kernel work. Between steps the loop looks at the devices and the timers. Interrupts serve only
-//! to end a stretch in a program, or a halt.
+//! kernel work. Between steps the loop looks at the devices and the timers, and lets other CPUs
+//! into the kernel. Interrupts serve only to end a stretch in a program, or a halt.
 //!
 //! A task that needs a lock lends its step to the holder. The holder then runs in the waiter's
 //! time and with the waiter's [`Claim`](super::Claim), so there is no priority inversion.
 
-use core::cell::OnceCell;
-use core::pin::Pin;
 use core::task::{self, Poll, Waker};
 
 use redline_abi::spec::Class;
-use redline_machine::{Context, Cpu, PageTable, Trap};
-use redline_policy::cpu::{CpuId, Stop, ThreadId};
+use redline_machine::{self as machine, Context, Cpu, PageTable, Trap, cpu_count, current_cpu};
+use redline_policy::cpu::{CpuId, Stop};
 
 use super::account::{self, Account, scheduler};
-use super::{timer, wait};
+use super::{Task, timer, wait};
 use crate::prelude::*;
-use crate::process::Pid;
 
 /// How long kernel work goes on before a more urgent task gets a chance.
 const STEP: Nanos = Nanos::from_micros(100);
 /// How long a program runs while wake-ups are waiting to be made.
 const STRETCH_WHILE_BEHIND: Nanos = Nanos::from_micros(250);
-
-/// Names something that the scheduler can run. Waking one needlessly is harmless, since every
-/// wait checks its condition again.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Task(pub(super) ThreadId);
-
 /// How many tasks, each waiting for the next, one step is lent along.
 const LONGEST_CHAIN: usize = 16;
-
-struct Work {
-    /// Taken out while it runs.
-    future: Option<Pin<Box<dyn Future<Output = ()>>>>,
-    /// Outlives the task in the scheduler.
-    account: Rc<Account>,
-    /// Tasks that wait to lend it their steps. They wake when it does.
-    lenders: Vec<Task>,
-}
 
 /// Why a task gave up the CPU.
 #[derive(Clone, Copy)]
@@ -48,11 +30,22 @@ enum Pause {
     Stop(Stop),
     /// It cannot go on until this task has.
     Behind(Task),
+    /// It is running on another CPU, in a step that was lent to it there or in its own.
+    Elsewhere,
+    Ended,
+}
+
+/// Where a CPU's time has gone.
+#[derive(Clone, Copy, Default)]
+pub struct CpuTimes {
+    pub user: Nanos,
+    pub kernel: Nanos,
+    pub idle: Nanos,
+    pub stolen: Nanos,
 }
 
 /// The state of one CPU.
 struct Executor {
-    id: CpuId,
     cpu: RefCell<Cpu>,
     /// The task whose step it is, then those that it has lent the step to. The last is running.
     chain: RefCell<Vec<Task>>,
@@ -62,176 +55,160 @@ struct Executor {
     until: Cell<Option<Instant>>,
     step_end: Cell<Instant>,
     pause: Cell<Pause>,
+    /// The time in programs and in halts, and which it is in and since when, if either.
+    away: [Cell<Nanos>; 2],
+    left: Cell<Option<(Away, Instant)>>,
 }
 
-static EXECUTOR: Late<Executor> = Late::unset();
-/// By the index of the task.
-static WORK: Global<RefCell<Vec<Option<Work>>>> = Global::new(RefCell::new(Vec::new()));
+#[derive(Clone, Copy)]
+enum Away {
+    User,
+    Idle,
+}
 
-pub fn init(cpu: Cpu, reservations: bool) {
-    account::init(reservations);
-    EXECUTOR.init(Executor {
-        id: CpuId(0),
+static EXECUTORS: Late<Vec<Executor>> = Late::unset();
+/// The CPUs that are to be interrupted, as bits.
+static CALLS: Global<Cell<u64>> = Global::new(Cell::new(0));
+
+fn this() -> &'static Executor {
+    &EXECUTORS[current_cpu()]
+}
+
+pub fn init(cpus: Vec<Cpu>, reservations: bool) {
+    account::init(cpus.len(), reservations);
+    timer::init(cpus.len());
+    let executor = |cpu| Executor {
         cpu: RefCell::new(cpu),
         chain: RefCell::default(),
         chain_woken: Cell::new(false),
         until: Cell::new(None),
         step_end: Cell::default(),
-        pause: Cell::new(Pause::Stop(Stop::Preempted)),
-    });
-}
-
-impl Task {
-    /// The task that is running.
-    pub fn current() -> Self {
-        *EXECUTOR
-            .chain
-            .borrow()
-            .last()
-            .expect("only a task can wait")
-    }
-
-    /// A new task with the same account.
-    pub fn sibling(self) -> Self {
-        Self(scheduler().add_thread(self.0, now()))
-    }
-
-    /// Gives a new task its work, and makes it runnable.
-    pub fn start(self, account: Rc<Account>, future: impl Future<Output = ()> + 'static) {
-        let mut work = WORK.borrow_mut();
-        let len = work.len().max(self.0.index() + 1);
-        work.resize_with(len, || None);
-        work[self.0.index()] = Some(Work {
-            future: Some(Box::pin(future)),
-            account,
-            lenders: Vec::new(),
-        });
-        drop(work);
-        self.wake();
-    }
-
-    pub fn wake(self) {
-        self.wake_late(now());
-    }
-
-    /// Wakes a task that should have woken at `due`.
-    pub(super) fn wake_late(self, due: Instant) {
-        // A deferred wake-up may outlive its task.
-        let Some(lenders) = self.with_work(|work| core::mem::take(&mut work.lenders)) else {
-            return;
-        };
-        EXECUTOR
-            .chain_woken
-            .update(|woken| woken || EXECUTOR.chain.borrow().contains(&self));
-        scheduler().wake(self.0, due, now());
-        lenders.into_iter().for_each(Self::wake);
-    }
-
-    fn with_work<T>(self, visit: impl FnOnce(&mut Work) -> T) -> Option<T> {
-        WORK.borrow_mut()
-            .get_mut(self.0.index())?
-            .as_mut()
-            .map(visit)
-    }
-
-    /// The process that it belongs to.
-    pub fn pid(self) -> Option<Pid> {
-        self.with_work(|work| work.account.clone())?.claim().pid
-    }
-
-    pub fn nice(self) -> i8 {
-        scheduler().nice(self.0)
-    }
-
-    pub fn set_nice(self, nice: i8) {
-        scheduler().set_nice(self.0, nice);
-    }
-}
-
-/// Starts a task that belongs to no process. The interactive ones share one reservation.
-pub fn spawn_kernel_task(class: Class, future: impl Future<Output = ()> + 'static) {
-    static SERVICES: Global<OnceCell<(Rc<Account>, Task)>> = Global::new(OnceCell::new());
-    let (account, task) = match class {
-        Class::BestEffort => Account::open(None),
-        Class::Interactive => {
-            // The first task is never started, and stands for the account.
-            let (account, first) = SERVICES.get_or_init(Account::open_for_services);
-            (account.clone(), first.sibling())
-        }
+        pause: Cell::new(Pause::Ended),
+        away: Default::default(),
+        left: Cell::new(None),
     };
-    task.start(account, future);
+    EXECUTORS.init(cpus.into_iter().map(executor).collect());
+}
+
+/// All CPUs, as bits.
+pub fn all_cpus() -> u64 {
+    u64::MAX >> (64 - cpu_count())
+}
+
+pub(super) fn running() -> Task {
+    *this().chain.borrow().last().expect("only a task can wait")
 }
 
 /// The account that the current step is charged to.
 pub fn payer() -> Rc<Account> {
-    let task = *EXECUTOR
-        .chain
-        .borrow()
-        .first()
-        .expect("only a task has a claim");
-    task.with_work(|work| work.account.clone())
-        .expect("a running task has work")
+    let task = *this().chain.borrow().first().expect("only a task has a claim");
+    task.with_work(|work| work.account.clone()).expect("a running task has work")
+}
+
+pub(super) fn note_woken(task: Task) {
+    for (cpu, executor) in EXECUTORS.iter().enumerate() {
+        if executor.chain.borrow().contains(&task) {
+            executor.chain_woken.set(true);
+            CALLS.update(|calls| calls | 1 << cpu);
+        }
+    }
 }
 
 /// How long in all the host has kept this CPU waiting.
 pub fn stolen() -> Nanos {
-    EXECUTOR.cpu.borrow().stolen()
+    machine::stolen(current_cpu())
+}
+
+pub fn cpu_times(cpu: usize) -> CpuTimes {
+    let (executor, time) = (&EXECUTORS[cpu], now());
+    let mut away = [0, 1].map(|index| executor.away[index].get());
+    if let Some((kind, since)) = executor.left.get() {
+        away[kind as usize] += time - since;
+    }
+    let [user, idle] = away;
+    CpuTimes { user, idle, kernel: time - Instant(0) - user - idle, stolen: machine::stolen(cpu) }
+}
+
+/// Interrupts the other CPUs that have something new to look at, unless they are on their way.
+fn call_other_cpus() {
+    let calls = (CALLS.take() | scheduler().take_kicks()) & !(1 << current_cpu());
+    let is_due = |cpu: &usize| calls >> cpu & 1 != 0 && EXECUTORS[*cpu].left.get().is_some();
+    if calls != 0 {
+        (0..cpu_count()).filter(is_due).for_each(machine::interrupt);
+    }
 }
 
 /// Runs tasks for ever, calling `poll_devices` between steps.
 pub fn run(poll_devices: fn()) -> ! {
-    let executor = &*EXECUTOR;
+    let (executor, id) = (this(), CpuId(current_cpu()));
+    let mut was_in_program = false;
     loop {
+        // A CPU that has just come from a program has had its wait already.
+        if !was_in_program {
+            call_other_cpus();
+            machine::let_others_in();
+        }
         poll_devices();
         let behind = timer::fire_some() | wait::wake_some();
         let (start, stolen_before) = (now(), stolen());
-        let decision = scheduler().pick(executor.id, start);
-        let next_event = if behind {
-            Some(start + STRETCH_WHILE_BEHIND)
-        } else {
-            timer::next()
-        };
+        let decision = scheduler().pick(id, start);
+        let next_event = if behind { Some(start + STRETCH_WHILE_BEHIND) } else { timer::next() };
         let until = earliest(decision.until, next_event);
+        let away_before = executor.away[Away::User as usize].get();
         match decision.thread {
-            Some(thread) => executor.step(Task(thread), start, until, stolen_before),
+            Some(thread) => {
+                executor.until.set(until);
+                executor.step_end.set(start + STEP);
+                executor.step(Task(thread), |why| scheduler().stop(id, why, stolen() - stolen_before, now()));
+            }
             None if behind => {}
-            None => executor.cpu.borrow_mut().idle(until),
+            None => executor.leave(Away::Idle, |cpu| cpu.idle(until)),
         }
+        was_in_program = executor.away[Away::User as usize].get() != away_before && now() < executor.step_end.get();
         account::report_class_changes();
     }
 }
 
 impl Executor {
-    fn step(&self, task: Task, start: Instant, until: Option<Instant>, stolen_before: Nanos) {
-        self.until.set(until);
-        self.step_end.set(start + STEP);
+    fn leave<T>(&self, kind: Away, go: impl FnOnce(&mut Cpu) -> T) -> T {
+        call_other_cpus();
+        let start = now();
+        self.left.set(Some((kind, start)));
+        let result = go(&mut self.cpu.borrow_mut());
+        self.left.take();
+        self.away[kind as usize].update(|time| time + (now() - start));
+        result
+    }
+
+    fn step(&self, task: Task, stop: impl FnOnce(Stop)) {
         let pause = self.poll(task);
         let why = match pause {
-            Some(Pause::Stop(why)) => why,
-            Some(Pause::Behind(holder)) => self.lend(task, holder),
-            None => Stop::Slept,
+            Pause::Stop(why) => why,
+            Pause::Behind(holder) => self.lend(task, holder),
+            Pause::Elsewhere => Stop::Stalled,
+            Pause::Ended => Stop::Slept,
         };
         self.chain.borrow_mut().clear();
-        scheduler().stop(self.id, why, stolen() - stolen_before, now());
-        if pause.is_none() {
-            retire(task);
+        stop(why);
+        match (pause, why) {
+            (Pause::Ended, _) => task.retire(),
+            (_, Stop::Slept | Stop::Stalled) => task.set_waiting(Some(why)),
+            // They found it running, and must see to it that it goes on.
+            _ => task.wake_lenders(),
         }
     }
 
-    /// Runs a task until it pauses, or else to its end.
-    fn poll(&self, task: Task) -> Option<Pause> {
-        let future = task.with_work(|work| work.future.take()).flatten();
-        let mut future = future.expect("a task that can run has work");
+    /// Runs a task until it pauses or ends.
+    fn poll(&self, task: Task) -> Pause {
         self.chain.borrow_mut().push(task);
-        if future
-            .as_mut()
-            .poll(&mut task::Context::from_waker(Waker::noop()))
-            .is_ready()
-        {
-            return None;
+        let Some(mut future) = task.with_work(|work| work.future.take()).flatten() else {
+            return Pause::Elsewhere;
+        };
+        if future.as_mut().poll(&mut task::Context::from_waker(Waker::noop())).is_ready() {
+            return Pause::Ended;
         }
         task.with_work(|work| work.future = Some(future));
-        Some(self.pause.get())
+        self.pause.get()
     }
 
     /// Runs `holder` in the step of `lender`, and says how that step ends. A holder loses nothing
@@ -240,14 +217,14 @@ impl Executor {
         self.chain_woken.set(false);
         while self.chain.borrow().len() < LONGEST_CHAIN && !self.chain.borrow().contains(&holder) {
             match self.poll(holder) {
-                Some(Pause::Behind(next)) => holder = next,
-                Some(Pause::Stop(Stop::Slept | Stop::Stalled)) => break,
-                Some(Pause::Stop(Stop::Preempted | Stop::Yielded)) => {
+                Pause::Behind(next) => holder = next,
+                Pause::Stop(Stop::Slept | Stop::Stalled) | Pause::Elsewhere => break,
+                Pause::Stop(Stop::Preempted | Stop::Yielded) => {
                     holder.wake();
                     return Stop::Preempted;
                 }
-                None => {
-                    retire(holder);
+                Pause::Ended => {
+                    holder.retire();
                     return Stop::Preempted;
                 }
             }
@@ -263,15 +240,6 @@ impl Executor {
         }
         Stop::Stalled
     }
-}
-
-/// Forgets a task that has ended.
-fn retire(task: Task) {
-    let work = WORK.borrow_mut()[task.0.index()].take();
-    scheduler().remove_thread(task.0, now());
-    work.into_iter()
-        .flat_map(|work| work.lenders)
-        .for_each(Task::wake);
 }
 
 fn earliest(a: Option<Instant>, b: Option<Instant>) -> Option<Instant> {
@@ -294,7 +262,7 @@ pub async fn stall_behind(holder: Task) {
 }
 
 async fn pause(why: Pause) {
-    EXECUTOR.pause.set(why);
+    this().pause.set(why);
     let mut suspended = false;
     core::future::poll_fn(|_| match core::mem::replace(&mut suspended, true) {
         true => Poll::Ready(()),
@@ -305,17 +273,18 @@ async fn pause(why: Pause) {
 
 /// Ends the current step if it has gone on long enough.
 pub async fn checkpoint() {
-    if now() >= EXECUTOR.step_end.get() {
+    if now() >= this().step_end.get() {
         suspend(Stop::Preempted).await;
     }
 }
 
 /// Runs the current task's program until it traps, or at most until `limit`. Call it first in a
-/// step, since the scheduler's decision knows nothing of what has happened since.
-pub fn enter_user(context: &mut Context, space: &PageTable, limit: Option<Instant>) -> Trap {
-    let executor = &*EXECUTOR;
+/// step, since the scheduler's decision knows nothing of what has happened since. Other CPUs run
+/// kernel code meanwhile, so it is like an `await`.
+pub fn enter_user(context: &mut Context, space: &RefCell<PageTable>, limit: Option<Instant>) -> Trap {
+    let executor = this();
     let deadline = earliest(executor.until.get(), limit);
-    let trap = executor.cpu.borrow_mut().run(context, space, deadline);
+    let trap = executor.leave(Away::User, |cpu| cpu.run(context, space, deadline));
     executor.step_end.set(now() + STEP);
     trap
 }

@@ -1,0 +1,133 @@
+//! A task: something that the scheduler can run.
+
+use core::cell::OnceCell;
+use core::pin::Pin;
+
+use redline_abi::spec::Class;
+use redline_policy::cpu::{Stop, ThreadId};
+
+use super::account::{Account, scheduler};
+use super::{executor, load};
+use crate::prelude::*;
+use crate::process::Pid;
+
+/// Waking one needlessly is harmless, since every wait checks its condition again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Task(pub(super) ThreadId);
+
+pub(super) struct Work {
+    /// Taken out while it runs.
+    pub future: Option<Pin<Box<dyn Future<Output = ()>>>>,
+    /// Outlives the task in the scheduler.
+    pub account: Rc<Account>,
+    /// Tasks that wait to lend it their steps. They wake when it does.
+    pub lenders: Vec<Task>,
+    waiting: Option<Stop>,
+}
+
+/// By the index of the task.
+static WORK: Global<RefCell<Vec<Option<Work>>>> = Global::new(RefCell::new(Vec::new()));
+
+impl Task {
+    /// The task that is running.
+    pub fn current() -> Self {
+        executor::running()
+    }
+
+    /// A new task with the same account.
+    pub fn sibling(self) -> Self {
+        Self(scheduler().add_thread(self.0, now()))
+    }
+
+    /// Gives a new task its work, and makes it runnable.
+    pub fn start(self, account: Rc<Account>, future: impl Future<Output = ()> + 'static) {
+        let mut work = WORK.borrow_mut();
+        let len = work.len().max(self.0.index() + 1);
+        work.resize_with(len, || None);
+        let waiting = Some(Stop::Slept);
+        work[self.0.index()] = Some(Work { future: Some(Box::pin(future)), account, lenders: Vec::new(), waiting });
+        drop(work);
+        self.wake();
+    }
+
+    /// If it is in its program on another CPU, it comes back to the kernel.
+    pub fn wake(self) {
+        self.wake_late(now());
+    }
+
+    /// Wakes a task that should have woken at `due`.
+    pub(super) fn wake_late(self, due: Instant) {
+        // A deferred wake-up may outlive its task.
+        if self.with_work(|_| ()).is_some() {
+            self.set_waiting(None);
+            executor::note_woken(self);
+            scheduler().wake(self.0, due, now());
+            self.wake_lenders();
+        }
+    }
+
+    pub(super) fn wake_lenders(self) {
+        self.with_work(|work| core::mem::take(&mut work.lenders)).into_iter().flatten().for_each(Self::wake);
+    }
+
+    pub(super) fn with_work<T>(self, visit: impl FnOnce(&mut Work) -> T) -> Option<T> {
+        WORK.borrow_mut().get_mut(self.0.index())?.as_mut().map(visit)
+    }
+
+    /// How it waits, if it does.
+    pub fn waiting(self) -> Option<Stop> {
+        self.with_work(|work| work.waiting).flatten()
+    }
+
+    pub(super) fn set_waiting(self, waiting: Option<Stop>) {
+        let old = self.with_work(|work| core::mem::replace(&mut work.waiting, waiting));
+        load::count_busy(isize::from(waiting != Some(Stop::Slept)) - isize::from(old != Some(Some(Stop::Slept))));
+    }
+
+    /// Forgets a task that has ended.
+    pub(super) fn retire(self) {
+        self.set_waiting(Some(Stop::Slept));
+        self.wake_lenders();
+        let work = WORK.borrow_mut()[self.0.index()].take();
+        scheduler().remove_thread(self.0, now());
+        drop(work);
+    }
+
+    /// The process that it belongs to.
+    pub fn pid(self) -> Option<Pid> {
+        self.with_work(|work| work.account.clone())?.claim().pid
+    }
+
+    pub fn set_nice(self, nice: i8) {
+        scheduler().set_nice(self.0, nice);
+    }
+
+    /// The CPU that it runs on, or last did.
+    pub fn cpu(self) -> usize {
+        scheduler().cpu(self.0).0
+    }
+
+    /// The CPUs that it may run on, as bits.
+    pub fn affinity(self) -> u64 {
+        scheduler().affinity(self.0)
+    }
+
+    /// Returns whether the scheduler allows it.
+    pub fn set_affinity(self, cpus: u64) -> bool {
+        scheduler().set_affinity(self.0, cpus, now())
+    }
+}
+
+/// Starts a task that belongs to no process. The interactive ones share one reservation.
+pub fn spawn_kernel_task(class: Class, future: impl Future<Output = ()> + 'static) {
+    static SERVICES: Global<OnceCell<(Rc<Account>, Task)>> = Global::new(OnceCell::new());
+    let (account, task) = match class {
+        Class::BestEffort => Account::open(None),
+        Class::Interactive => {
+            // The first task is never started, and stands for the account.
+            let (account, first) = SERVICES.get_or_init(Account::open_for_services);
+            (account.clone(), first.sibling())
+        }
+    };
+    task.start(account, future);
+}

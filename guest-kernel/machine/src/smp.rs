@@ -1,0 +1,80 @@
+//! Several CPUs, and the one lock under which they take turns in the kernel.
+//!
+//! A CPU holds the lock whenever it runs kernel code, and lets go of it to run a task, to halt, and
+//! between two steps. The lock is granted in order of arrival, so a CPU waits for at most one step
+//! of each other.
+
+use core::hint::spin_loop;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
+
+use redline_abi::layout::MAX_CPUS;
+
+use crate::Late;
+use crate::stub::{Stub, entry, msr};
+
+/// The first CPU starts with ticket 0.
+static NEXT_TICKET: AtomicU32 = AtomicU32::new(1);
+static SERVING: AtomicU32 = AtomicU32::new(0);
+static HOLDER: AtomicUsize = AtomicUsize::new(0);
+
+/// For each CPU, the root of the task's page tables that it has loaded or is about to, or 0.
+static LOADED: [AtomicU64; MAX_CPUS] = [const { AtomicU64::new(0) }; MAX_CPUS];
+pub(crate) static STUBS: Late<alloc::vec::Vec<Stub>> = Late::unset();
+
+/// How many CPUs there are.
+pub fn cpu_count() -> usize {
+    STUBS.len()
+}
+
+/// The number of the CPU that calls it.
+pub fn current_cpu() -> usize {
+    HOLDER.load(Relaxed)
+}
+
+pub(crate) fn lock(cpu: usize) {
+    let ticket = NEXT_TICKET.fetch_add(1, Relaxed);
+    while SERVING.load(Acquire) != ticket {
+        spin_loop();
+    }
+    HOLDER.store(cpu, Relaxed);
+}
+
+/// # Safety
+///
+/// The caller must touch no state of the kernel's, but for its own CPU's, until it has called
+/// [`lock`].
+pub(crate) unsafe fn unlock() {
+    SERVING.fetch_add(1, Release);
+}
+
+/// Lets the CPUs that wait for the kernel have their turn. To the caller it is as if it had called
+/// a function that may do anything that kernel code can.
+pub fn let_others_in() {
+    if NEXT_TICKET.load(Relaxed) != SERVING.load(Relaxed).wrapping_add(1) {
+        let cpu = current_cpu();
+        // SAFETY: nothing happens before the lock is taken again.
+        unsafe { unlock() };
+        lock(cpu);
+    }
+}
+
+/// Makes another CPU leave its task, or its halt, and come back to the kernel.
+pub fn interrupt(cpu: usize) {
+    // SAFETY: this is the caller's own stub, and the write sends a vector that the stub expects.
+    unsafe { STUBS[current_cpu()].write_msr(msr::INTERRUPT_COMMAND, (cpu as u64) << 32 | entry::CALL as u64) };
+}
+
+pub(crate) fn set_loaded(cpu: usize, root: u64) {
+    LOADED[cpu].store(root, Release);
+}
+
+/// TLB shootdown: waits until no CPU is running with these page tables. None can start to while the
+/// caller has the lock, and starting flushes the TLB.
+pub(crate) fn evict_from(root: u64) {
+    let users = || (0..cpu_count()).filter(|&cpu| LOADED[cpu].load(Acquire) == root);
+    users().for_each(interrupt);
+    while users().next().is_some() {
+        spin_loop();
+    }
+}
