@@ -1,6 +1,7 @@
 //! The CPU scheduler on a virtual clock.
 
 mod bombs;
+mod demotion;
 mod fairness;
 mod load_control;
 mod properties;

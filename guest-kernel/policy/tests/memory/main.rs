@@ -1,0 +1,5 @@
+//! The memory policy on a virtual clock.
+
+mod ladder;
+mod protection;
+mod reserve;

@@ -1,0 +1,68 @@
+//! The rate-controlled reserve.
+
+use fastrand::Rng;
+use redline_abi::time::{Instant, Nanos};
+use redline_policy::constants::{RESERVE_BUDGET, RESERVE_PAGE_COST};
+use redline_policy::memory::Budget;
+
+const B: u64 = RESERVE_BUDGET as u64;
+/// When a budget that was begun at time 0 has been paid for.
+const PAID: Instant = Instant(B * RESERVE_PAGE_COST.0);
+
+/// A span can begin with one budget unspent and end with another just renewed.
+#[test]
+fn in_no_span_does_a_task_outrun_its_rate_and_reclaim() {
+    for seed in 0..100 {
+        let mut random = Rng::with_seed(seed);
+        let longest_pause = random.choice([100, 10_000, 200_000]).unwrap();
+        let most_reclaimed = random.choice([0, 2, 40]).unwrap();
+        let (mut budget, mut now, mut reclaimed) = (Budget::default(), Instant(0), 0);
+        let (mut grants, mut refusals) = (Vec::new(), 0);
+        for _ in 0..1000 {
+            now = now + Nanos::from_micros(random.u64(..longest_pause));
+            reclaimed += random.u64(..=most_reclaimed);
+            let pages = random.choice([1, 4, 64, 200, 300]).unwrap();
+            match budget.take(pages, reclaimed, now) {
+                true => grants.push((now, reclaimed, pages as u64)),
+                false => refusals += 1,
+            }
+        }
+        assert!(!grants.is_empty() && refusals > 0, "seed {seed}");
+        for (first, &(start, reclaimed_before, _)) in grants.iter().enumerate() {
+            let mut taken = 0;
+            for &(end, reclaimed, pages) in &grants[first..] {
+                taken += pages;
+                let earned = (end - start).0 / RESERVE_PAGE_COST.0 + reclaimed - reclaimed_before;
+                assert!(taken <= 2 * B + earned, "seed {seed}: {taken} for {earned}");
+            }
+        }
+    }
+}
+
+#[test]
+fn a_task_that_keeps_to_the_rate_is_never_refused() {
+    let mut budget = Budget::default();
+    for page in 0..10 * B {
+        assert!(
+            budget.take(1, 0, Instant(page * (RESERVE_PAGE_COST.0 + 1))),
+            "page {page}"
+        );
+    }
+}
+
+#[test]
+fn a_spent_budget_is_renewed_by_time_or_by_reclaim() {
+    let mut spent = Budget::default();
+    assert!(spent.take(RESERVE_BUDGET, 1000, Instant(0)));
+    for (reclaimed, now, renewed) in [
+        (1000 + B - 1, PAID, false),
+        (1000, PAID + Nanos(1), true),
+        (1000 + B, Instant(0), true),
+    ] {
+        assert_eq!(
+            { spent }.take(1, reclaimed, now),
+            renewed,
+            "{reclaimed} {now:?}"
+        );
+    }
+}
