@@ -25,7 +25,7 @@ fn main() {
         "-p redline-images --bins",
         "-C target-feature=+crt-static -C strip=symbols",
     );
-    for name in ["guest", "player", "fork-bomb", "disk-hog"] {
+    for name in ["guest", "player", "fork-bomb", "memory-bomb", "disk-hog"] {
         let built = target_dir.join(TARGET).join("guest").join(name);
         fs::copy(built, out.join(name)).expect("cargo built this file");
     }

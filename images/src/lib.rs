@@ -3,6 +3,7 @@
 //! The programs are in `src/bin`. This library holds the clip, and what the programs share with
 //! each other and with the benchmarks that read their figures.
 
+pub mod barrier;
 pub mod clip;
 pub mod clock;
 pub mod stats;

@@ -69,3 +69,30 @@ pub struct HogTask {
     /// When its last read, or its closing sync, returned.
     pub ended: f64,
 }
+
+/// The memory bomb's figures.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct MemoryBomb {
+    /// Those that lived to the end, in the order in which they finished.
+    pub tasks: Vec<MemoryTask>,
+    /// When forking began.
+    pub started: f64,
+    /// When every task had written all of its pages once.
+    pub full_size: f64,
+    /// When the time was up.
+    pub stopped: f64,
+}
+
+/// What one of the memory bomb's tasks did.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct MemoryTask {
+    /// How many times it went through its pages, the first filling included.
+    pub passes: f64,
+    /// How many times a page did not hold what was last written to it.
+    pub wrong_pages: u64,
+    /// Page faults that waited for the disk.
+    pub major_faults: u64,
+    /// When it first had its whole working set: the start of the first pass, after the filling,
+    /// that took no major fault.
+    pub resident_at: Option<f64>,
+}

@@ -20,6 +20,7 @@ pub const CLIP: &str = "/usr/share/redline/clip.avi";
 pub static FILES: &[(&str, u16, &[u8])] = &[
     (PLAYER, 0o755, built!("player")),
     ("/usr/bin/fork-bomb", 0o755, built!("fork-bomb")),
+    ("/usr/bin/memory-bomb", 0o755, built!("memory-bomb")),
     ("/usr/bin/disk-hog", 0o755, built!("disk-hog")),
     (CLIP, 0o644, built!("clip.avi")),
 ];

@@ -8,7 +8,7 @@ use std::time::Duration;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{Args, Parser, ValueEnum};
 use redline_abi::boot::Disabled;
-use redline_abi::layout::{MAX_MEMORY, MIN_MEMORY};
+use redline_abi::layout::{MAX_MEMORY, MIN_MEMORY, PAGE_SIZE};
 use redline_devices::block::Model;
 
 const STATUSES: &str = "\
@@ -83,6 +83,9 @@ pub struct RunOptions {
     /// The guest's memory, such as 256M or 1GiB
     #[arg(long, value_name = "SIZE", default_value = "1GiB", value_parser = memory)]
     pub memory: u64,
+    /// The guest's swap, in a sparse temporary file; 0 for none [default: twice the memory]
+    #[arg(long, value_name = "SIZE", value_parser = swap)]
+    swap: Option<u64>,
     /// Set a variable in the program's environment; repeatable
     #[arg(long, value_name = "NAME=VALUE")]
     #[arg(value_parser = OsStringValueParser::new().try_map(variable))]
@@ -144,6 +147,12 @@ impl From<DiskModel> for Model {
 enum Mechanism {
     /// CPU reservations
     Cpu,
+    /// Protected working sets, and all else that favours interactive tasks in reclaim
+    Memory,
+    /// The reserve of free memory for interactive tasks
+    Reserve,
+    /// Slowing best-effort tasks whose pages an interactive one needs
+    SpeedBump,
     /// Classes and priorities on the disk
     Io,
     /// A limit on unwritten data for each class
@@ -153,10 +162,19 @@ enum Mechanism {
 }
 
 impl RunOptions {
+    /// In bytes, and whole pages.
+    pub fn swap_size(&self) -> u64 {
+        let bytes = self.swap.unwrap_or(2 * self.memory);
+        bytes - bytes % PAGE_SIZE as u64
+    }
+
     pub fn disabled(&self) -> Disabled {
         let off = |one| self.disable.contains(&one) || self.disable.contains(&Mechanism::All);
         Disabled {
             cpu: off(Mechanism::Cpu),
+            memory: off(Mechanism::Memory),
+            reserve: off(Mechanism::Reserve),
+            speed_bump: off(Mechanism::SpeedBump),
             io: off(Mechanism::Io),
             dirty: off(Mechanism::Dirty),
         }
@@ -196,6 +214,17 @@ fn memory(text: &str) -> Result<u64, String> {
     }
 }
 
+fn swap(text: &str) -> Result<u64, &'static str> {
+    const LEAST: u64 = 1 << 20;
+    const MOST: u64 = 1 << 40;
+    match any_size(text)? {
+        bytes @ (0 | LEAST..=MOST) => Ok(bytes),
+        _ => {
+            Err("the guest cannot use that much or that little swap; give 1M to 1T, or 0 for none")
+        }
+    }
+}
+
 /// A bare number is in seconds.
 fn duration(text: &str) -> Result<Duration, &'static str> {
     let parsed = match text.parse() {
@@ -225,6 +254,14 @@ mod tests {
         }
         for text in ["", "M", "-1G", "1X", "nan", "1e9", "512", "15M", "1T"] {
             assert!(memory(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn swap_is_none_or_of_a_usable_size() {
+        assert_eq!(["0", "1M", "1T"].map(swap), [0, 1 << 20, 1 << 40].map(Ok));
+        for text in ["512", "2T", "-1", "much"] {
+            assert!(swap(text).is_err(), "{text}");
         }
     }
 

@@ -91,7 +91,7 @@ impl Records {
                 let changes = self.changes.remove(&process.pid).unwrap_or_default();
                 let disk = self.ledger.take(process.pid);
                 self.processes.push(Life {
-                    process,
+                    process: *process,
                     changes,
                     disk,
                 });

@@ -73,8 +73,23 @@ struct Process<'a> {
     deadline_misses: u64,
     wakeup_latency_us: Latency,
     class_changes: Vec<ClassChange>,
+    memory: MemoryUse,
     disk: DiskUse,
     fsync: Fsync,
+}
+
+#[derive(Serialize)]
+struct MemoryUse {
+    resident_pages: u64,
+    peak_resident_pages: u64,
+    protected_pages: u64,
+    protected_cache_pages: u64,
+    swapped_pages: u64,
+    reclaimed_pages: u64,
+    minor_faults: u64,
+    major_faults: u64,
+    reserve_pages: u64,
+    speed_bumps: u64,
 }
 
 #[derive(Serialize)]
@@ -145,8 +160,23 @@ impl<'a> Report<'a> {
         });
         let mut processes: Vec<_> = records.processes.iter().collect();
         processes.sort_by_key(|life| (life.process.started, life.process.pid));
-        let Disabled { cpu, io, dirty } = config.disabled;
-        let disabled = [(cpu, "cpu"), (io, "io"), (dirty, "dirty")].into_iter();
+        let Disabled {
+            cpu,
+            memory,
+            reserve,
+            speed_bump,
+            io,
+            dirty,
+        } = config.disabled;
+        let disabled = [
+            (cpu, "cpu"),
+            (memory, "memory"),
+            (reserve, "reserve"),
+            (speed_bump, "speed-bump"),
+            (io, "io"),
+            (dirty, "dirty"),
+        ]
+        .into_iter();
         Self {
             version: VERSION,
             command: config.arguments.iter().map(|word| text(word)).collect(),
@@ -209,12 +239,30 @@ impl<'a> From<&'a Life> for Process<'a> {
             deadline_misses: cpu.deadline_misses,
             wakeup_latency_us: cpu.wakeup_latency.into(),
             class_changes: changes.iter().map(ClassChange::from).collect(),
+            memory: process.memory.into(),
             disk: (*disk).into(),
             fsync: Fsync {
                 count: process.fsync.count,
                 total_ms: millis(process.fsync.total),
                 max_ms: millis(process.fsync.longest),
             },
+        }
+    }
+}
+
+impl From<abi::MemoryUse> for MemoryUse {
+    fn from(memory: abi::MemoryUse) -> Self {
+        Self {
+            resident_pages: memory.resident,
+            peak_resident_pages: memory.peak_resident,
+            protected_pages: memory.protected,
+            protected_cache_pages: memory.protected_cache,
+            swapped_pages: memory.swapped,
+            reclaimed_pages: memory.reclaimed,
+            minor_faults: memory.minor_faults,
+            major_faults: memory.major_faults,
+            reserve_pages: memory.from_reserve,
+            speed_bumps: memory.speed_bumps,
         }
     }
 }
@@ -272,6 +320,7 @@ impl From<&abi::ClassChange> for ClassChange {
                 Reason::RevokedLargest => "revoked-largest",
                 Reason::RevokedUnseated => "revoked-unseated",
                 Reason::Displaced => "displaced",
+                Reason::Demoted => "demoted",
                 Reason::Reactivated => "reactivated",
             },
             load: f64::from(change.load_ppm) / 1e6,
@@ -306,7 +355,7 @@ mod tests {
     use super::*;
 
     fn process(started: u64) -> Record {
-        Record::Process(abi::Process {
+        Record::Process(Box::new(abi::Process {
             pid: 7,
             parent: 1,
             path: b"/bin/\xff".into(),
@@ -323,7 +372,8 @@ mod tests {
                 wakeup_latency: abi::Latency::default(),
             },
             fsync: abi::FsyncUse::default(),
-        })
+            memory: abi::MemoryUse::default(),
+        }))
     }
 
     #[test]

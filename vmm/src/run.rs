@@ -126,6 +126,7 @@ fn configure(options: &RunOptions, command: Vec<OsString>, root: &mut Root) -> R
         disabled: options.disabled(),
         report: options.report.is_some(),
         merge_output: streams::outputs_are_merged(),
+        swap_size: options.swap_size(),
         discard_disk: options.disk.is_none() && options.copy_out.is_empty(),
         seed: random()?,
     })

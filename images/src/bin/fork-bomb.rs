@@ -3,7 +3,7 @@
 //! Each child watches the clock itself, so the bomb ends even if the parent is killed or starved.
 
 use std::hint::black_box;
-use std::io::{self, PipeReader, PipeWriter, Read, Write};
+use std::io::{self, Write};
 use std::process::ExitCode;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use lexopt::prelude::*;
+use redline_images::barrier::Barrier;
 use redline_images::clock;
 use redline_images::stats::Bomb;
 
@@ -182,32 +183,5 @@ impl Board {
 
     fn set_stop(&self, time: Duration) {
         self.stop_nanos.store(time.as_nanos() as u64, Relaxed);
-    }
-}
-
-/// Two pipes that carry nothing. Closing the last writer of one is the signal.
-struct Barrier {
-    arrivals: (PipeReader, PipeWriter),
-    gate: (PipeReader, PipeWriter),
-}
-
-impl Barrier {
-    fn new() -> io::Result<Self> {
-        Ok(Self {
-            arrivals: io::pipe()?,
-            gate: io::pipe()?,
-        })
-    }
-
-    /// In a child: waits until the parent opens the gate or dies.
-    fn arrive(mut self) -> io::Result<()> {
-        drop((self.gate.1, self.arrivals.1));
-        self.gate.0.read(&mut [0]).map(drop)
-    }
-
-    /// In the parent: waits until every child has arrived. Dropping the result opens the gate.
-    fn wait_for_all(mut self) -> io::Result<PipeWriter> {
-        drop(self.arrivals.1);
-        self.arrivals.0.read(&mut [0]).map(|_| self.gate.1)
     }
 }

@@ -1,10 +1,11 @@
 //! The image that holds the guest's root: its file on the host, and the disk made of it.
 
 pub mod copy_out;
+mod swap;
 pub mod volume;
 
 use std::fs::{File, Permissions, TryLockError};
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{self, Path, PathBuf};
 
@@ -64,13 +65,10 @@ impl Image {
 
     /// Has `fill` write an image for this run alone.
     pub fn temporary(fill: impl FnOnce(&Self) -> Result<()>) -> Result<Self> {
-        // A host with no temporary folder still has memory.
-        let file = tempfile::tempfile()
-            .or_else(|_| memfd_create("redline-root", MemfdFlags::CLOEXEC).map(File::from))
-            .cannot_so(
-                "make the root image",
-                "set TMPDIR to a folder that you may write to",
-            )?;
+        let file = nameless_file("redline-root").cannot_so(
+            "make the root image",
+            "set TMPDIR to a folder that you may write to",
+        )?;
         let image = Self { file, path: None };
         fill(&image).map(|()| image)
     }
@@ -104,7 +102,7 @@ impl Image {
         Mounted::new(&self.file, access).cannot(format_args!("use {}", self.name()))
     }
 
-    /// The guest's disk. The mailbox is told if the host fails it.
+    /// The guest's disk: the root, and then swap. The mailbox is told if the host fails it.
     pub fn attach(
         &self,
         options: &RunOptions,
@@ -113,6 +111,10 @@ impl Image {
     ) -> Result<(Device, Plug)> {
         let (name, remedy) = (self.name(), self.remedy_for_no_room());
         let on_failure = move |failure: HostFailure| {
+            let (name, remedy) = match failure.backing {
+                0 => (name.as_str(), remedy),
+                _ => (swap::NAME, swap::REMEDY),
+            };
             let cause = describe(failure.error);
             mailbox.send(Event::DiskFailed(match failure.lost_data {
                 true => {
@@ -122,11 +124,18 @@ impl Image {
             }));
         };
         let action = format!("use {}", self.name());
+        let mut backings = vec![Backing {
+            file: self.file.try_clone().cannot(&action)?,
+            durable: self.path.is_some(),
+        }];
+        if options.swap_size() > 0 {
+            backings.push(Backing {
+                file: swap::create(options.swap_size())?,
+                durable: false,
+            });
+        }
         let disk = Disk {
-            backings: vec![Backing {
-                file: self.file.try_clone().cannot(&action)?,
-                durable: self.path.is_some(),
-            }],
+            backings,
             model: options.disk_model.into(),
             discipline: match options.disabled().io {
                 true => Discipline::Conventional,
@@ -137,4 +146,9 @@ impl Image {
         };
         disk.into_device().cannot(&action)
     }
+}
+
+fn nameless_file(label: &str) -> io::Result<File> {
+    // A host with no temporary folder still has memory.
+    tempfile::tempfile().or_else(|_| Ok(memfd_create(label, MemfdFlags::CLOEXEC)?.into()))
 }
