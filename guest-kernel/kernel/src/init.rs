@@ -23,16 +23,22 @@ struct Run {
 static RUN: Late<Run> = Late::unset();
 
 /// Runs the kernel.
-pub fn main(Boot { cpu, config }: Boot) -> ! {
+pub fn main(Boot { cpus, config }: Boot) -> ! {
     let mut config = Config::decode(&config).expect("the monitor sent a malformed configuration");
     RUN.init(Run::default());
     random::init(config.seed);
     monitor::init(config.report);
     drivers::init(config.disabled);
     process::specs::init(core::mem::take(&mut config.specs));
-    sched::init(cpu, !config.disabled.cpu);
+    sched::init(cpus, !config.disabled.cpu);
     memory::init(config.disabled, root_size(&config)..drivers::block::size());
     sched::spawn_kernel_task(Class::BestEffort, supervise(config));
+    redline_machine::start_other_cpus(work);
+    work()
+}
+
+/// What each CPU does.
+fn work() -> ! {
     sched::run(|| {
         drivers::poll();
         monitor::obey();
@@ -125,7 +131,7 @@ async fn start(config: Config) -> bool {
         arguments: config.arguments,
         environment: config.environment,
     };
-    let stdio = drivers::console::standard_streams(config.merge_output);
+    let stdio = drivers::console::standard_streams(config.merge_output, config.terminal);
     if let Err(error) = process::start_first(invocation, config.workdir, stdio) {
         fail(StartStep::Exec, error);
     }

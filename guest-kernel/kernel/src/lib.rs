@@ -10,25 +10,33 @@
 
 extern crate alloc;
 
+mod clock;
 mod drivers;
 mod error;
 mod fs;
 mod init;
+mod ipc;
 mod memory;
 mod monitor;
 mod process;
 mod random;
 mod sched;
 mod signal;
+mod socket;
 mod syscall;
+mod terminal;
 
 pub use init::main;
+
+/// The release that `uname` gives. Programs go by it to know which interface they have.
+const RELEASE: &str = "6.1.0-redline";
 
 /// What nearly every module uses.
 mod prelude {
     pub use alloc::boxed::Box;
     pub use alloc::collections::{BTreeMap, VecDeque};
     pub use alloc::rc::{Rc, Weak};
+    pub use alloc::string::String;
     pub use alloc::vec::Vec;
     pub use alloc::{format, vec};
     pub use core::cell::{Cell, RefCell};
@@ -48,6 +56,11 @@ mod prelude {
 
     /// The result of an `async` method of a trait object.
     pub type Boxed<'a, T> = core::pin::Pin<Box<dyn Future<Output = Result<T>> + 'a>>;
+
+    /// The [`Boxed`] result of an ioctl that returns 0.
+    pub fn done<'a>(work: impl Future<Output = Result> + 'a) -> Boxed<'a, usize> {
+        Box::pin(async { work.await.and(Ok(0)) })
+    }
 
     /// A [`Boxed`] result that needs no waiting.
     pub fn ready<'a, T: 'a>(result: Result<T>) -> Boxed<'a, T> {

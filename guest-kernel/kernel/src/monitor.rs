@@ -56,7 +56,8 @@ pub fn obey() {
         match command.expect("the monitor sent a malformed command") {
             Some(Command::Shutdown) => crate::init::shut_down(),
             Some(Command::OutputClosed(output)) => console::close(output),
-            Some(Command::Resize(_)) | None => {}
+            Some(Command::Resize(size)) => crate::terminal::console::resize(size),
+            None => {}
         }
     }
 }

@@ -53,7 +53,12 @@ pub fn start_other_cpus(main: fn() -> !) {
     OTHER_MAIN.init(main);
     for (cpu, stub) in smp::STUBS.iter().enumerate().skip(1) {
         // SAFETY: the stubs were mapped at boot, and the stack is new.
-        unsafe { stub.release(redline_start_other as *const () as u64, heap::map_stack(cpu, STACK_SIZE)) };
+        unsafe {
+            stub.release(
+                redline_start_other as *const () as u64,
+                heap::map_stack(cpu, STACK_SIZE),
+            )
+        };
     }
 }
 

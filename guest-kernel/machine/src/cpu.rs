@@ -3,9 +3,9 @@
 use alloc::boxed::Box;
 use alloc::string::String;
 use alloc::vec::Vec;
-use core::cell::RefCell;
 use core::arch::x86_64::__cpuid;
 use core::arch::{asm, global_asm};
+use core::cell::RefCell;
 use core::mem::offset_of;
 use core::ptr::{self, NonNull};
 
@@ -117,7 +117,13 @@ impl Cpu {
             let landing = |entry| redline_landings as *const () as u64 + entry as u64 * SLOT_SIZE;
             let stub = Stub::new(number, landing, &raw const switch.kernel_rsp as u64);
             switch.stub = Some(stub.data);
-            Self { number, switch: NonNull::from(switch), stub, armed: None, owes_eoi: false }
+            Self {
+                number,
+                switch: NonNull::from(switch),
+                stub,
+                armed: None,
+                owes_eoi: false,
+            }
         };
         let cpus: Vec<_> = (0..count).map(new).collect();
         smp::STUBS.init(cpus.iter().map(|cpu| cpu.stub).collect());
@@ -129,7 +135,12 @@ impl Cpu {
 
     /// Runs a task in its address space until it traps, or until `deadline`. Other CPUs run kernel
     /// code meanwhile, and may change `space`.
-    pub fn run(&mut self, task: &mut Context, space: &RefCell<PageTable>, deadline: Option<Instant>) -> Trap {
+    pub fn run(
+        &mut self,
+        task: &mut Context,
+        space: &RefCell<PageTable>,
+        deadline: Option<Instant>,
+    ) -> Trap {
         assert_eq!(self.number, smp::current_cpu());
         let root = space.borrow().root();
         let registers = &mut task.registers;
@@ -244,11 +255,11 @@ impl Cpu {
         let (entry, registers) = unsafe {
             (*switch).registers = registers;
             self.stub.prepare(request, writes);
- smp::unlock();
- redline_leave(switch, vectors, mask);
- smp::set_loaded(self.number, 0);
- smp::lock(self.number);
- self.stub.rest();
+            smp::unlock();
+            redline_leave(switch, vectors, mask);
+            smp::set_loaded(self.number, 0);
+            smp::lock(self.number);
+            self.stub.rest();
             ((*switch).entry as usize, (*switch).registers)
         };
         self.armed = deadline.filter(|_| entry != entry::TIMER);
@@ -267,9 +278,23 @@ pub fn stolen(cpu: usize) -> Nanos {
 
 /// The CPU's vendor and model, as it gives them.
 pub fn cpu_names() -> (String, String) {
-    let text = |words: &[u32]| String::from_utf8_lossy(words.as_bytes()).trim_matches([' ', '\0']).into();
-    let (vendor, model) = (__cpuid(0), [2, 3, 4].map(|leaf| __cpuid(0x8000_0000 + leaf)));
-    (text(&[vendor.ebx, vendor.edx, vendor.ecx]), text(model.map(|part| [part.eax, part.ebx, part.ecx, part.edx]).as_flattened()))
+    let text = |words: &[u32]| {
+        String::from_utf8_lossy(words.as_bytes())
+            .trim_matches([' ', '\0'])
+            .into()
+    };
+    let (vendor, model) = (
+        __cpuid(0),
+        [2, 3, 4].map(|leaf| __cpuid(0x8000_0000 + leaf)),
+    );
+    (
+        text(&[vendor.ebx, vendor.edx, vendor.ecx]),
+        text(
+            model
+                .map(|part| [part.eax, part.ebx, part.ecx, part.edx])
+                .as_flattened(),
+        ),
+    )
 }
 
 fn canonical(address: u64) -> u64 {

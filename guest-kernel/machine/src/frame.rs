@@ -86,8 +86,8 @@ pub fn total_frames() -> usize {
 /// only while fresh frames remain.
 pub(crate) fn take_adjacent(count: usize) -> Option<u64> {
     if count == 1 {
- return Frame::zeroed().map(Frame::into_address);
- }
+        return Frame::zeroed().map(Frame::into_address);
+    }
     let first = POOL.take_fresh()?.into_address();
     for _ in 1..count {
         POOL.take_fresh()?.into_address();
@@ -163,7 +163,8 @@ impl Frame {
         assert!(offset.is_multiple_of(size_of::<u32>()));
         // SAFETY: the word is aligned, and lies in a live frame.
         let word = unsafe { AtomicU32::from_ptr(self.pointer(offset, size_of::<u32>()).cast()) };
-        word.fetch_update(SeqCst, SeqCst, |old| Some(change(old))).unwrap_or_else(|old| old)
+        word.fetch_update(SeqCst, SeqCst, |old| Some(change(old)))
+            .unwrap_or_else(|old| old)
     }
 
     /// Sets `range` to zero.

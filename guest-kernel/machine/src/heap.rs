@@ -69,7 +69,10 @@ impl Heap {
 /// Maps a stack for a CPU, with nothing below it, and returns its top.
 pub(crate) fn map_stack(cpu: usize, size: usize) -> u64 {
     let top = START - 2 * size * cpu;
-    (top - size..top).step_by(PAGE_SIZE).try_for_each(map_page).expect("too little memory for so many CPUs");
+    (top - size..top)
+        .step_by(PAGE_SIZE)
+        .try_for_each(map_page)
+        .expect("too little memory for so many CPUs");
     top as u64
 }
 

@@ -31,13 +31,13 @@ pub mod virtio;
 pub use boot::{Boot, power_off, start_other_cpus};
 pub use context::{Context, GeneralRegisters, Registers, USER_CS, USER_SS};
 pub use cpu::{Cpu, Exception, Trap, cpu_names, stolen};
-pub use smp::{cpu_count, current_cpu, interrupt, let_others_in};
 pub use frame::{Frame, free_frames, total_frames};
 pub use global::{Global, Late};
 pub use heap::{heap_frames, heap_spare_frames};
 pub use page_table::{
     Entry, Mapping, OutOfFrames, Page, PageTable, Permissions, USER_END, table_frames,
 };
+pub use smp::{cpu_count, current_cpu, interrupt, let_others_in};
 pub use vector_state::{InvalidState, VectorState};
 
 /// Names the kernel's main function, a `fn(Boot) -> !`.

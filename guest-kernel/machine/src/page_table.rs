@@ -212,7 +212,7 @@ impl PageTable {
     /// Empties `page`.
     pub fn unmap(&mut self, page: Page) {
         if let Ok(entry) = self.find(page) {
- smp::evict_from(self.root());
+            smp::evict_from(self.root());
             // SAFETY: the entry is in our tables.
             unsafe { self.discard(entry.replace(0)) };
         }
@@ -224,8 +224,8 @@ impl PageTable {
             "a page is outside the task's half"
         );
         if self.get(page).is_some() {
- smp::evict_from(self.root());
- }
+            smp::evict_from(self.root());
+        }
         let before = free_frames();
         // SAFETY: the tables are ours, and have no large pages.
         let entry = unsafe { make_path(self.root(), page.address()) };
@@ -282,9 +282,9 @@ impl PageTable {
             let old = entry.read();
             // Under a shadow MMU even a write that changes nothing is a trap.
             if old & PARKED == 0 && change(old) != old {
- if (old ^ NO_EXECUTE) & !(change(old) ^ NO_EXECUTE) != 0 {
- smp::evict_from(self.root());
- }
+                if (old ^ NO_EXECUTE) & !(change(old) ^ NO_EXECUTE) != 0 {
+                    smp::evict_from(self.root());
+                }
                 entry.write_volatile(change(old));
             }
             old

@@ -62,7 +62,12 @@ pub fn let_others_in() {
 /// Makes another CPU leave its task, or its halt, and come back to the kernel.
 pub fn interrupt(cpu: usize) {
     // SAFETY: this is the caller's own stub, and the write sends a vector that the stub expects.
-    unsafe { STUBS[current_cpu()].write_msr(msr::INTERRUPT_COMMAND, (cpu as u64) << 32 | entry::CALL as u64) };
+    unsafe {
+        STUBS[current_cpu()].write_msr(
+            msr::INTERRUPT_COMMAND,
+            (cpu as u64) << 32 | entry::CALL as u64,
+        )
+    };
 }
 
 pub(crate) fn set_loaded(cpu: usize, root: u64) {

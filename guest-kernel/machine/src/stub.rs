@@ -183,9 +183,15 @@ impl Stub {
             request: 0,
             landings: core::array::from_fn(|entry| kernel_frame(landing(entry), stack)),
             gdt: Gdt::new(data + offset_of!(StubData, tss) as u64),
-            tss: Tss::new(data + TRAP_STACK as u64, data + offset_of!(StubData, error_code) as u64),
+            tss: Tss::new(
+                data + TRAP_STACK as u64,
+                data + offset_of!(StubData, error_code) as u64,
+            ),
         });
-        Self { cpu, data: NonNull::new(page as *mut StubData).expect("no frame is at address 0") }
+        Self {
+            cpu,
+            data: NonNull::new(page as *mut StubData).expect("no frame is at address 0"),
+        }
     }
 
     fn base(self) -> u64 {
@@ -260,20 +266,36 @@ impl Stub {
         /// TF, IF, DF, IOPL, NT and AC: all that could upset the stub.
         const MASKED_FLAGS: u64 = 0x4_7700;
         let msrs = [
-            (msr::STAR, u64::from(USER_CS - 16) << 48 | u64::from(STUB_CS) << 32),
+            (
+                msr::STAR,
+                u64::from(USER_CS - 16) << 48 | u64::from(STUB_CS) << 32,
+            ),
             (msr::LSTAR, self.entry(entry::SYSCALL)),
             (msr::CSTAR, self.entry(entry::SYSCALL)),
             (msr::SFMASK, MASKED_FLAGS),
-            (msr::APIC_BASE, X2APIC | if self.cpu == 0 { BOOT_CPU } else { 0 }),
+            (
+                msr::APIC_BASE,
+                X2APIC | if self.cpu == 0 { BOOT_CPU } else { 0 },
+            ),
             (msr::SPURIOUS_VECTOR, APIC_ENABLED | entry::SPURIOUS as u64),
             (msr::LVT_TIMER, DEADLINE_MODE | entry::TIMER as u64),
         ]
         .map(|(number, value)| [number.into(), value]);
         let gdt = TablePointer::to::<Gdt>(self.base() + DATA + offset_of!(StubData, gdt) as u64);
         let idt = TablePointer::to::<Idt>(self.base() + IDT);
-        let page = permanent_page(Launch { arguments: [0; 4], frame, msrs, gdt, idt });
-        let [gdt, idt, list] =
-            [offset_of!(Launch, gdt), offset_of!(Launch, idt), offset_of!(Launch, msrs)].map(|offset| page + offset as u64);
+        let page = permanent_page(Launch {
+            arguments: [0; 4],
+            frame,
+            msrs,
+            gdt,
+            idt,
+        });
+        let [gdt, idt, list] = [
+            offset_of!(Launch, gdt),
+            offset_of!(Launch, idt),
+            offset_of!(Launch, msrs),
+        ]
+        .map(|offset| page + offset as u64);
         // SAFETY: the page was just made, and is never freed.
         let launch = unsafe { &mut *(page as *mut Launch) };
         launch.arguments = [gdt, idt, list, msrs.len() as u64];
@@ -294,7 +316,8 @@ impl Stub {
         unsafe {
             self.rest();
             (*boot).tss = Tss::new(stack, stack);
-            (*boot).idt[entry::BREAKPOINT] = Gate::new(address(redline_load_tables), Stack::Request).callable();
+            (*boot).idt[entry::BREAKPOINT] =
+                Gate::new(address(redline_load_tables), Stack::Request).callable();
             asm!(
                 "int3",
                 in("rdi") gdt,
@@ -316,12 +339,21 @@ impl Stub {
     pub unsafe fn release(self, start: u64, stack: u64) {
         // SAFETY: its CPU is still waiting.
         unsafe { self.rest() };
-        LAUNCHES[self.cpu].store(core::ptr::from_ref(self.launch(kernel_frame(start, stack))) as u64, Ordering::Release);
+        LAUNCHES[self.cpu].store(
+            core::ptr::from_ref(self.launch(kernel_frame(start, stack))) as u64,
+            Ordering::Release,
+        );
     }
 }
 
 fn kernel_frame(rip: u64, rsp: u64) -> InterruptFrame {
-    InterruptFrame { rip, cs: USER_CS.into(), rflags: 2, rsp, ss: USER_SS.into() }
+    InterruptFrame {
+        rip,
+        cs: USER_CS.into(),
+        rflags: 2,
+        rsp,
+        ss: USER_SS.into(),
+    }
 }
 
 /// Builds the tables that map all stubs with the kernel's IDTs or the tasks', and returns their
@@ -334,8 +366,16 @@ fn tables(stubs: &[Stub], for_kernel: bool) -> u64 {
     };
     let leaf = PRESENT | page_table::ACCESSED | page_table::DIRTY;
     let pages = |stub: &Stub| -> [u64; PAGES_PER_CPU] {
-        let (data, idt) = (stub.data.as_ptr() as u64, permanent_page(stub.idt(for_kernel)));
-        [address(redline_stub) | leaf, data | leaf | WRITABLE | NO_EXECUTE, idt | leaf | NO_EXECUTE, 0]
+        let (data, idt) = (
+            stub.data.as_ptr() as u64,
+            permanent_page(stub.idt(for_kernel)),
+        );
+        [
+            address(redline_stub) | leaf,
+            data | leaf | WRITABLE | NO_EXECUTE,
+            idt | leaf | NO_EXECUTE,
+            0,
+        ]
     };
     let pages: Vec<u64> = stubs.iter().flat_map(pages).collect();
     table(page_table::index(BASE, 2), &[table(0, &[table(0, &pages)])])

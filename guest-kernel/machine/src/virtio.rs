@@ -125,7 +125,10 @@ impl Device {
 
     /// Writes a byte of the device's configuration.
     pub fn set_config(&self, offset: usize, value: u8) {
-        self.transport.borrow_mut().write_config_space(offset, value).expect("the offset is inside the registers");
+        self.transport
+            .borrow_mut()
+            .write_config_space(offset, value)
+            .expect("the offset is inside the registers");
     }
 
     /// Tells the device that its queues are ready.

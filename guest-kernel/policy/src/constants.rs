@@ -67,6 +67,11 @@ pub const WRITER_ROUND: Nanos = Nanos::from_millis(800);
 /// However many bulk writers there are, a turn is this long.
 pub const SHORTEST_WRITER_TURN: Nanos = Nanos::from_millis(20);
 
+/// How often a busy CPU looks for a less busy one to give threads to (§6.3).
+pub const BALANCE_INTERVAL: Nanos = Nanos::from_millis(20);
+/// How many threads it looks at then.
+pub const BALANCE_BATCH: usize = 16;
+
 /// A turn in the fair class. A switch can cost 150 µs, which this keeps under 3%.
 pub const FAIR_SLICE: Nanos = Nanos::from_millis(6);
 /// What is left of a turn is dropped when it is not worth a timer.

@@ -1,12 +1,13 @@
 //! The virtio-console driver. Each direction of each console is one end of a pipe, so the first
 //! program's standard streams behave as pipes do.
 
+use redline_abi::boot::WindowSize;
 use redline_abi::control::Output;
 use redline_abi::layout;
 use redline_machine::virtio::{Buffer, Device, Queue, Request};
 
 use crate::fs::pipe::{End, Pipe};
-use crate::fs::{Access, Node};
+use crate::fs::{Access, File};
 use crate::memory;
 use crate::prelude::*;
 use crate::sched::{self, Stop, WaitQueue};
@@ -50,7 +51,7 @@ pub(super) fn init() {
         commands: input(&control),
         records: output(&control),
     });
-    [stdio, stderr, control].into_iter().for_each(Device::start);
+    [stdio, stderr, control].iter().for_each(Device::start);
 }
 
 impl Stream {
@@ -135,19 +136,30 @@ pub(super) fn poll() {
         .for_each(Stream::transmit);
 }
 
-/// The first program's standard input, output and error.
-pub fn standard_streams(merge_output: bool) -> [(Rc<dyn Node>, Access); 3] {
-    let errors = if merge_output {
-        &CONSOLES.stdout
-    } else {
-        &CONSOLES.stderr
+/// The first program's standard input, output and error. They are a terminal if it has a size.
+pub fn standard_streams(merge_output: bool, terminal: Option<WindowSize>) -> [Rc<File>; 3] {
+    let Consoles {
+        stdin,
+        stdout,
+        stderr,
+        ..
+    } = &*CONSOLES;
+    let plain = |stream: &Stream, access| File::pipe_end(&stream.pipe, access, 0);
+    let [input, output] = match terminal {
+        Some(size) => {
+            let console =
+                crate::terminal::console::start(size, stdin.pipe.clone(), stdout.pipe.clone());
+            let file = File::anonymous(console.open(), "/dev/console", 0);
+            [file.clone(), file]
+        }
+        None => [plain(stdin, Access::READ), plain(stdout, Access::WRITE)],
     };
-    [
-        (&CONSOLES.stdin, Access::READ),
-        (&CONSOLES.stdout, Access::WRITE),
-        (errors, Access::WRITE),
-    ]
-    .map(|(stream, access)| (stream.pipe.end(access) as Rc<dyn Node>, access))
+    let errors = if merge_output {
+        output.clone()
+    } else {
+        plain(stderr, Access::WRITE)
+    };
+    [input, output, errors]
 }
 
 /// Makes writing to `output` a broken pipe.
@@ -165,19 +177,17 @@ pub fn send_control(bytes: &[u8]) {
 /// The bytes that have come from the monitor.
 pub fn receive_control() -> Vec<u8> {
     let commands = &CONSOLES.commands;
-    let mut bytes = Vec::new();
-    if !commands.pipe.is_empty() {
-        for Buffer { frame, range } in commands.pipe.take(1) {
-            bytes.resize(range.len(), 0);
-            frame.read(range.start, &mut bytes);
-        }
-        commands.receive(true, 1);
+    if commands.pipe.is_empty() {
+        return Vec::new();
     }
+    let bytes = commands.pipe.take_bytes();
+    commands.receive(true, 1);
     bytes
 }
 
 /// Waits until the monitor has written all output, or until `give_up`, which `changed` announces.
 pub async fn drain_outputs(changed: &WaitQueue, give_up: impl Fn() -> bool) {
+    crate::terminal::console::flush();
     for stream in [&CONSOLES.stdout, &CONSOLES.stderr] {
         while !stream.is_drained() && !give_up() {
             let _tickets = (changed.join(), stream.pipe.changed.join());

@@ -32,7 +32,8 @@ pub struct Input {
     pub changed: WaitQueue,
 }
 
-static INPUTS: Global<RefCell<Vec<(layout::Device, &Input)>>> = Global::new(RefCell::new(Vec::new()));
+static INPUTS: Global<RefCell<Vec<(layout::Device, &Input)>>> =
+    Global::new(RefCell::new(Vec::new()));
 
 pub fn get(which: layout::Device) -> &'static Input {
     let mut inputs = INPUTS.borrow_mut();
@@ -43,11 +44,25 @@ pub fn get(which: layout::Device) -> &'static Input {
     let mut queue = device.queue(0);
     device.start();
     queue.submit((0..BUFFERS).map(|index| {
-        let buffer = Buffer { frame: frame.clone(), range: index * size_of::<Event>()..(index + 1) * size_of::<Event>() };
-        Request { readable: Vec::new(), writable: vec![buffer], tag: () }
+        let buffer = Buffer {
+            frame: frame.clone(),
+            range: index * size_of::<Event>()..(index + 1) * size_of::<Event>(),
+        };
+        Request {
+            readable: Vec::new(),
+            writable: vec![buffer],
+            tag: (),
+        }
     }));
     let (history, count, state, changed) = Default::default();
-    let input = Box::leak(Box::new(Input { device, queue: RefCell::new(queue), history, count, state, changed }));
+    let input = Box::leak(Box::new(Input {
+        device,
+        queue: RefCell::new(queue),
+        history,
+        count,
+        state,
+        changed,
+    }));
     inputs.push((which, input));
     input
 }
@@ -59,27 +74,41 @@ impl Input {
         self.device.set_config(0, select);
         self.device.set_config(1, subselect);
         let len = usize::from((self.device.config(0) >> 16) as u8).min(128);
-        (DATA..DATA + len).step_by(4).flat_map(|offset| self.device.config(offset).to_le_bytes()).take(len).collect()
+        (DATA..DATA + len)
+            .step_by(4)
+            .flat_map(|offset| self.device.config(offset).to_le_bytes())
+            .take(len)
+            .collect()
     }
 
     /// The event of this number, unless it is too old or yet to come.
     pub fn event(&self, number: u64) -> Option<(Instant, Event)> {
         let history = self.history.borrow();
-        history.get(history.len().checked_sub((self.count.get() - number) as usize)?).copied()
+        history
+            .get(
+                history
+                    .len()
+                    .checked_sub((self.count.get() - number) as usize)?,
+            )
+            .copied()
     }
 
     fn poll(&self) {
         let mut queue = self.queue.borrow_mut();
-        let requests: Vec<_> = core::iter::from_fn(|| queue.finished()).map(|(request, _)| request).collect();
+        let requests: Vec<_> = core::iter::from_fn(|| queue.finished())
+            .map(|(request, _)| request)
+            .collect();
         for Buffer { frame, range } in requests.iter().map(|request| &request.writable[0]) {
             let mut event = Event::default();
             frame.read(range.start, event.as_mut_bytes());
             let mut history = self.history.borrow_mut();
             if history.len() == HISTORY {
- history.pop_front();
- }
+                history.pop_front();
+            }
             history.push_back((now(), event));
-            self.state.borrow_mut().insert((event.kind, event.code), event.value);
+            self.state
+                .borrow_mut()
+                .insert((event.kind, event.code), event.value);
             self.count.update(|count| count + 1);
         }
         if !requests.is_empty() {

@@ -3,6 +3,7 @@
 pub mod block;
 pub mod console;
 pub mod gpu;
+pub mod input;
 
 use redline_abi::boot::Disabled;
 use redline_machine::virtio::Buffer;
@@ -21,6 +22,7 @@ pub fn poll() {
     block::poll();
     console::poll();
     gpu::poll();
+    input::poll();
 }
 
 /// Copies a message to a device into buffers, and adds one of `reply_len` bytes for its reply.

@@ -13,7 +13,10 @@ type Children = Vec<(&'static str, Rc<dyn Node>)>;
 /// The metadata of the character device with these major and minor numbers.
 pub fn character_device(device: (u32, u32)) -> Metadata {
     let inode = u64::from(device.0) << 20 | u64::from(device.1);
-    Metadata { device, ..Metadata::synthetic(Volume::Devices, inode, Kind::CharacterDevice, 0o666) }
+    Metadata {
+        device,
+        ..Metadata::synthetic(Volume::Devices, inode, Kind::CharacterDevice, 0o666)
+    }
 }
 
 pub(super) fn folder() -> Rc<dyn Node> {
@@ -22,7 +25,15 @@ pub(super) fn folder() -> Rc<dyn Node> {
             ("fb0", Rc::new(Framebuffer)),
             ("fd", Rc::new(Symlink(2, "/proc/self/fd"))),
             ("full", Rc::new(Device::Full)),
-            ("input", Rc::new(Folder(3, || vec![("event0", Rc::new(evdev::Port(0))), ("event1", Rc::new(evdev::Port(1)))]))),
+            (
+                "input",
+                Rc::new(Folder(3, || {
+                    vec![
+                        ("event0", Rc::new(evdev::Port(0))),
+                        ("event1", Rc::new(evdev::Port(1))),
+                    ]
+                })),
+            ),
             ("null", Rc::new(Device::Null)),
             ("ptmx", Rc::new(Device::Multiplexer)),
             ("pts", Rc::new(pty::Folder)),
@@ -35,7 +46,10 @@ pub(super) fn folder() -> Rc<dyn Node> {
             ("urandom", Rc::new(Device::Urandom)),
             ("zero", Rc::new(Device::Zero)),
         ];
-        children.extend(console::terminal().map(|console| ("console", Rc::new(terminal::Port(console)) as Rc<dyn Node>)));
+        children.extend(
+            console::terminal()
+                .map(|console| ("console", Rc::new(terminal::Port(console)) as Rc<dyn Node>)),
+        );
         children
     }))
 }
@@ -43,7 +57,9 @@ pub(super) fn folder() -> Rc<dyn Node> {
 /// The device with these numbers, for a node on the disk.
 pub(super) fn by_number(number: (u32, u32)) -> Result<Rc<dyn Node>> {
     use Device::*;
-    let device = [Null, Zero, Full, Random, Urandom].into_iter().find(|device| device.metadata().device == number);
+    let device = [Null, Zero, Full, Random, Urandom]
+        .into_iter()
+        .find(|device| device.metadata().device == number);
     Ok(Rc::new(device.ok_or(ENXIO)?))
 }
 
@@ -56,11 +72,19 @@ impl Node for Folder {
     }
 
     fn lookup<'a>(&'a self, name: &'a [u8]) -> Boxed<'a, Rc<dyn Node>> {
-        ready(self.1().into_iter().find(|(child, _)| child.as_bytes() == name).map(|(_, node)| node).ok_or(ENOENT))
+        ready(
+            self.1()
+                .into_iter()
+                .find(|(child, _)| child.as_bytes() == name)
+                .map(|(_, node)| node)
+                .ok_or(ENOENT),
+        )
     }
 
     fn entries(&self, position: u64) -> Boxed<'_, Vec<Entry>> {
-        let children = (2..).zip(self.1()).map(|(at, (name, node))| (at, name.into(), node.metadata()));
+        let children = (2..)
+            .zip(self.1())
+            .map(|(at, (name, node))| (at, name.into(), node.metadata()));
         ready(Ok(Entry::list(self, position, children)))
     }
 }
@@ -106,7 +130,9 @@ impl Node for Device {
 
     fn open<'a>(&'a self, opener: &'a Thread, _: u32) -> Boxed<'a, Option<Rc<dyn Node>>> {
         ready(match self {
-            Self::OwnTerminal => Terminal::of(&opener.process).map(|terminal| Some(terminal.open())).ok_or(ENXIO),
+            Self::OwnTerminal => Terminal::of(&opener.process)
+                .map(|terminal| Some(terminal.open()))
+                .ok_or(ENXIO),
             Self::Multiplexer => pty::open().map(Some),
             _ => Ok(None),
         })
@@ -114,7 +140,9 @@ impl Node for Device {
 
     fn read<'a>(&'a self, transfer: &'a mut Transfer<'_>) -> Boxed<'a, ()> {
         match self {
-            Self::Zero | Self::Full => Box::pin(transfer.generate(|to| to.frame.zero(to.range.clone()))),
+            Self::Zero | Self::Full => {
+                Box::pin(transfer.generate(|to| to.frame.zero(to.range.clone())))
+            }
             Self::Random | Self::Urandom => Box::pin(transfer.generate(random::fill_buffer)),
             _ => ready(Ok(())),
         }

@@ -16,7 +16,11 @@ const EV_ABS: u16 = 3;
 const EV_COUNT: u8 = 0x20;
 const KEY_COUNT: usize = 0x300;
 /// Tells a reader that it has missed events.
-const DROPPED: Event = Event { kind: 0, code: 3, value: 0 };
+const DROPPED: Event = Event {
+    kind: 0,
+    code: 3,
+    value: 0,
+};
 
 /// What can be asked of a virtio-input device.
 mod select {
@@ -46,7 +50,12 @@ impl Node for Port {
 
     fn open<'a>(&'a self, _: &'a Thread, _: u32) -> Boxed<'a, Option<Rc<dyn Node>>> {
         let input = input::get(DEVICES[self.0 as usize]);
-        let reader = Reader { metadata: self.metadata(), input, next: input.count.clone(), clock: Cell::new(Clock::Real) };
+        let reader = Reader {
+            metadata: self.metadata(),
+            input,
+            next: input.count.clone(),
+            clock: Cell::new(Clock::Real),
+        };
         ready(Ok(Some(Rc::new(reader) as Rc<dyn Node>)))
     }
 }
@@ -62,7 +71,8 @@ struct Reader {
 /// A set of bits, in whole words.
 fn bitmap(bits: impl Iterator<Item = usize>, count: usize) -> Vec<u8> {
     let mut bytes = vec![0; count.div_ceil(64) * 8];
-    bits.filter(|&bit| bit < count).for_each(|bit| bytes[bit / 8] |= 1 << (bit % 8));
+    bits.filter(|&bit| bit < count)
+        .for_each(|bit| bytes[bit / 8] |= 1 << (bit % 8));
     bytes
 }
 
@@ -84,19 +94,23 @@ impl Reader {
             0x06 => [input.query(select::NAME, 0), vec![0]].concat(),
             0x09 => in_words(input.query(select::PROPERTIES, 0)),
             0x18 => {
-                let held = state.iter().filter(|&(&(kind, _), &value)| kind == EV_KEY && value != 0);
+                let held = state
+                    .iter()
+                    .filter(|&(&(kind, _), &value)| kind == EV_KEY && value != 0);
                 bitmap(held.map(|(&(_, code), _)| code.into()), KEY_COUNT)
             }
             // No light, sound or switch is on.
             0x19..=0x1b => vec![0; 8],
             0x20 => {
-                let kinds = (0..EV_COUNT).filter(|&kind| kind == 0 || !input.query(select::CODES, kind).is_empty());
+                let kinds = (0..EV_COUNT)
+                    .filter(|&kind| kind == 0 || !input.query(select::CODES, kind).is_empty());
                 bitmap(kinds.map(usize::from), EV_COUNT.into())
             }
             0x21..0x40 => in_words(input.query(select::CODES, number - 0x20)),
             0x40..0x80 => {
                 let value = state.get(&(EV_ABS, (number - 0x40).into())).unwrap_or(&0);
-                let mut bytes = [value.as_bytes(), &input.query(select::AXIS, number - 0x40)].concat();
+                let mut bytes =
+                    [value.as_bytes(), &input.query(select::AXIS, number - 0x40)].concat();
                 bytes.resize(24, 0);
                 bytes
             }
@@ -117,13 +131,28 @@ impl Node for Reader {
     fn read<'a>(&'a self, transfer: &'a mut Transfer<'_>) -> Boxed<'a, ()> {
         Box::pin(async move {
             ensure(transfer.remaining() >= size_of::<Record>(), EINVAL)?;
-            transfer.wait(&self.input.changed, || self.has_events()).await?;
+            transfer
+                .wait(&self.input.changed, || self.has_events())
+                .await?;
             while self.has_events() && transfer.remaining() >= size_of::<Record>() {
                 let found = self.input.event(self.next.get());
-                self.next.set(if found.is_some() { self.next.get() + 1 } else { self.input.count.get() });
+                self.next.set(if found.is_some() {
+                    self.next.get() + 1
+                } else {
+                    self.input.count.get()
+                });
                 let (time, event) = found.unwrap_or((now(), DROPPED));
                 let micros = (self.clock.get().read() - (now() - time)).0 / 1000;
-                transfer.give_bytes(Record { seconds: micros / 1_000_000, micros: micros % 1_000_000, event }.as_bytes()).await?;
+                transfer
+                    .give_bytes(
+                        Record {
+                            seconds: micros / 1_000_000,
+                            micros: micros % 1_000_000,
+                            event,
+                        }
+                        .as_bytes(),
+                    )
+                    .await?;
             }
             Ok(())
         })
@@ -141,7 +170,8 @@ impl Node for Reader {
         const SET_CLOCK: u32 = 0x4004_45a0;
         Box::pin(async move {
             if request == SET_CLOCK {
-                self.clock.set(Clock::from_id(UserPtr::new(argument).read(thread).await?).ok_or(EINVAL)?);
+                self.clock
+                    .set(Clock::from_id(UserPtr::new(argument).read(thread).await?).ok_or(EINVAL)?);
                 return Ok(0);
             }
             let ([number, family, ..], size) = (request.to_le_bytes(), request >> 16 & 0x3fff);
@@ -150,7 +180,11 @@ impl Node for Reader {
             answer.truncate(size as usize);
             UserPtr::new(argument).write_array(thread, &answer).await?;
             // Answers of a fixed size give 0, and the others their length.
-            Ok(if matches!(number, 0x01 | 0x02 | 0x40..) { 0 } else { answer.len() })
+            Ok(if matches!(number, 0x01 | 0x02 | 0x40..) {
+                0
+            } else {
+                answer.len()
+            })
         })
     }
 }

@@ -1,9 +1,13 @@
 //! An open file, which descriptors share.
 
+use core::any::Any;
+
+use super::pipe::Pipe;
 use super::{Kind, Node, Place, Segment, Transfer};
+use crate::ipc::locks::{self, Owner};
 use crate::prelude::*;
 use crate::process::Thread;
-use crate::sched::Lock;
+use crate::sched::{Listener, Lock};
 
 bitflags::bitflags! {
     /// What a file was opened for. With neither, it only marks a place.
@@ -49,40 +53,68 @@ pub struct File {
     pub position: Cell<u64>,
     /// Held through a transfer that uses the position of a regular file.
     moving: Lock,
+    listeners: RefCell<Vec<Weak<dyn Listener>>>,
 }
 
 impl File {
-    pub async fn open(place: Rc<Place>, flags: u32) -> Result<Rc<Self>> {
+    pub async fn open(opener: &Thread, place: Rc<Place>, flags: u32) -> Result<Rc<Self>> {
         let access = Access::from_open_flags(flags);
         let opened = if access.is_empty() {
             None
         } else {
-            place.node.open(access).await?
+            place.node.open(opener, flags).await?
         };
         let node = opened.unwrap_or_else(|| place.node.clone());
         Ok(Self::new(place, node, access, flags))
     }
 
-    /// For a pipe.
-    pub fn unnamed(node: Rc<dyn Node>, access: Access, flags: u32) -> Rc<Self> {
-        let description = format!("pipe:[{}]", node.metadata().inode).into_bytes();
+    pub fn pipe_end(pipe: &Rc<Pipe>, access: Access, flags: u32) -> Rc<Self> {
+        let node = pipe.end(access);
+        let description = format!("pipe:[{}]", node.metadata().inode);
         Self::new(
-            Place::unnamed(node.clone(), description),
+            Place::unnamed(node.clone(), description.into()),
             node,
             access,
             flags,
         )
     }
 
+    /// For a file outside the tree, open for reading and writing.
+    pub fn anonymous(node: Rc<dyn Node>, description: &str, flags: u32) -> Rc<Self> {
+        Self::new(
+            Place::unnamed(node.clone(), description.into()),
+            node,
+            Access::all(),
+            flags,
+        )
+    }
+
     fn new(place: Rc<Place>, node: Rc<dyn Node>, access: Access, flags: u32) -> Rc<Self> {
+        let (position, moving, listeners) = Default::default();
         Rc::new(Self {
             place,
             node,
             access,
             flags: Cell::new(flags & LASTING),
-            position: Cell::new(0),
-            moving: Lock::default(),
+            position,
+            moving,
+            listeners,
         })
+    }
+
+    /// Its node, if that is a `T`.
+    pub fn node_as<T: Node>(&self) -> Option<Rc<T>> {
+        (self.node.clone() as Rc<dyn Any>).downcast().ok()
+    }
+
+    pub fn is_regular(&self) -> bool {
+        self.node.metadata().mode & linux::S_IFMT == linux::S_IFREG
+    }
+
+    pub fn tell_of_close(&self, listener: Weak<dyn Listener>) {
+        let mut listeners = self.listeners.borrow_mut();
+        listeners.retain(|listener| listener.strong_count() > 0);
+        listeners.push(listener);
     }
 
     /// The access mode and the status flags.
@@ -104,14 +136,35 @@ impl File {
         segments: &[Segment],
         position: Option<u64>,
     ) -> Result<usize> {
+        self.carry_out(
+            Transfer::new(thread, segments, 0, self.flags())?,
+            direction,
+            position,
+        )
+        .await
+    }
+
+    /// The same, for a transfer that has been set up but for its position.
+    pub async fn carry_out(
+        &self,
+        mut transfer: Transfer<'_>,
+        direction: Access,
+        position: Option<u64>,
+    ) -> Result<usize> {
         ensure(position.is_none() || self.node.is_seekable(), ESPIPE)?;
         ensure(self.access.contains(direction), EBADF)?;
-        let _moving = match position.is_none() && self.place.kind() == Kind::File {
+        let _moving = match position.is_none() && self.is_regular() {
             true => Some(self.moving.acquire().await),
             false => None,
         };
-        let start = position.unwrap_or(self.position.get());
-        let mut transfer = Transfer::new(thread, segments, start, self.flags())?;
+        transfer.position = position.unwrap_or(self.position.get());
+        ensure(
+            transfer
+                .position
+                .saturating_add(transfer.remaining() as u64)
+                <= i64::MAX as u64,
+            EINVAL,
+        )?;
         let result = match direction {
             Access::READ => self.node.read(&mut transfer).await,
             _ => self.node.write(&mut transfer).await,
@@ -141,5 +194,18 @@ impl File {
             .ok_or(EINVAL)?;
         self.position.set(if endless { 0 } else { position });
         Ok(self.position.get())
+    }
+}
+
+impl Drop for File {
+    fn drop(&mut self) {
+        for owner in [Owner::OpenFile(self), Owner::Flock(self)] {
+            locks::release(self, owner, 0..u64::MAX);
+        }
+        self.listeners
+            .take()
+            .iter()
+            .filter_map(Weak::upgrade)
+            .for_each(Listener::file_closed);
     }
 }

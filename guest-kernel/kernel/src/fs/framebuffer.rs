@@ -234,7 +234,7 @@ impl Node for Framebuffer {
         devices::character_device((29, 0))
     }
 
-    fn open(&self, _: Access) -> Boxed<'_, Option<Rc<dyn Node>>> {
+    fn open<'a>(&'a self, _: &'a Thread, _: u32) -> Boxed<'a, Option<Rc<dyn Node>>> {
         Box::pin(async {
             let mut frames = Vec::new();
             while SCREEN.memory.borrow().is_none() {
@@ -262,8 +262,8 @@ impl Node for Framebuffer {
         Box::pin(self.copy(transfer, Access::WRITE))
     }
 
-    fn ioctl<'a>(&'a self, thread: &'a Thread, request: u32, argument: u64) -> Boxed<'a, ()> {
-        Box::pin(self.control(thread, request, argument))
+    fn ioctl<'a>(&'a self, thread: &'a Thread, request: u32, argument: u64) -> Boxed<'a, usize> {
+        done(self.control(thread, request, argument))
     }
 
     fn pages(self: Rc<Self>) -> Result<Rc<dyn PageSource>> {

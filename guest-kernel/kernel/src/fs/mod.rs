@@ -3,6 +3,7 @@
 mod change;
 mod devices;
 pub mod disk;
+mod evdev;
 mod file;
 pub mod framebuffer;
 mod node;
@@ -13,9 +14,13 @@ mod proc;
 mod table;
 mod transfer;
 
+pub use devices::character_device;
 pub use file::{Access, File};
-pub use node::{Entry, Events, Kind, Link, Metadata, Node, Volume, VolumeUsage, timestamp};
+pub use node::{
+    Entry, Events, Kind, Link, Metadata, Node, Volume, VolumeUsage, new_inode, timestamp,
+};
 pub use path::{MOST_LINKS, absolute, resolve, resolve_folder, resolve_parent};
 pub use place::{Place, mount_root, root};
+pub use proc::parse_number;
 pub use table::{Fd, FileTable};
 pub use transfer::{Segment, Transfer};

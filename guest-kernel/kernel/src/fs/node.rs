@@ -4,7 +4,7 @@ use core::any::Any;
 
 use redline_ext3::Timestamp;
 
-use super::{Access, Place, Transfer};
+use super::{Place, Transfer};
 use crate::memory::PageSource;
 use crate::prelude::*;
 use crate::process::{Process, Thread};
@@ -35,6 +35,7 @@ pub enum Volume {
     Root = 1,
     Devices,
     Processes,
+    System,
     /// Pipes and the like, which have no name.
     Unnamed,
 }
@@ -56,6 +57,7 @@ impl Volume {
             Self::Root => return super::disk::usage(),
             Self::Devices => linux::TMPFS_MAGIC,
             Self::Processes => linux::PROC_SUPER_MAGIC,
+            Self::System => linux::SYSFS_MAGIC,
             Self::Unnamed => linux::PIPEFS_MAGIC,
         };
         VolumeUsage {
@@ -64,6 +66,13 @@ impl Volume {
             ..VolumeUsage::default()
         }
     }
+}
+
+/// A number for a file of [`Volume::Unnamed`].
+pub fn new_inode() -> u64 {
+    static LAST: Global<Cell<u64>> = Global::new(Cell::new(0));
+    LAST.update(|last| last + 1);
+    LAST.get()
 }
 
 /// A time as files have it.
@@ -144,7 +153,7 @@ pub struct Entry {
 impl Entry {
     /// The entries from `position` on of a folder that the kernel makes up. Each of `children` has
     /// a position above 1, in rising order.
-    pub(super) fn list(
+    pub fn list(
         folder: &dyn Node,
         position: u64,
         children: impl Iterator<Item = (u64, Vec<u8>, Metadata)>,
@@ -185,6 +194,16 @@ bitflags::bitflags! {
         const ERROR = linux::POLLERR;
         const HANG_UP = linux::POLLHUP;
         const INVALID = linux::POLLNVAL;
+        const PEER_DONE = linux::POLLRDHUP;
+    }
+}
+
+impl Events {
+    pub fn when(readable: bool, writable: bool) -> Self {
+        let mut events = Self::empty();
+        events.set(Self::READABLE, readable);
+        events.set(Self::WRITABLE, writable);
+        events
     }
 }
 
@@ -193,7 +212,7 @@ pub trait Node: Any {
     fn metadata(&self) -> Metadata;
 
     /// The node that an open file uses in place of this one, if any.
-    fn open(&self, _access: Access) -> Boxed<'_, Option<Rc<dyn Node>>> {
+    fn open<'a>(&'a self, _opener: &'a Thread, _flags: u32) -> Boxed<'a, Option<Rc<dyn Node>>> {
         ready(Ok(None))
     }
 
@@ -234,13 +253,18 @@ pub trait Node: Any {
         None
     }
 
-    fn ioctl<'a>(&'a self, _thread: &'a Thread, _request: u32, _argument: u64) -> Boxed<'a, ()> {
+    fn ioctl<'a>(&'a self, _thread: &'a Thread, _request: u32, _argument: u64) -> Boxed<'a, usize> {
         ready(Err(ENOTTY))
     }
 
     /// Its pages, for mapping.
     fn pages(self: Rc<Self>) -> Result<Rc<dyn PageSource>> {
         Err(ENODEV)
+    }
+
+    /// Whether a name in this folder leads to the same file until a system call changes that.
+    fn has_fixed_names(&self) -> bool {
+        true
     }
 
     /// Finds a name, other than `.` and `..`, in a folder.

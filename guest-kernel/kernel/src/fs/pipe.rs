@@ -8,7 +8,6 @@ use crate::memory::{self, Touch, UserPtr};
 use crate::prelude::*;
 use crate::process::Thread;
 use crate::sched::WaitQueue;
-use crate::signal::{Info, Signal};
 
 /// How many pages a new pipe holds.
 const DEFAULT_PAGES: usize = 16;
@@ -29,6 +28,8 @@ pub struct Pipe {
     capacity: Cell<usize>,
     readers: Cell<usize>,
     writers: Cell<usize>,
+    /// How many ends have ever been opened for reading, and for writing.
+    openings: Cell<[u64; 2]>,
     /// A reader has found it empty since bytes last came.
     starved: Cell<bool>,
     pub changed: WaitQueue,
@@ -38,17 +39,19 @@ pub struct Pipe {
 pub struct End {
     pub pipe: Rc<Pipe>,
     access: Access,
+    /// There is no hang-up until more writers than this have come.
+    writers_before: u64,
 }
 
 impl Pipe {
     pub fn new() -> Rc<Self> {
-        static INODES: Global<Cell<u64>> = Global::new(Cell::new(1));
         Rc::new(Self {
-            inode: INODES.replace(INODES.get() + 1),
+            inode: super::new_inode(),
             buffers: RefCell::default(),
             capacity: Cell::new(DEFAULT_PAGES),
             readers: Cell::new(0),
             writers: Cell::new(0),
+            openings: Cell::default(),
             starved: Cell::new(false),
             changed: WaitQueue::new(),
         })
@@ -57,10 +60,42 @@ impl Pipe {
     pub fn end(self: &Rc<Self>, access: Access) -> Rc<End> {
         self.counts(access)
             .for_each(|count| count.update(|count| count + 1));
+        let ([reads, writes], has) = (self.openings.get(), |direction| {
+            u64::from(access.contains(direction))
+        });
+        self.openings
+            .set([reads + has(Access::READ), writes + has(Access::WRITE)]);
+        self.changed.wake_waiters();
         Rc::new(End {
             pipe: self.clone(),
             access,
+            writers_before: writes - self.writers.get().min(1) as u64,
         })
+    }
+
+    /// Opens a FIFO, which waits for the other side to be opened too.
+    pub async fn open_named(self: &Rc<Self>, opener: &Thread, flags: u32) -> Result<Rc<End>> {
+        let (access, may_wait) = (
+            Access::from_open_flags(flags),
+            flags & linux::O_NONBLOCK == 0,
+        );
+        ensure(
+            may_wait || access != Access::WRITE || self.readers.get() > 0,
+            ENXIO,
+        )?;
+        let end = self.end(access);
+        let (others, side) = if access == Access::READ {
+            (&self.writers, 1)
+        } else {
+            (&self.readers, 0)
+        };
+        let before = self.openings.get()[side];
+        opener
+            .wait_until(&self.changed, || {
+                !may_wait || others.get() > 0 || self.openings.get()[side] > before
+            })
+            .await?;
+        Ok(end)
     }
 
     fn counts(&self, access: Access) -> impl Iterator<Item = &Cell<usize>> {
@@ -140,13 +175,23 @@ impl Pipe {
         buffers.drain(..count).collect()
     }
 
+    /// Takes out the bytes of one page.
+    pub fn take_bytes(&self) -> Vec<u8> {
+        let Some(Buffer { frame, range }) = self.take(1).pop() else {
+            return Vec::new();
+        };
+        let mut bytes = vec![0; range.len()];
+        frame.read(range.start, &mut bytes);
+        bytes
+    }
+
     /// Whether a read would not wait.
-    fn can_read(&self) -> bool {
+    pub fn can_read(&self) -> bool {
         self.starved.set(self.is_empty());
         !self.is_empty() || self.writers.get() == 0
     }
 
-    fn has_room(&self, len: usize) -> bool {
+    pub fn has_room(&self, len: usize) -> bool {
         let buffers = self.buffers.borrow();
         let scarce = total_pages() > redline_machine::total_frames() / 16;
         buffers.len() < if scarce { 1 } else { self.capacity.get() }
@@ -155,17 +200,10 @@ impl Pipe {
                 .is_some_and(|last| last.range.end + len <= PAGE_SIZE)
     }
 
-    async fn wait(&self, transfer: &Transfer<'_>, condition: impl Fn() -> bool) -> Result {
-        match transfer.has(linux::O_NONBLOCK) {
-            true => ensure(condition(), EAGAIN),
-            false => transfer.thread.wait_until(&self.changed, condition).await,
-        }
-    }
-
     async fn read(&self, transfer: &mut Transfer<'_>) -> Result {
         while transfer.remaining() > 0 {
             if transfer.done() == 0 {
-                self.wait(transfer, || self.can_read()).await?;
+                transfer.wait(&self.changed, || self.can_read()).await?;
             }
             if self.is_empty() {
                 break;
@@ -185,9 +223,13 @@ impl Pipe {
             transfer.advance(len);
             first.range.start += len;
             if first.range.is_empty() {
+                let was_full = buffers.len() >= self.capacity.get();
                 buffers.pop_front();
                 TOTAL_PAGES.update(|total| total - 1);
-                self.changed.wake_all();
+                drop(buffers);
+                if was_full || self.is_empty() {
+                    self.changed.wake_all();
+                }
             }
         }
         Ok(())
@@ -201,16 +243,14 @@ impl Pipe {
             let mut result = transfer.take(&frame, 0..PAGE_SIZE).await;
             let len = transfer.done() - before;
             if result.is_ok() {
-                result = self
-                    .wait(transfer, || self.has_room(len) || self.readers.get() == 0)
+                result = transfer
+                    .wait(&self.changed, || {
+                        self.has_room(len) || self.readers.get() == 0
+                    })
                     .await;
             }
             if self.readers.get() == 0 {
-                let thread = transfer.thread;
-                _ = thread.process.queue(
-                    Some(thread),
-                    Info::from_process(Signal::PIPE, thread.process.pid),
-                );
+                transfer.thread.raise_broken_pipe();
                 result = Err(EPIPE);
             }
             result.inspect_err(|_| transfer.undo(len))?;
@@ -245,8 +285,10 @@ impl Node for End {
         Metadata::synthetic(Volume::Unnamed, self.pipe.inode, Kind::Pipe, 0o600)
     }
 
-    fn open(&self, access: Access) -> Boxed<'_, Option<Rc<dyn Node>>> {
-        ready(Ok(Some(self.pipe.end(access) as Rc<dyn Node>)))
+    fn open<'a>(&'a self, _: &'a Thread, flags: u32) -> Boxed<'a, Option<Rc<dyn Node>>> {
+        ready(Ok(Some(
+            self.pipe.end(Access::from_open_flags(flags)) as Rc<dyn Node>
+        )))
     }
 
     fn is_seekable(&self) -> bool {
@@ -265,7 +307,10 @@ impl Node for End {
         let (pipe, mut events) = (&self.pipe, Events::empty());
         if self.access.contains(Access::READ) && pipe.can_read() {
             events.set(Events::READABLE, !pipe.is_empty());
-            events.set(Events::HANG_UP, pipe.writers.get() == 0);
+            events.set(
+                Events::HANG_UP,
+                pipe.writers.get() == 0 && pipe.openings.get()[1] > self.writers_before,
+            );
         }
         if self.access.contains(Access::WRITE) {
             events.set(Events::WRITABLE, pipe.has_room(PAGE_SIZE));
@@ -278,7 +323,7 @@ impl Node for End {
         Some(&self.pipe.changed)
     }
 
-    fn ioctl<'a>(&'a self, thread: &'a Thread, request: u32, argument: u64) -> Boxed<'a, ()> {
+    fn ioctl<'a>(&'a self, thread: &'a Thread, request: u32, argument: u64) -> Boxed<'a, usize> {
         let len: usize = self
             .pipe
             .buffers
@@ -287,7 +332,7 @@ impl Node for End {
             .map(|buffer| buffer.range.len())
             .sum();
         match request {
-            FIONREAD => Box::pin(UserPtr::new(argument).write(thread, len as u32)),
+            FIONREAD => done(UserPtr::new(argument).write(thread, len as u32)),
             _ => ready(Err(ENOTTY)),
         }
     }

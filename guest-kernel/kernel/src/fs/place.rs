@@ -6,6 +6,7 @@ use redline_abi::boot::Disabled;
 
 use super::disk::{self, DiskFile};
 use super::{Kind, Node, devices, proc};
+use crate::memory::PageSource;
 use crate::prelude::*;
 
 /// Where a place is in the tree.
@@ -85,12 +86,21 @@ impl Place {
         (&*self.node as &dyn Any).downcast_ref().ok_or(EPERM)
     }
 
+    /// The pages of `node`, which was opened here, for mapping.
+    pub fn pages_of(&self, node: &Rc<dyn Node>) -> Result<Rc<dyn PageSource>> {
+        if let Ok(file) = self.on_disk() {
+            file.mapped_as.replace(self.path());
+        }
+        node.clone().pages()
+    }
+
     /// The folder that the kernel puts at this name, over whatever the disk has there.
     pub(super) fn mounted(self: &Rc<Self>, name: &[u8]) -> Option<Rc<dyn Node>> {
         match name {
             _ if !Rc::ptr_eq(self, &ROOT) => None,
             b"dev" => Some(devices::folder()),
-            b"proc" => Some(proc::folder()),
+            b"proc" => Some(proc::proc_folder()),
+            b"sys" => Some(proc::sys_folder()),
             _ => None,
         }
     }
@@ -111,7 +121,11 @@ impl Place {
     }
 
     fn child_in_use(&self, name: &[u8]) -> Option<Rc<Self>> {
-        self.children.borrow().get(name)?.upgrade()
+        self.children
+            .borrow()
+            .get(name)
+            .filter(|_| self.node.has_fixed_names())?
+            .upgrade()
     }
 
     /// The place of `node`, which has this name here just now.

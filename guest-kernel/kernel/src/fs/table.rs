@@ -1,8 +1,9 @@
 //! A process's file descriptors.
 
 use super::File;
+use crate::ipc::locks::{self, Owner};
 use crate::prelude::*;
-use crate::process::Limits;
+use crate::process::{Limits, Pid};
 use crate::sched::checkpoint;
 
 /// A task's claim that it has a descriptor of this number.
@@ -24,14 +25,35 @@ struct Descriptor {
     close_on_exec: bool,
 }
 
-#[derive(Clone, Default)]
 pub struct FileTable {
+    /// Whose record locks go when it closes a file.
+    owner: Pid,
     slots: RefCell<Vec<Option<Descriptor>>>,
     /// No slot below this one is free.
     lowest_free: Cell<usize>,
 }
 
 impl FileTable {
+    pub fn new(owner: Pid) -> Self {
+        Self {
+            owner,
+            slots: RefCell::default(),
+            lowest_free: Cell::new(0),
+        }
+    }
+
+    pub fn copy_for(&self, owner: Pid) -> Self {
+        Self {
+            owner,
+            slots: self.slots.clone(),
+            lowest_free: self.lowest_free.clone(),
+        }
+    }
+
+    fn let_go(&self, descriptor: Descriptor) {
+        locks::release(&descriptor.file, Owner::Process(self.owner), 0..u64::MAX);
+    }
+
     /// Any open file, even one that only marks a place.
     pub fn get_any(&self, fd: Fd) -> Result<Rc<File>> {
         self.with(fd, |descriptor| descriptor.file.clone())
@@ -91,10 +113,12 @@ impl FileTable {
         if slots.len() <= fd.index() {
             slots.resize(fd.index() + 1, None);
         }
-        slots[fd.index()] = Some(Descriptor {
+        let old = slots[fd.index()].replace(Descriptor {
             file,
             close_on_exec,
         });
+        drop(slots);
+        old.into_iter().for_each(|old| self.let_go(old));
         Ok(())
     }
 
@@ -104,7 +128,7 @@ impl FileTable {
             .borrow_mut()
             .get_mut(fd.index())
             .and_then(Option::take);
-        descriptor.ok_or(EBADF)?;
+        self.let_go(descriptor.ok_or(EBADF)?);
         self.lowest_free.update(|lowest| lowest.min(fd.index()));
         Ok(())
     }

@@ -6,7 +6,7 @@ use redline_machine::virtio::Buffer;
 use crate::memory::Touch;
 use crate::prelude::*;
 use crate::process::Thread;
-use crate::sched::checkpoint;
+use crate::sched::{WaitQueue, checkpoint};
 
 /// The most bytes that one call moves, as on Linux.
 const MOST_BYTES: u64 = 0x7fff_f000;
@@ -28,6 +28,8 @@ pub struct Transfer<'a> {
     /// What is left of the caller's memory, but for `consumed` bytes at its start.
     segments: &'a [Segment],
     consumed: u64,
+    /// The kernel's own page, which it uses in place of the caller's memory.
+    own: Option<&'a Frame>,
     done: usize,
     total: usize,
 }
@@ -45,16 +47,44 @@ impl<'a> Transfer<'a> {
             ensure(address.saturating_add(len) <= USER_END, EFAULT)?;
             total = MOST_BYTES.min(total + len);
         }
-        ensure(position.saturating_add(total) <= i64::MAX as u64, EINVAL)?;
         Ok(Self {
             thread,
             position,
             flags,
             segments,
             consumed: 0,
+            own: None,
             done: 0,
             total: total as usize,
         })
+    }
+
+    /// A transfer to or from the first `len` bytes of `frame`.
+    pub fn with_frame(
+        thread: &'a Thread,
+        frame: &'a Frame,
+        len: usize,
+        position: u64,
+        flags: u32,
+    ) -> Self {
+        Self {
+            thread,
+            position,
+            flags,
+            segments: &[],
+            consumed: 0,
+            own: Some(frame),
+            done: 0,
+            total: len,
+        }
+    }
+
+    /// Waits for `condition`, or fails with `EAGAIN` if the file is not to block.
+    pub async fn wait(&self, queue: &WaitQueue, condition: impl Fn() -> bool) -> Result {
+        match self.has(linux::O_NONBLOCK) {
+            true => ensure(condition(), EAGAIN),
+            false => self.thread.wait_until(queue, condition).await,
+        }
     }
 
     pub fn done(&self) -> usize {
@@ -96,6 +126,12 @@ impl<'a> Transfer<'a> {
     /// Some bytes must remain.
     pub async fn next(&mut self, touch: Touch) -> Result<Buffer> {
         checkpoint().await;
+        if let Some(frame) = self.own {
+            return Ok(Buffer {
+                frame: frame.clone(),
+                range: self.done..self.total,
+            });
+        }
         while self.consumed >= self.segments[0].len {
             self.consumed -= self.segments[0].len;
             self.segments = &self.segments[1..];
@@ -154,6 +190,24 @@ impl<'a> Transfer<'a> {
             range.start += len;
         }
         Ok(())
+    }
+
+    /// Copies up to `most` bytes from the caller. On failure none count as moved.
+    pub async fn take_bytes(&mut self, most: usize) -> Result<Vec<u8>> {
+        let mut bytes = vec![0; most.min(self.remaining())];
+        let mut filled = 0;
+        while filled < bytes.len() {
+            let from = self
+                .next(Touch::Read)
+                .await
+                .inspect_err(|_| self.undo(filled))?;
+            let len = from.range.len().min(bytes.len() - filled);
+            from.frame
+                .read(from.range.start, &mut bytes[filled..filled + len]);
+            self.advance(len);
+            filled += len;
+        }
+        Ok(bytes)
     }
 
     /// Takes back the last `len` bytes, which did not reach the file after all. The transfer must

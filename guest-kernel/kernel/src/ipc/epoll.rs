@@ -55,8 +55,12 @@ impl Listener for Watch {
 
 impl Watch {
     fn found(&self) -> Option<Event> {
-        let Event { events: wanted, data } = self.wanted.get()?;
-        let events = self.file.upgrade()?.node.poll().bits() & (wanted | (Events::ERROR | Events::HANG_UP).bits());
+        let Event {
+            events: wanted,
+            data,
+        } = self.wanted.get()?;
+        let events = self.file.upgrade()?.node.poll().bits()
+            & (wanted | (Events::ERROR | Events::HANG_UP).bits());
         (events != 0).then_some(Event { events, data })
     }
 }
@@ -75,14 +79,26 @@ impl Epoll {
     /// Fails if this instance leads to `outer`, or too deep.
     fn check_nesting(&self, outer: &Self, depth: usize) -> Result {
         ensure(!core::ptr::eq(self, outer) && depth < MOST_NESTING, ELOOP)?;
-        let files = self.watches.borrow().values().filter_map(|watch| watch.file.upgrade()).collect::<Vec<_>>();
-        files.iter().filter_map(|file| Self::of(file)).try_for_each(|inner| inner.check_nesting(outer, depth + 1))
+        let files = self
+            .watches
+            .borrow()
+            .values()
+            .filter_map(|watch| watch.file.upgrade())
+            .collect::<Vec<_>>();
+        files
+            .iter()
+            .filter_map(|file| Self::of(file))
+            .try_for_each(|inner| inner.check_nesting(outer, depth + 1))
     }
 
     /// How many instances watch this one through one another.
     fn height(&self) -> usize {
         let outer = self.changed.listeners().into_iter().filter_map(|listener| {
-            (listener as Rc<dyn Any>).downcast::<Watch>().ok()?.epoll.upgrade()
+            (listener as Rc<dyn Any>)
+                .downcast::<Watch>()
+                .ok()?
+                .epoll
+                .upgrade()
         });
         outer.map(|epoll| epoll.height() + 1).max().unwrap_or(0)
     }
@@ -96,7 +112,13 @@ impl Epoll {
             inner.check_nesting(self, self.height())?;
         }
         let (epoll, wanted) = (Rc::downgrade(self), Cell::new(Some(wanted)));
-        let watch = Rc::new(Watch { epoll, key, file: Rc::downgrade(file), wanted, is_candidate: Cell::new(false) });
+        let watch = Rc::new(Watch {
+            epoll,
+            key,
+            file: Rc::downgrade(file),
+            wanted,
+            is_candidate: Cell::new(false),
+        });
         queue.listen(Rc::downgrade(&watch) as Weak<dyn Listener>);
         file.tell_of_close(Rc::downgrade(&watch) as Weak<dyn Listener>);
         self.watches.borrow_mut().insert(key, watch.clone());
@@ -105,16 +127,27 @@ impl Epoll {
     }
 
     pub fn modify(&self, fd: Fd, file: &Rc<File>, wanted: Event) -> Result {
-        let watch = self.watches.borrow().get(&(fd.0, Rc::as_ptr(file))).cloned().ok_or(ENOENT)?;
+        let watch = self
+            .watches
+            .borrow()
+            .get(&(fd.0, Rc::as_ptr(file)))
+            .cloned()
+            .ok_or(ENOENT)?;
         watch.wanted.set(Some(wanted));
         watch.notify();
         Ok(())
     }
 
     pub fn remove(&self, fd: Fd, file: &Rc<File>) -> Result {
-        let watch = self.watches.borrow_mut().remove(&(fd.0, Rc::as_ptr(file))).ok_or(ENOENT)?;
+        let watch = self
+            .watches
+            .borrow_mut()
+            .remove(&(fd.0, Rc::as_ptr(file)))
+            .ok_or(ENOENT)?;
         if watch.is_candidate.get() {
-            self.candidates.borrow_mut().retain(|other| other.as_ptr() != Rc::as_ptr(&watch));
+            self.candidates
+                .borrow_mut()
+                .retain(|other| other.as_ptr() != Rc::as_ptr(&watch));
         }
         Ok(())
     }
@@ -125,9 +158,20 @@ impl Epoll {
         let mut candidates = self.candidates.borrow().len();
         while candidates > 0 && events.len() < most {
             candidates -= 1;
-            let Some(watch) = self.candidates.borrow_mut().pop_front().and_then(|watch| watch.upgrade()) else { continue };
+            let Some(watch) = self
+                .candidates
+                .borrow_mut()
+                .pop_front()
+                .and_then(|watch| watch.upgrade())
+            else {
+                continue;
+            };
             watch.is_candidate.set(false);
-            let (Some(found), Some(Event { events: wanted, .. })) = (watch.found(), watch.wanted.get()) else { continue };
+            let (Some(found), Some(Event { events: wanted, .. })) =
+                (watch.found(), watch.wanted.get())
+            else {
+                continue;
+            };
             events.push(found);
             if wanted & linux::EPOLLONESHOT != 0 {
                 watch.wanted.take();
@@ -145,8 +189,16 @@ impl Node for Epoll {
     }
 
     fn poll(&self) -> Events {
-        let candidates: Vec<_> = self.candidates.borrow().iter().filter_map(Weak::upgrade).collect();
-        Events::when(candidates.iter().any(|watch| watch.found().is_some()), false)
+        let candidates: Vec<_> = self
+            .candidates
+            .borrow()
+            .iter()
+            .filter_map(Weak::upgrade)
+            .collect();
+        Events::when(
+            candidates.iter().any(|watch| watch.found().is_some()),
+            false,
+        )
     }
 
     fn changed(&self) -> Option<&WaitQueue> {

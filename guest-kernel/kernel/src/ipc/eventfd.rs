@@ -13,7 +13,11 @@ pub struct EventFd {
 
 impl EventFd {
     pub fn new(count: u64, semaphore: bool) -> Rc<Self> {
-        Rc::new(Self { count: Cell::new(count), semaphore, changed: WaitQueue::new() })
+        Rc::new(Self {
+            count: Cell::new(count),
+            semaphore,
+            changed: WaitQueue::new(),
+        })
     }
 
     fn has_room(&self, more: u64) -> bool {
@@ -33,7 +37,9 @@ impl Node for EventFd {
     fn read<'a>(&'a self, transfer: &'a mut Transfer<'_>) -> Boxed<'a, ()> {
         Box::pin(async move {
             ensure(transfer.remaining() >= size_of::<u64>(), EINVAL)?;
-            transfer.wait(&self.changed, || self.count.get() > 0).await?;
+            transfer
+                .wait(&self.changed, || self.count.get() > 0)
+                .await?;
             let taken = if self.semaphore { 1 } else { self.count.get() };
             self.count.update(|count| count - taken);
             self.changed.wake_all();
@@ -44,7 +50,10 @@ impl Node for EventFd {
     fn write<'a>(&'a self, transfer: &'a mut Transfer<'_>) -> Boxed<'a, ()> {
         Box::pin(async move {
             let bytes = transfer.clone().take_bytes(size_of::<u64>()).await?;
-            let more = u64::read_from_bytes(&bytes).ok().filter(|&more| more != u64::MAX).ok_or(EINVAL)?;
+            let more = u64::read_from_bytes(&bytes)
+                .ok()
+                .filter(|&more| more != u64::MAX)
+                .ok_or(EINVAL)?;
             transfer.wait(&self.changed, || self.has_room(more)).await?;
             self.count.update(|count| count + more);
             self.changed.wake_all();

@@ -34,7 +34,8 @@ struct Locks {
     released: WaitQueue,
 }
 
-static FILES: Global<RefCell<BTreeMap<FileId, Rc<Locks>>>> = Global::new(RefCell::new(BTreeMap::new()));
+static FILES: Global<RefCell<BTreeMap<FileId, Rc<Locks>>>> =
+    Global::new(RefCell::new(BTreeMap::new()));
 /// Which process each waits for, by which deadlocks are found.
 static WAITS: Global<RefCell<BTreeMap<Pid, Pid>>> = Global::new(RefCell::new(BTreeMap::new()));
 
@@ -55,18 +56,29 @@ impl Lock {
 
 impl Locks {
     fn obstacle(&self, wanted: &Lock) -> Option<Lock> {
-        self.held.borrow().iter().find(|held| held.conflicts_with(wanted)).cloned()
+        self.held
+            .borrow()
+            .iter()
+            .find(|held| held.conflicts_with(wanted))
+            .cloned()
     }
 
     fn remove(&self, owner: Owner, bytes: &Range<u64>) {
         let remains = |lock: Lock| {
             let parts = match lock.owner == owner {
-                true => [lock.bytes.start..lock.bytes.end.min(bytes.start), lock.bytes.start.max(bytes.end)..lock.bytes.end],
+                true => [
+                    lock.bytes.start..lock.bytes.end.min(bytes.start),
+                    lock.bytes.start.max(bytes.end)..lock.bytes.end,
+                ],
                 false => [lock.bytes.clone(), 0..0],
             };
-            parts.into_iter().filter(|part| !part.is_empty()).map(move |bytes| Lock { bytes, ..lock })
+            parts
+                .into_iter()
+                .filter(|part| !part.is_empty())
+                .map(move |bytes| Lock { bytes, ..lock })
         };
-        self.held.replace(self.held.take().into_iter().flat_map(remains).collect());
+        self.held
+            .replace(self.held.take().into_iter().flat_map(remains).collect());
         self.released.wake_all();
     }
 
@@ -107,7 +119,10 @@ pub async fn acquire(thread: &Thread, file: &File, wanted: Lock, wait: bool) -> 
         }
         _ => None,
     };
-    let result = thread.wait(&[&locks.released], None, attempt).await.flatten();
+    let result = thread
+        .wait(&[&locks.released], None, attempt)
+        .await
+        .flatten();
     WAITS.borrow_mut().remove(&thread.process.pid);
     if result.is_ok() {
         locks.insert(wanted);

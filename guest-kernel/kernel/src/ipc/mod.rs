@@ -12,5 +12,8 @@ use crate::fs::{Kind, Metadata, Volume};
 
 /// The metadata of a file that is only an object of the kernel's. Linux gives it no type.
 fn anonymous() -> Metadata {
-    Metadata { mode: 0o600, ..Metadata::synthetic(Volume::Unnamed, 0, Kind::File, 0) }
+    Metadata {
+        mode: 0o600,
+        ..Metadata::synthetic(Volume::Unnamed, 0, Kind::File, 0)
+    }
 }

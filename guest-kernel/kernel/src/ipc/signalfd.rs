@@ -29,13 +29,38 @@ struct Record {
 }
 
 impl From<Info> for Record {
-    fn from(Info { signal, code, fields: [first, value, ..] }: Info) -> Self {
-        let plain = Self { signal: signal.number(), code, ..Self::new_zeroed() };
-        let with_value = Self { integer: value as u32, pointer: value, ..plain };
+    fn from(
+        Info {
+            signal,
+            code,
+            fields: [first, value, ..],
+        }: Info,
+    ) -> Self {
+        let plain = Self {
+            signal: signal.number(),
+            code,
+            ..Self::new_zeroed()
+        };
+        let with_value = Self {
+            integer: value as u32,
+            pointer: value,
+            ..plain
+        };
         match code {
-            linux::SI_TIMER => Self { timer: first as u32, overruns: (first >> 32) as u32, ..with_value },
-            1.. if signal == Signal::CHLD => Self { pid: first as u32, status: value as u32, ..plain },
-            _ => Self { pid: first as u32, ..with_value },
+            linux::SI_TIMER => Self {
+                timer: first as u32,
+                overruns: (first >> 32) as u32,
+                ..with_value
+            },
+            1.. if signal == Signal::CHLD => Self {
+                pid: first as u32,
+                status: value as u32,
+                ..plain
+            },
+            _ => Self {
+                pid: first as u32,
+                ..with_value
+            },
         }
     }
 }
@@ -53,7 +78,11 @@ impl Node for SignalFd {
         Box::pin(async move {
             let thread = transfer.thread;
             ensure(transfer.remaining() >= size_of::<Record>(), EINVAL)?;
-            transfer.wait(signal::queued(), || thread.pending() & self.0.get() != Set(0)).await?;
+            transfer
+                .wait(signal::queued(), || {
+                    thread.pending() & self.0.get() != Set(0)
+                })
+                .await?;
             while transfer.remaining() >= size_of::<Record>()
                 && let Some(info) = thread.take_signal(self.0.get())
             {
@@ -67,7 +96,12 @@ impl Node for SignalFd {
         let task = Task::current();
         let process = task.pid().and_then(|pid| table::process(pid).ok());
         let pending = process.and_then(|process| {
-            process.threads.borrow().values().find(|thread| thread.task == task).map(|thread| thread.pending())
+            process
+                .threads
+                .borrow()
+                .values()
+                .find(|thread| thread.task == task)
+                .map(|thread| thread.pending())
         });
         Events::when(pending.unwrap_or_default() & self.0.get() != Set(0), false)
     }

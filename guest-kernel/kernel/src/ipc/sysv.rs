@@ -20,7 +20,8 @@ pub struct Segment {
     kept: Option<Rc<SharedMemory>>,
 }
 
-static SEGMENTS: Global<RefCell<BTreeMap<i32, Segment>>> = Global::new(RefCell::new(BTreeMap::new()));
+static SEGMENTS: Global<RefCell<BTreeMap<i32, Segment>>> =
+    Global::new(RefCell::new(BTreeMap::new()));
 static LAST_ID: Global<Cell<i32>> = Global::new(Cell::new(0));
 
 impl Segment {
@@ -38,11 +39,21 @@ impl Segment {
 }
 
 pub fn with_segment<T>(id: i32, visit: impl FnOnce(&mut Segment) -> Result<T>) -> Result<T> {
-    visit(SEGMENTS.borrow_mut().get_mut(&id).filter(|segment| segment.memory.strong_count() > 0).ok_or(EINVAL)?)
+    visit(
+        SEGMENTS
+            .borrow_mut()
+            .get_mut(&id)
+            .filter(|segment| segment.memory.strong_count() > 0)
+            .ok_or(EINVAL)?,
+    )
 }
 
 pub fn find(key: i32) -> Option<i32> {
-    SEGMENTS.borrow().iter().find(|(_, segment)| key != PRIVATE && segment.key == key).map(|(&id, _)| id)
+    SEGMENTS
+        .borrow()
+        .iter()
+        .find(|(_, segment)| key != PRIVATE && segment.key == key)
+        .map(|(&id, _)| id)
 }
 
 pub fn create(key: i32, size: u64, mode: u32, creator: Pid) -> Result<i32> {
@@ -52,13 +63,26 @@ pub fn create(key: i32, size: u64, mode: u32, creator: Pid) -> Result<i32> {
     let id = LAST_ID.get().checked_add(1).ok_or(ENOSPC)?;
     LAST_ID.set(id);
     let memory = SharedMemory::new(size.div_ceil(PAGE));
-    segments.insert(id, Segment { key, size, mode, creator, removed: false, memory: Rc::downgrade(&memory), kept: Some(memory) });
+    segments.insert(
+        id,
+        Segment {
+            key,
+            size,
+            mode,
+            creator,
+            removed: false,
+            memory: Rc::downgrade(&memory),
+            kept: Some(memory),
+        },
+    );
     Ok(id)
 }
 
 /// How many pages `source` has, if it is a segment.
 pub fn pages_of(source: &Rc<dyn PageSource>) -> Option<u64> {
     let segments = SEGMENTS.borrow();
-    let segment = segments.values().find(|segment| core::ptr::addr_eq(segment.memory.as_ptr(), Rc::as_ptr(source)))?;
+    let segment = segments
+        .values()
+        .find(|segment| core::ptr::addr_eq(segment.memory.as_ptr(), Rc::as_ptr(source)))?;
     Some(segment.size.div_ceil(PAGE))
 }

@@ -15,7 +15,12 @@ pub struct TimerFd {
 
 impl TimerFd {
     pub fn new(clock: Clock) -> Rc<Self> {
-        Rc::new(Self { clock, schedule: Cell::new(None), timer: RefCell::new(None), changed: Rc::default() })
+        Rc::new(Self {
+            clock,
+            schedule: Cell::new(None),
+            timer: RefCell::new(None),
+            changed: Rc::default(),
+        })
     }
 
     pub fn schedule(&self) -> Option<Schedule> {
@@ -25,7 +30,9 @@ impl TimerFd {
     pub fn set(&self, schedule: Option<Schedule>) {
         self.schedule.set(schedule);
         let changed = self.changed.clone();
-        self.timer.replace(schedule.map(|schedule| Timer::call(schedule.due, move || changed.wake_all())));
+        self.timer.replace(
+            schedule.map(|schedule| Timer::call(schedule.due, move || changed.wake_all())),
+        );
     }
 
     fn expired(&self) -> Option<Schedule> {
@@ -45,10 +52,14 @@ impl Node for TimerFd {
     fn read<'a>(&'a self, transfer: &'a mut Transfer<'_>) -> Boxed<'a, ()> {
         Box::pin(async move {
             ensure(transfer.remaining() >= size_of::<u64>(), EINVAL)?;
-            transfer.wait(&self.changed, || self.expired().is_some()).await?;
+            transfer
+                .wait(&self.changed, || self.expired().is_some())
+                .await?;
             let (schedule, time) = (self.expired().ok_or(EAGAIN)?, now());
             self.set(schedule.after(time));
-            transfer.give_bytes((schedule.missed(time) + 1).as_bytes()).await
+            transfer
+                .give_bytes((schedule.missed(time) + 1).as_bytes())
+                .await
         })
     }
 

@@ -26,6 +26,11 @@ pub trait PageSource {
     /// Frees the page's frame, or begins to, if nothing else needs it.
     fn evict(&self, index: u64);
 
+    /// Its inode number and its path, if it has them.
+    fn describe(&self) -> (u64, Vec<u8>) {
+        Default::default()
+    }
+
     /// Whether it must hear of a write to a shared page before that is allowed.
     fn tracks_writes(&self) -> bool {
         false
@@ -93,6 +98,8 @@ pub struct Area {
     pub pages: Range<Page>,
     pub permissions: Permissions,
     pub backing: Backing,
+    /// Reclaim leaves its pages alone.
+    pub locked: bool,
 }
 
 impl Area {
@@ -139,6 +146,7 @@ impl Area {
             pages,
             permissions: self.permissions,
             backing,
+            locked: self.locked,
         }
     }
 
@@ -161,7 +169,7 @@ impl Area {
                 .map(|(source, index)| (Rc::as_ptr(source).cast::<()>(), index))
         };
         self.pages.end == next.pages.start
-            && self.permissions == next.permissions
+            && (self.permissions, self.locked) == (next.permissions, next.locked)
             && may_write(self) == may_write(next)
             && origin(self) == origin(next)
     }
@@ -173,11 +181,16 @@ pub struct Areas {
     by_start: BTreeMap<Page, Area>,
     /// How many of their pages can be touched.
     accessible: u64,
+    locked: u64,
 }
 
 impl Areas {
     pub fn accessible(&self) -> u64 {
         self.accessible
+    }
+
+    pub fn locked(&self) -> u64 {
+        self.locked
     }
 
     pub fn count(&self) -> usize {
@@ -226,6 +239,7 @@ impl Areas {
     /// Adds an area where there is none, and joins it to neighbours that it continues.
     pub fn insert(&mut self, mut area: Area) {
         self.accessible += area.accessible_pages();
+        self.locked += u64::from(area.locked) * area.accessible_pages();
         if let Some(before) = self
             .last_before(area.pages.start)
             .filter(|before| before.continues_in(&area))
@@ -249,7 +263,9 @@ impl Areas {
         let Some(area) = self.containing(pages.start).cloned() else {
             return;
         };
-        self.accessible -= area.part(pages.clone()).accessible_pages();
+        let removed = area.part(pages.clone()).accessible_pages();
+        self.accessible -= removed;
+        self.locked -= u64::from(area.locked) * removed;
         self.by_start.remove(&area.pages.start);
         for rest in [area.pages.start..pages.start, pages.end..area.pages.end] {
             if !rest.is_empty() {

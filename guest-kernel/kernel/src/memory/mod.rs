@@ -17,13 +17,15 @@ pub use fault::{Fault, Touch};
 use redline_abi::boot::Disabled;
 use redline_policy::memory::Mechanisms;
 pub use shared::SharedMemory;
-pub use space::{AddressSpace, Counts, Placement};
+pub use space::{AddressSpace, Counts, EVERYTHING, Placement};
 pub use supply::{
     available, count_reclaimed, fits_in_memory, frame, has_room_for_task, make_room,
     make_room_for_disk, protection, reserved_frame, take_spare_room,
 };
 pub use swap::{free_slots, total_slots};
 pub use user::UserPtr;
+
+use crate::process::{Pid, table};
 
 /// `swap` is the bytes of the disk that pages may be written to.
 pub fn init(disabled: Disabled, swap: core::ops::Range<u64>) {
@@ -35,4 +37,16 @@ pub fn init(disabled: Disabled, swap: core::ops::Range<u64>) {
     swap::init(swap);
     vdso::init();
     reclaim::start();
+}
+
+/// Unmaps the pages of a source from index `first` on in every process, because it has been cut
+/// short.
+pub async fn discard_everywhere(source: *const (), first: u64) {
+    let mut last = Pid::INIT;
+    while let Some(process) = table::process_after(last) {
+        last = process.pid;
+        if let Some(space) = process.space() {
+            space.discard_from(source, first).await;
+        }
+    }
 }

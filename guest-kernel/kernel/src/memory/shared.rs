@@ -11,7 +11,7 @@ const CLUSTER: usize = 16;
 pub struct SharedMemory {
     frames: RefCell<BTreeMap<u64, Frame>>,
     swapped: RefCell<BTreeMap<u64, Swapped>>,
-    pages: u64,
+    pages: Cell<u64>,
     serial: u64,
 }
 
@@ -28,7 +28,7 @@ impl SharedMemory {
         let memory = Rc::new(Self {
             frames: RefCell::default(),
             swapped: RefCell::default(),
-            pages,
+            pages: Cell::new(pages),
             serial,
         });
         all.insert(serial, Rc::downgrade(&memory));
@@ -41,9 +41,44 @@ impl SharedMemory {
         Rc::new(Self {
             frames: RefCell::new((0..).zip(frames).collect()),
             swapped: RefCell::default(),
-            pages,
+            pages: Cell::new(pages),
             serial: 0,
         })
+    }
+
+    /// How many of its pages exist.
+    pub fn used_pages(&self) -> u64 {
+        (self.frames.borrow().len() + self.swapped.borrow().len()) as u64
+    }
+
+    /// A page. It stays in memory while the frame is held.
+    pub async fn page(&self, index: u64) -> Result<Frame> {
+        loop {
+            match self.resident(index) {
+                Some(frame) => return Ok(frame),
+                None => self.fetch(index).await?,
+            };
+        }
+    }
+
+    pub async fn resize(self: &Rc<Self>, pages: u64) {
+        if self.pages.replace(pages) > pages {
+            let cut = (
+                self.frames.borrow_mut().split_off(&pages),
+                self.swapped.borrow_mut().split_off(&pages),
+            );
+            if Rc::strong_count(self) > 1 {
+                super::discard_everywhere(Rc::as_ptr(self).cast(), pages).await;
+            }
+            for _ in cut
+                .0
+                .into_values()
+                .map(drop)
+                .chain(cut.1.into_values().map(drop))
+            {
+                crate::sched::checkpoint().await;
+            }
+        }
     }
 
     async fn bring_in(&self, index: u64) -> Result {
@@ -90,7 +125,7 @@ impl PageSource for SharedMemory {
 
     fn fetch(&self, index: u64) -> Boxed<'_, bool> {
         Box::pin(async move {
-            ensure(index < self.pages, ENXIO)?;
+            ensure(index < self.pages.get(), ENXIO)?;
             if self.swapped.borrow().contains_key(&index) {
                 return self.bring_in(index).await.and(Ok(true));
             }

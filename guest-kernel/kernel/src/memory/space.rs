@@ -12,7 +12,7 @@ use crate::sched::{Lock, checkpoint};
 
 /// Nothing is mapped below this page, as with Linux's default `vm.mmap_min_addr`.
 const LOWEST_PAGE: Page = Page(16);
-pub(super) const EVERYTHING: Range<Page> = Page(0)..Page::containing(USER_END);
+pub const EVERYTHING: Range<Page> = Page(0)..Page::containing(USER_END);
 
 /// Where a new area goes.
 #[derive(Clone, Copy)]
@@ -67,6 +67,10 @@ pub struct AddressSpace {
     search_from: Cell<Page>,
     /// The addresses from the start of the heap to the program break.
     pub heap: Cell<(u64, u64)>,
+    /// Where the program's arguments start, where its environment does, and where that ends.
+    pub strings: Cell<[u64; 3]>,
+    /// New areas are to be locked.
+    pub lock_future: Cell<bool>,
     pub(super) ageing: RefCell<Ageing>,
     counts: Cell<Counts>,
 }
@@ -84,13 +88,15 @@ impl AddressSpace {
             ceiling,
             search_from: Cell::new(ceiling),
             heap: Cell::default(),
+            strings: Cell::default(),
+            lock_future: Cell::new(false),
             ageing: RefCell::new(Ageing::new()),
             counts: Cell::default(),
         }))
     }
 
-    pub fn table(&self) -> core::cell::Ref<'_, PageTable> {
-        self.table.borrow()
+    pub fn table(&self) -> &RefCell<PageTable> {
+        &self.table
     }
 
     /// How many pages are in memory.
@@ -150,6 +156,7 @@ impl AddressSpace {
             pages: pages.clone(),
             permissions,
             backing,
+            locked: self.lock_future.get(),
         });
         Ok(pages.start)
     }
@@ -191,6 +198,24 @@ impl AddressSpace {
             pages.start = area.pages.end;
         }
         Ok(())
+    }
+
+    /// Locks or unlocks the areas among `pages`.
+    pub async fn set_locked(&self, mut pages: Range<Page>, locked: bool) -> Result {
+        let _changing = self.changing.acquire().await;
+        while let Some(area) = self.first_area_in(pages.clone()) {
+            self.areas.borrow().check_room()?;
+            pages.start = area.pages.end;
+            self.areas.borrow_mut().remove(area.pages.clone());
+            self.areas.borrow_mut().insert(Area { locked, ..area });
+            checkpoint().await;
+        }
+        Ok(())
+    }
+
+    /// How many pages are locked.
+    pub fn locked(&self) -> u64 {
+        self.areas.borrow().locked()
     }
 
     /// Forgets the contents of `pages`, which come from their backing again when next touched.
@@ -268,6 +293,7 @@ impl AddressSpace {
         let _changing = self.changing.acquire().await;
         let child = Self::new(self.ceiling)?;
         child.heap.set(self.heap.get());
+        child.strings.set(self.strings.get());
         child.search_from.set(self.search_from.get());
         let mut rest = EVERYTHING;
         while let Some(area) = self.first_area_in(rest.clone()) {
@@ -278,7 +304,10 @@ impl AddressSpace {
                 put(&mut child.table.borrow_mut(), page, entry, permissions)
             })
             .await?;
-            child.areas.borrow_mut().insert(area);
+            child.areas.borrow_mut().insert(Area {
+                locked: false,
+                ..area
+            });
         }
         Ok(child)
     }

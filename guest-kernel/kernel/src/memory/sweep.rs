@@ -82,6 +82,9 @@ impl AddressSpace {
 
     fn evict(&self, table: &mut PageTable, area: &Area, page: Page, mapping: Mapping, bump: bool) {
         let Mapping { frame, permissions } = mapping;
+        if area.locked {
+            return;
+        }
         match area
             .source(page)
             .filter(|(source, index)| source.holds(*index, &frame))

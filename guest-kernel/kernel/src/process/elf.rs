@@ -2,7 +2,7 @@
 
 use redline_machine::{Page, Permissions, USER_END};
 
-use crate::fs::Node;
+use crate::fs::Place;
 use crate::memory::{AddressSpace, Area, Backing, Placement};
 use crate::prelude::*;
 
@@ -85,7 +85,7 @@ impl Segment {
 
 /// A checked ELF file.
 pub struct Program {
-    file: Rc<dyn Node>,
+    file: Rc<Place>,
     header: Header,
     segments: Vec<Segment>,
 }
@@ -103,7 +103,7 @@ pub struct Loaded {
 
 impl Program {
     /// Checks the file that starts with `head`.
-    pub async fn open(file: Rc<dyn Node>, head: &[u8]) -> Result<Self> {
+    pub async fn open(file: Rc<Place>, head: &[u8]) -> Result<Self> {
         const DAMAGED: Error = ENOEXEC.because("its ELF headers are damaged");
         ensure(
             head.starts_with(&IDENTITY[..4]),
@@ -125,6 +125,7 @@ impl Program {
 
         let mut segments = vec![Segment::default(); count];
         let len = file
+            .node
             .read_at(header.segments_offset, segments.as_mut_bytes())
             .await?;
         ensure(len == segments.as_bytes().len(), DAMAGED)?;
@@ -162,7 +163,7 @@ impl Program {
         };
         ensure(segment.file_size <= linux::PATH_MAX.into(), ENOEXEC)?;
         let mut path = vec![0; segment.file_size as usize];
-        self.file.read_at(segment.offset, &mut path).await?;
+        self.file.node.read_at(segment.offset, &mut path).await?;
         path.truncate(path.iter().position(|&byte| byte == 0).ok_or(ENOEXEC)?);
         Ok(Some(path))
     }
@@ -220,7 +221,7 @@ impl Program {
         let mut next = Page::containing(address);
         if segment.file_size > 0 {
             let backing = Backing::Private {
-                source: self.file.clone().pages()?,
+                source: self.file.pages_of(&self.file.node)?,
                 first: segment.offset / PAGE,
             };
             let count = Page::at_or_after(file_end) - next;

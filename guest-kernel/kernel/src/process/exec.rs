@@ -56,6 +56,7 @@ pub async fn exec(thread: &Thread, mut invocation: Invocation) -> Result {
     let old_space = process.replace_space(Some(space));
     process.program.replace(Some(place));
     process.signals.reset_handlers();
+    process.posix_timers.clear();
     thread.signals.forget_stack();
     thread.context.replace(context);
     thread.set_name(
@@ -96,7 +97,7 @@ async fn find_program(
             })?;
         names.extend([fs::absolute(&process.workdir.borrow(), &path), place.path()]);
         let Some(line) = head.strip_prefix(b"#!") else {
-            let program = Program::open(place.node.clone(), &head).await?;
+            let program = Program::open(place.clone(), &head).await?;
             return Ok((place, program));
         };
         let words = split_script_line(line, head.len() == HEAD_SIZE)?;
@@ -129,7 +130,7 @@ async fn open_loader(process: &Process, path: &[u8]) -> Result<Program> {
     let (place, head) = open_executable(process, path)
         .await
         .map_err(|error| error.because("it is linked dynamically, and its loader is missing"))?;
-    Program::open(place.node.clone(), &head).await
+    Program::open(place.clone(), &head).await
 }
 
 /// The interpreter on a `#!` line, and the rest of the line as one argument if there is any.

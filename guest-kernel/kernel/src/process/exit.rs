@@ -72,6 +72,7 @@ pub(super) async fn end_thread(thread: &Thread) {
     futex::abandon(thread).await;
     table::remove_thread(thread);
     let process = &thread.process;
+    process.last_name.set(thread.name.get());
     process.changed.wake_all();
     if process.threads.borrow().is_empty() {
         end_process(process).await;
@@ -92,6 +93,8 @@ async fn end_process(process: &Rc<Process>) {
         return init::finish(Outcome::Exited(exit));
     }
     process.timers.cancel();
+    process.posix_timers.clear();
+    crate::terminal::end_session(process).await;
     process.files.close_where(|_, _| true).await;
     process.note_last_memory();
     cache::unprotect_all(process.pid).await;

@@ -5,7 +5,7 @@ use redline_machine::{Context, Page};
 
 use super::family::Family;
 use super::{Invocation, Limits, Pid, Process, Thread, run, table};
-use crate::fs::{self, Access, File, FileTable, Node, Place};
+use crate::fs::{self, File, FileTable, Place};
 use crate::init;
 use crate::memory::{self, AddressSpace, UserPtr};
 use crate::prelude::*;
@@ -86,6 +86,11 @@ pub async fn clone(maker: &Thread, birth: Birth) -> Result<Pid> {
         .inherit(birth.kinship == Kinship::Copy || birth.vfork);
     let thread = Thread::new(id, process.clone(), task, context, signals);
     thread.name.set(maker.name.get());
+    match maker.policy.get().0 & linux::SCHED_RESET_ON_FORK {
+        0 => thread.policy.set(maker.policy.get()),
+        _ => task.set_nice(maker.nice.get()),
+    }
+    thread.nice.set(maker.nice.get());
     thread.clear_on_exit.set(birth.clear_on_exit);
     // Linux too ignores a bad address for the id.
     let stored = Rc::new(Lock::default());
@@ -118,7 +123,7 @@ fn child_of(
         session: parent.session.clone(),
         family: Family::new(Some(parent), birth.exit_signal),
         program: parent.program.clone(),
-        files: parent.files.clone(),
+        files: parent.files.copy_for(pid),
         umask: parent.umask.clone(),
         limits: parent.limits.clone(),
         signals: parent.signals.inherit(),
@@ -143,12 +148,14 @@ fn blank(pid: Pid, account: Rc<Account>, space: Rc<AddressSpace>, workdir: Rc<Pl
         account: RefCell::new(Some(account)),
         space: RefCell::new(Some(space)),
         program: RefCell::new(None),
-        files: FileTable::default(),
+        files: FileTable::new(pid),
         workdir: RefCell::new(workdir),
         umask: Cell::new(0o022),
         limits: Limits::default(),
         signals: ProcessSignals::default(),
         timers: Default::default(),
+        posix_timers: Default::default(),
+        last_name: Cell::default(),
         exit: Cell::new(None),
         has_execed: Cell::new(false),
         changed: WaitQueue::new(),
@@ -160,19 +167,17 @@ fn blank(pid: Pid, account: Rc<Account>, space: Rc<AddressSpace>, workdir: Rc<Pl
 }
 
 /// Starts the first program. The run ends when it does.
-pub fn start_first(
-    invocation: Invocation,
-    workdir: Vec<u8>,
-    stdio: [(Rc<dyn Node>, Access); 3],
-) -> Result {
+pub fn start_first(invocation: Invocation, workdir: Vec<u8>, stdio: [Rc<File>; 3]) -> Result {
     let pid = table::new_id(true)?;
     let space = AddressSpace::new(Page(0))?;
     let (account, task) = Account::open(Some(pid));
     let process = Rc::new(blank(pid, account, space, fs::root()));
-    for (node, access) in stdio {
-        process
-            .files
-            .insert(&process.limits, 0, File::unnamed(node, access, 0), false)?;
+    if let Some(console) = crate::terminal::console::terminal() {
+        process.session.set(pid);
+        console.take_control(&process)?;
+    }
+    for file in stdio {
+        process.files.insert(&process.limits, 0, file, false)?;
     }
     table::add_process(&process);
     let thread = Thread::new(

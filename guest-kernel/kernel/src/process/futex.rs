@@ -4,7 +4,7 @@ use core::ops::RangeInclusive;
 
 use redline_machine::Page;
 
-use super::Thread;
+use super::{Pid, Thread};
 use crate::memory::{Touch, UserPtr};
 use crate::prelude::*;
 use crate::sched::{Task, checkpoint};
@@ -61,13 +61,14 @@ fn dequeue(waiter: &Waiter) {
     }
 }
 
-/// Sleeps until woken, if the word holds `expected`.
+/// Sleeps until woken, if the word holds `expected`. An interactive waiter lends its time to `owner`.
 pub async fn wait(
     thread: &Thread,
     word: UserPtr<u32>,
     expected: u32,
     bitset: u32,
     deadline: Option<Instant>,
+    owner: Option<Pid>,
 ) -> Result {
     let key = Key::of(thread, word)?;
     // Joining the queue first means that no wake-up is lost while the word is read.
@@ -79,7 +80,7 @@ pub async fn wait(
     enqueue(key, waiter.clone());
     let woken = || waiter.place.get().is_none().then_some(());
     let result = match word.read(thread).await {
-        Ok(value) if value == expected => thread.wait(&[], deadline, woken).await,
+        Ok(value) if value == expected => thread.wait_behind(owner, &[], deadline, woken).await,
         Ok(_) => woken().ok_or(EAGAIN),
         Err(error) => Err(error),
     };
@@ -110,6 +111,10 @@ async fn take(key: Key, bitset: u32, most: usize, visit: impl Fn(Rc<Waiter>)) ->
     count
 }
 
+pub fn has_waiters(key: Key) -> bool {
+    WAITERS.borrow().range(key.places_from(0)).next().is_some()
+}
+
 pub async fn wake(key: Key, bitset: u32, most: usize) -> usize {
     take(key, bitset, most, |waiter| waiter.task.wake()).await
 }
@@ -122,16 +127,11 @@ pub async fn requeue(from: Key, to: Key, most: usize) -> usize {
 pub async fn update(
     thread: &Thread,
     word: UserPtr<u32>,
-    change: impl FnOnce(u32) -> u32,
+    change: impl Fn(u32) -> u32,
 ) -> Result<u32> {
     ensure(word.address.is_multiple_of(4), EINVAL)?;
     let buffer = thread.space().buffer(word.address, 4, Touch::Write).await?;
-    let mut old = 0_u32;
-    buffer.frame.read(buffer.range.start, old.as_mut_bytes());
-    buffer
-        .frame
-        .write(buffer.range.start, change(old).as_bytes());
-    Ok(old)
+    Ok(buffer.frame.update_word(buffer.range.start, change))
 }
 
 /// Tells those who share the thread's memory that it is leaving. Bad addresses are its own loss.
@@ -166,7 +166,13 @@ async fn release_robust_locks(thread: &Thread, head: UserPtr<u64>) -> Result {
         };
         let old = update(thread, word, orphan).await?;
         if is_ours(old) || old == 0 {
-            wake(Key::of(thread, word)?, u32::MAX, 1).await;
+            // The low bit marks a lock with priority inheritance, whose waiters all wake.
+            wake(
+                Key::of(thread, word)?,
+                u32::MAX,
+                if entry & 1 == 0 { 1 } else { usize::MAX },
+            )
+            .await;
         }
         Result::<()>::Ok(())
     };

@@ -2,7 +2,7 @@
 
 use super::Process;
 use crate::prelude::*;
-use crate::sched::Timer;
+use crate::sched::{Schedule, Timer};
 use crate::signal::{Info, Signal};
 
 /// What a timer counts.
@@ -22,27 +22,9 @@ pub struct Setting {
     pub interval: Nanos,
 }
 
-/// When a timer is next due, on its own clock.
-#[derive(Clone, Copy)]
-struct Schedule {
-    due: Instant,
-    interval: Nanos,
-}
-
-impl Schedule {
-    /// The schedule after it has fired, at the first multiple of its interval after `time`.
-    fn after(self, time: Instant) -> Option<Self> {
-        let missed = (time - self.due).0.checked_div(self.interval.0)?;
-        Some(Self {
-            due: self.due + Nanos(self.interval.0.saturating_mul(missed + 1)),
-            ..self
-        })
-    }
-}
-
 #[derive(Default)]
 pub struct IntervalTimers {
-    /// By [`TimerClock`].
+    /// By [`TimerClock`], each on its own clock.
     schedules: [Cell<Option<Schedule>>; 3],
     /// The real timer is set again only when its signal has been taken, so however short its
     /// interval, it costs CPU time only as fast as its own process runs.
@@ -126,6 +108,30 @@ impl Process {
         }
     }
 
+    /// Enforces `RLIMIT_CPU` as Linux does, and returns how long it is until it must again.
+    fn check_cpu_limit(self: &Rc<Self>) -> Option<Nanos> {
+        let soft = Some(self.limits.soft(linux::RLIMIT_CPU)).filter(|&soft| soft != u64::MAX)?;
+        let (used, hard) = (
+            self.usage().cpu,
+            self.limits.exchange(linux::RLIMIT_CPU, None).ok()?.hard,
+        );
+        if used >= Nanos::from_secs(soft) {
+            self.send(Info::from_kernel(if soft >= hard {
+                Signal::KILL
+            } else {
+                Signal::XCPU
+            }));
+            _ = self.limits.exchange(
+                linux::RLIMIT_CPU,
+                Some(super::Limit {
+                    soft: soft + 1,
+                    hard,
+                }),
+            );
+        }
+        Some(Nanos::from_secs(self.limits.soft(linux::RLIMIT_CPU)) - used)
+    }
+
     /// Fires the timers on CPU time that are due, and returns how long the process may run before
     /// the next is.
     pub(super) fn check_cpu_timers(self: &Rc<Self>) -> Option<Nanos> {
@@ -140,12 +146,14 @@ impl Process {
             }
             Some((slot.get()?.due - time).max(GRAIN))
         };
+        let to_limit = self.check_cpu_limit();
         [
             (TimerClock::User, Signal::VTALRM),
             (TimerClock::Cpu, Signal::PROF),
         ]
         .into_iter()
         .filter_map(check)
+        .chain(to_limit)
         .min()
     }
 }

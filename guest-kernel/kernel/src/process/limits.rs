@@ -1,4 +1,5 @@
-//! Resource limits. The kernel enforces those on open files and on the stack.
+//! Resource limits. The kernel enforces those on CPU time, file size, address space, locked
+//! memory, open files and the stack.
 
 use super::table::MOST_TASKS;
 use crate::prelude::*;
@@ -19,9 +20,11 @@ pub struct Limits([Cell<Limit>; linux::RLIM_NLIMITS as usize]);
 
 impl Default for Limits {
     fn default() -> Self {
+        let locked = redline_machine::total_frames() as u64 / 8 * PAGE;
         Self(core::array::from_fn(|resource| {
             let (soft, hard) = match resource as u32 {
                 linux::RLIMIT_STACK => (8 << 20, u64::MAX),
+                linux::RLIMIT_MEMLOCK => (locked, locked),
                 linux::RLIMIT_CORE => (0, u64::MAX),
                 linux::RLIMIT_NOFILE => (1024, MOST_FILES),
                 linux::RLIMIT_NPROC => (MOST_TASKS as u64, MOST_TASKS as u64),
@@ -46,6 +49,11 @@ impl Limits {
         ensure(new.soft <= new.hard, EINVAL)?;
         ensure(
             resource != linux::RLIMIT_NOFILE || new.hard <= MOST_FILES,
+            EPERM,
+        )?;
+        // Locked memory is out of reclaim's reach, so no one may have more than at first.
+        ensure(
+            resource != linux::RLIMIT_MEMLOCK || new.hard <= limit.get().hard,
             EPERM,
         )?;
         Ok(limit.replace(new))

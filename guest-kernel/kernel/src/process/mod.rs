@@ -6,8 +6,11 @@ mod exit;
 mod family;
 mod fork;
 pub mod futex;
+mod groups;
 mod itimer;
 mod limits;
+mod posix_timer;
+pub mod priority_futex;
 mod run;
 pub mod specs;
 mod stack;
@@ -18,8 +21,10 @@ pub use exec::{Invocation, MOST_ARGUMENT_BYTES, exec};
 pub use exit::{is_current_dying, kill_for_memory, report_survivors};
 pub use family::{Children, Event, Usage};
 pub use fork::{Birth, Kinship, clone, start_first};
+pub use groups::{group_exists, signal_group};
 pub use itimer::{IntervalTimers, Setting, TimerClock};
 pub use limits::{Limit, Limits};
+pub use posix_timer::Notice;
 use redline_abi::report::{Exit, FsyncUse, MemoryUse};
 pub use table::Pid;
 pub use thread::Thread;
@@ -30,6 +35,9 @@ use crate::memory::{self, AddressSpace};
 use crate::prelude::*;
 use crate::sched::{Account, Claim, WaitQueue};
 use crate::signal::ProcessSignals;
+
+/// The unit in which `times` and `/proc` give CPU time.
+pub const TICK: Nanos = Nanos::from_millis(10);
 
 /// A process, from its fork until its parent has waited for it.
 pub struct Process {
@@ -48,6 +56,9 @@ pub struct Process {
     pub limits: Limits,
     pub signals: ProcessSignals,
     pub timers: IntervalTimers,
+    pub posix_timers: posix_timer::PosixTimers,
+    /// The name of the thread that ended last.
+    pub last_name: Cell<[u8; 16]>,
     /// Set when it begins to end.
     exit: Cell<Option<Exit>>,
     /// It has called `exec` since its fork.
@@ -56,7 +67,7 @@ pub struct Process {
     changed: WaitQueue,
     pub fsync: Cell<FsyncUse>,
     last_memory: Cell<Option<MemoryUse>>,
-    started: Instant,
+    pub started: Instant,
     /// Complete once it has ended. Until then see [`Process::usage`].
     usage: Cell<Usage>,
 }

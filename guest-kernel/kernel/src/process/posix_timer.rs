@@ -41,7 +41,17 @@ impl PosixTimers {
         ensure(timers.len() < MOST, EAGAIN)?;
         let id = timers.last_key_value().map_or(0, |(last, _)| last + 1);
         ensure(id <= i32::MAX as u32, EAGAIN)?;
-        timers.insert(id, PosixTimer { clock, notice, schedule: None, timer: None, queued: false, overruns: 0 });
+        timers.insert(
+            id,
+            PosixTimer {
+                clock,
+                notice,
+                schedule: None,
+                timer: None,
+                queued: false,
+                overruns: 0,
+            },
+        );
         Ok(id)
     }
 
@@ -61,7 +71,12 @@ impl PosixTimers {
 impl Process {
     pub fn set_posix_timer(self: &Rc<Self>, id: u32, schedule: Option<Schedule>) -> Result {
         let process = Rc::downgrade(self);
-        let fire = move || process.upgrade().into_iter().for_each(|process| process.fire_posix_timer(id));
+        let fire = move || {
+            process
+                .upgrade()
+                .into_iter()
+                .for_each(|process| process.fire_posix_timer(id))
+        };
         self.posix_timers.with(id, |timer| {
             timer.schedule = schedule;
             timer.timer = schedule.map(|schedule| Timer::call(schedule.due, fire));
@@ -73,11 +88,32 @@ impl Process {
             timer.timer = None;
             (timer.notice, core::mem::replace(&mut timer.queued, true))
         });
-        let Ok((Notice { signal: Some(signal), value, thread }, false)) = fired else { return };
-        let info = Info { signal, code: linux::SI_TIMER, fields: [id.into(), value.unwrap_or(id.into()), 0, 0] };
-        let thread = thread.and_then(|id| table::thread(id).ok()).filter(|thread| thread.process.pid == self.pid);
+        let Ok((
+            Notice {
+                signal: Some(signal),
+                value,
+                thread,
+            },
+            false,
+        )) = fired
+        else {
+            return;
+        };
+        let info = Info {
+            signal,
+            code: linux::SI_TIMER,
+            fields: [id.into(), value.unwrap_or(id.into()), 0, 0],
+        };
+        let thread = thread
+            .and_then(|id| table::thread(id).ok())
+            .filter(|thread| thread.process.pid == self.pid);
         _ = self.queue(thread.as_deref(), info);
-        if !self.threads.borrow().values().any(|thread| thread.pending().contains(signal)) {
+        if !self
+            .threads
+            .borrow()
+            .values()
+            .any(|thread| thread.pending().contains(signal))
+        {
             // It is ignored.
             _ = self.posix_timers.with(id, |timer| timer.queued = false);
         }

@@ -41,21 +41,18 @@ pub(super) fn start(thread: Rc<Thread>, first: impl AsyncFnOnce(&Thread) + 'stat
 async fn live(thread: &Thread) {
     loop {
         // What was done in the last step may have made another task more urgent.
-        sched::suspend(if init::is_finished() {
-            Stop::Slept
-        } else {
-            Stop::Preempted
-        })
-        .await;
+        sched::suspend(Stop::Preempted).await;
+        while !thread.is_ending()
+            && (init::is_finished() || thread.attention() == Attention::Stopped)
+        {
+            sched::suspend(Stop::Slept).await;
+        }
         if thread.is_ending() {
             return;
         }
-        if init::is_finished() {
-            continue;
-        }
         let limit = thread.process.check_cpu_timers();
         match thread.attention() {
-            Attention::Stopped => sched::suspend(Stop::Slept).await,
+            Attention::Stopped => {}
             Attention::Signal => Box::pin(signal::deliver(thread)).await,
             Attention::None if thread.signals.restore_mask() => {}
             Attention::None => match enter_program(thread, limit) {
@@ -73,7 +70,7 @@ fn enter_program(thread: &Thread, limit: Option<Nanos>) -> Trap {
     let limit = limit.map(|span| start + span);
     let trap = sched::enter_user(
         &mut thread.context.borrow_mut(),
-        &thread.space().table(),
+        thread.space().table(),
         limit,
     );
     thread.process.usage.update(|usage| super::Usage {

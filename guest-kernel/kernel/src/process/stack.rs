@@ -60,6 +60,15 @@ pub async fn build(
         .await?[0];
     let environment = stack.push_strings(&invocation.environment).await?;
     let arguments = stack.push_strings(&invocation.arguments).await?;
+    space.strings.set([
+        stack.pointer,
+        environment
+            .first()
+            .copied()
+            .filter(|&first| first != 0)
+            .unwrap_or(path),
+        path,
+    ]);
     let platform = stack.push(b"x86_64\0").await?;
     let mut seed = [0; 16];
     random::fill(&mut seed);
@@ -74,7 +83,7 @@ pub async fn build(
         (AT_SYSINFO_EHDR, vdso.address()),
         (AT_MINSIGSTKSZ, crate::signal::frame_size()),
         (AT_PAGESZ, PAGE),
-        (AT_CLKTCK, 100),
+        (AT_CLKTCK, Nanos::from_secs(1).0 / super::TICK.0),
         (AT_PHDR, program.segments_address),
         (AT_PHENT, size_of::<Segment>() as u64),
         (AT_PHNUM, program.segment_count.into()),

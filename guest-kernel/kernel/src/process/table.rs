@@ -14,7 +14,7 @@ impl Pid {
     /// The parent of orphans and of the first program. No process has this id: the kernel reaps
     /// orphans itself, and the first program is spared Linux's special rules for process 1.
     pub const INIT: Self = Self(1);
-    const LAST: Self = Self(1 << 22);
+    pub const LAST: Self = Self(1 << 22);
 }
 
 /// The most processes, and the most threads, that can exist at once.
@@ -88,6 +88,10 @@ pub fn process(pid: Pid) -> Result<Rc<Process>> {
 
 pub fn thread(id: Pid) -> Result<Rc<Thread>> {
     TABLE.borrow().threads.get(&id).cloned().ok_or(ESRCH)
+}
+
+pub fn last_id() -> Pid {
+    TABLE.borrow().last
 }
 
 pub fn thread_count() -> usize {

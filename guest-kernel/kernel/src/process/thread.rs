@@ -2,11 +2,11 @@
 
 use redline_machine::Context;
 
-use super::{Pid, Process};
+use super::{Pid, Process, Usage};
 use crate::memory::{AddressSpace, UserPtr};
 use crate::prelude::*;
 use crate::sched::{self, Stop, Task, Timer, WaitQueue};
-use crate::signal::{Attention, ThreadSignals};
+use crate::signal::{Attention, Info, Signal, ThreadSignals};
 
 /// Bytes in a thread's name, with its closing zero.
 const NAME_SIZE: usize = 16;
@@ -19,6 +19,9 @@ pub struct Thread {
     pub context: RefCell<Context>,
     pub signals: ThreadSignals,
     pub name: Cell<[u8; NAME_SIZE]>,
+    pub nice: Cell<i8>,
+    /// The scheduling policy that it has asked for, and its priority under that.
+    pub policy: Cell<(u32, u32)>,
     /// A futex to clear and wake when it ends.
     pub clear_on_exit: Cell<UserPtr<u32>>,
     /// The locks that it holds, to be marked if it dies.
@@ -44,6 +47,8 @@ impl Thread {
             context: RefCell::new(context),
             signals,
             name: Cell::default(),
+            nice: Cell::new(0),
+            policy: Cell::default(),
             clear_on_exit: Cell::new(UserPtr::new(0)),
             robust_list: Cell::new(UserPtr::new(0)),
             dismissed: Cell::new(false),
@@ -69,6 +74,32 @@ impl Thread {
         self.cpu_time.get()
     }
 
+    /// What it has used. Only its CPU time is kept apart from its process's.
+    pub fn usage(&self) -> Usage {
+        let (cpu, all) = (self.cpu_time(), self.process.usage());
+        let user = u128::from(cpu.0) * u128::from(all.user.0) / u128::from(all.cpu.0.max(1));
+        Usage {
+            cpu,
+            user: Nanos(user as u64),
+            ..all
+        }
+    }
+
+    pub fn raise_broken_pipe(&self) {
+        _ = self.process.queue(
+            Some(self),
+            Info::from_process(Signal::PIPE, self.process.pid),
+        );
+    }
+
+    /// Enforces `RLIMIT_FSIZE`.
+    pub fn check_file_size(&self, size: u64) -> Result {
+        ensure(size <= self.process.limits.soft(linux::RLIMIT_FSIZE), EFBIG).inspect_err(|_| {
+            self.process
+                .send(Info::from_process(Signal::XFSZ, self.process.pid))
+        })
+    }
+
     /// Ends this thread alone, once its system call returns.
     pub fn dismiss(&self) {
         self.dismissed.set(true);
@@ -86,6 +117,17 @@ impl Thread {
         &self,
         queues: &[&WaitQueue],
         deadline: Option<Instant>,
+        attempt: impl FnMut() -> Option<T>,
+    ) -> Result<T> {
+        self.wait_behind(None, queues, deadline, attempt).await
+    }
+
+    /// [`wait`](Self::wait), for something that the thread `holder` must run to bring about.
+    pub async fn wait_behind<T>(
+        &self,
+        holder: Option<Pid>,
+        queues: &[&WaitQueue],
+        deadline: Option<Instant>,
         mut attempt: impl FnMut() -> Option<T>,
     ) -> Result<T> {
         let mut timer = None;
@@ -100,7 +142,13 @@ impl Thread {
             }
             timer = timer.or_else(|| deadline.map(Timer::wake));
             let _tickets: Vec<_> = queues.iter().map(|queue| queue.join()).collect();
-            sched::suspend(Stop::Slept).await;
+            match holder
+                .and_then(|id| super::table::thread(id).ok())
+                .map(|holder| holder.task)
+            {
+                Some(holder) if attention == Attention::None => sched::stall_behind(holder).await,
+                _ => sched::suspend(Stop::Slept).await,
+            }
         }
     }
 

@@ -16,8 +16,8 @@ use crate::process::Pid;
 static SCHEDULER: Late<RefCell<Scheduler>> = Late::unset();
 static PIDS: Global<RefCell<BTreeMap<ProcessId, Pid>>> = Global::new(RefCell::new(BTreeMap::new()));
 
-pub(super) fn init(reservations: bool) {
-    let mut scheduler = Scheduler::new(reservations, now());
+pub(super) fn init(cpus: usize, reservations: bool) {
+    let mut scheduler = Scheduler::new(cpus, reservations, now());
     scheduler.set_memory_test(|process| {
         PIDS.borrow()
             .get(&process)
@@ -140,6 +140,10 @@ impl Account {
     pub fn close(&self) -> CpuUse {
         report_class_changes();
         PIDS.borrow_mut().remove(&self.id);
+        self.usage()
+    }
+
+    pub fn usage(&self) -> CpuUse {
         scheduler().usage(self.id, now())
     }
 }

@@ -101,8 +101,13 @@ pub(super) fn running() -> Task {
 
 /// The account that the current step is charged to.
 pub fn payer() -> Rc<Account> {
-    let task = *this().chain.borrow().first().expect("only a task has a claim");
-    task.with_work(|work| work.account.clone()).expect("a running task has work")
+    let task = *this()
+        .chain
+        .borrow()
+        .first()
+        .expect("only a task has a claim");
+    task.with_work(|work| work.account.clone())
+        .expect("a running task has work")
 }
 
 pub(super) fn note_woken(task: Task) {
@@ -126,7 +131,12 @@ pub fn cpu_times(cpu: usize) -> CpuTimes {
         away[kind as usize] += time - since;
     }
     let [user, idle] = away;
-    CpuTimes { user, idle, kernel: time - Instant(0) - user - idle, stolen: machine::stolen(cpu) }
+    CpuTimes {
+        user,
+        idle,
+        kernel: time - Instant(0) - user - idle,
+        stolen: machine::stolen(cpu),
+    }
 }
 
 /// Interrupts the other CPUs that have something new to look at, unless they are on their way.
@@ -152,19 +162,26 @@ pub fn run(poll_devices: fn()) -> ! {
         let behind = timer::fire_some() | wait::wake_some();
         let (start, stolen_before) = (now(), stolen());
         let decision = scheduler().pick(id, start);
-        let next_event = if behind { Some(start + STRETCH_WHILE_BEHIND) } else { timer::next() };
+        let next_event = if behind {
+            Some(start + STRETCH_WHILE_BEHIND)
+        } else {
+            timer::next()
+        };
         let until = earliest(decision.until, next_event);
         let away_before = executor.away[Away::User as usize].get();
         match decision.thread {
             Some(thread) => {
                 executor.until.set(until);
                 executor.step_end.set(start + STEP);
-                executor.step(Task(thread), |why| scheduler().stop(id, why, stolen() - stolen_before, now()));
+                executor.step(Task(thread), |why| {
+                    scheduler().stop(id, why, stolen() - stolen_before, now())
+                });
             }
             None if behind => {}
             None => executor.leave(Away::Idle, |cpu| cpu.idle(until)),
         }
-        was_in_program = executor.away[Away::User as usize].get() != away_before && now() < executor.step_end.get();
+        was_in_program = executor.away[Away::User as usize].get() != away_before
+            && now() < executor.step_end.get();
         account::report_class_changes();
     }
 }
@@ -204,7 +221,11 @@ impl Executor {
         let Some(mut future) = task.with_work(|work| work.future.take()).flatten() else {
             return Pause::Elsewhere;
         };
-        if future.as_mut().poll(&mut task::Context::from_waker(Waker::noop())).is_ready() {
+        if future
+            .as_mut()
+            .poll(&mut task::Context::from_waker(Waker::noop()))
+            .is_ready()
+        {
             return Pause::Ended;
         }
         task.with_work(|work| work.future = Some(future));
@@ -281,7 +302,11 @@ pub async fn checkpoint() {
 /// Runs the current task's program until it traps, or at most until `limit`. Call it first in a
 /// step, since the scheduler's decision knows nothing of what has happened since. Other CPUs run
 /// kernel code meanwhile, so it is like an `await`.
-pub fn enter_user(context: &mut Context, space: &RefCell<PageTable>, limit: Option<Instant>) -> Trap {
+pub fn enter_user(
+    context: &mut Context,
+    space: &RefCell<PageTable>,
+    limit: Option<Instant>,
+) -> Trap {
     let executor = this();
     let deadline = earliest(executor.until.get(), limit);
     let trap = executor.leave(Away::User, |cpu| cpu.run(context, space, deadline));

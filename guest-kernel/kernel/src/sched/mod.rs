@@ -2,15 +2,21 @@
 
 mod account;
 mod executor;
+mod load;
 mod lock;
+mod task;
 mod timer;
 mod wait;
 
 pub use account::{Account, Claim};
 pub use executor::{
-    Task, checkpoint, enter_user, init, payer, run, spawn_kernel_task, stolen, suspend,
+    CpuTimes, all_cpus, checkpoint, cpu_times, enter_user, init, payer, run, stall_behind, stolen,
+    suspend,
 };
+pub use load::{busy_tasks, load_averages};
 pub use lock::{Held, Lock};
+pub use redline_machine::cpu_count;
 pub use redline_policy::cpu::Stop;
-pub use timer::{Timer, sleep};
-pub use wait::WaitQueue;
+pub use task::{Task, spawn_kernel_task};
+pub use timer::{Schedule, Timer, sleep};
+pub use wait::{Listener, WaitQueue};

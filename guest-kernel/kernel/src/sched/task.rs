@@ -45,7 +45,12 @@ impl Task {
         let len = work.len().max(self.0.index() + 1);
         work.resize_with(len, || None);
         let waiting = Some(Stop::Slept);
-        work[self.0.index()] = Some(Work { future: Some(Box::pin(future)), account, lenders: Vec::new(), waiting });
+        work[self.0.index()] = Some(Work {
+            future: Some(Box::pin(future)),
+            account,
+            lenders: Vec::new(),
+            waiting,
+        });
         drop(work);
         self.wake();
     }
@@ -67,11 +72,17 @@ impl Task {
     }
 
     pub(super) fn wake_lenders(self) {
-        self.with_work(|work| core::mem::take(&mut work.lenders)).into_iter().flatten().for_each(Self::wake);
+        self.with_work(|work| core::mem::take(&mut work.lenders))
+            .into_iter()
+            .flatten()
+            .for_each(Self::wake);
     }
 
     pub(super) fn with_work<T>(self, visit: impl FnOnce(&mut Work) -> T) -> Option<T> {
-        WORK.borrow_mut().get_mut(self.0.index())?.as_mut().map(visit)
+        WORK.borrow_mut()
+            .get_mut(self.0.index())?
+            .as_mut()
+            .map(visit)
     }
 
     /// How it waits, if it does.
@@ -81,7 +92,9 @@ impl Task {
 
     pub(super) fn set_waiting(self, waiting: Option<Stop>) {
         let old = self.with_work(|work| core::mem::replace(&mut work.waiting, waiting));
-        load::count_busy(isize::from(waiting != Some(Stop::Slept)) - isize::from(old != Some(Some(Stop::Slept))));
+        load::count_busy(
+            isize::from(waiting != Some(Stop::Slept)) - isize::from(old != Some(Some(Stop::Slept))),
+        );
     }
 
     /// Forgets a task that has ended.

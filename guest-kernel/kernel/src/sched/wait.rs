@@ -13,11 +13,18 @@ type Crowd = (btree_map::IntoValues<u64, Task>, Instant);
 
 static BACKLOG: Global<RefCell<VecDeque<Crowd>>> = Global::new(RefCell::new(VecDeque::new()));
 
+/// Hears of changes to a file without a task waiting for them.
+pub trait Listener: core::any::Any {
+    fn notify(self: Rc<Self>);
+    fn file_closed(self: Rc<Self>);
+}
+
 /// Tasks that wait for the same thing, in order of arrival.
 #[derive(Default)]
 pub struct WaitQueue {
     tasks: RefCell<BTreeMap<u64, Task>>,
     tickets: Cell<u64>,
+    listeners: RefCell<Vec<Weak<dyn Listener>>>,
 }
 
 /// A place in a [`WaitQueue`], good for one wake-up. Dropping it leaves the queue.
@@ -28,6 +35,7 @@ impl WaitQueue {
         Self {
             tasks: RefCell::new(BTreeMap::new()),
             tickets: Cell::new(0),
+            listeners: RefCell::new(Vec::new()),
         }
     }
 
@@ -38,7 +46,28 @@ impl WaitQueue {
         Ticket(self, number)
     }
 
+    /// Tells `listener` of each [`wake_all`](Self::wake_all) for as long as it exists.
+    pub fn listen(&self, listener: Weak<dyn Listener>) {
+        let mut listeners = self.listeners.borrow_mut();
+        listeners.retain(|listener| listener.strong_count() > 0);
+        listeners.push(listener);
+    }
+
+    pub fn listeners(&self) -> Vec<Rc<dyn Listener>> {
+        self.listeners
+            .borrow()
+            .iter()
+            .filter_map(Weak::upgrade)
+            .collect()
+    }
+
     pub fn wake_all(&self) {
+        self.wake_waiters();
+        self.listeners().into_iter().for_each(Listener::notify);
+    }
+
+    /// Wakes the tasks, for a change that is no news to listeners.
+    pub fn wake_waiters(&self) {
         let mut tasks = self.tasks.take().into_values();
         tasks.by_ref().take(BATCH).for_each(Task::wake);
         if tasks.len() > 0 {

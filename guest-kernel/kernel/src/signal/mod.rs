@@ -8,7 +8,7 @@ mod traffic;
 pub use crash::{raise_for_exception, raise_for_fault};
 pub use frame::{frame_size, return_from_handler};
 pub use state::{Action, AltStack, ProcessSignals, ThreadSignals};
-pub use traffic::{Attention, deliver};
+pub use traffic::{Attention, deliver, queued};
 
 use crate::prelude::*;
 use crate::process::Pid;
@@ -30,6 +30,15 @@ impl Signal {
     pub const CONT: Self = Self(linux::SIGCONT as u8);
     pub const VTALRM: Self = Self(linux::SIGVTALRM as u8);
     pub const PROF: Self = Self(linux::SIGPROF as u8);
+    pub const HUP: Self = Self(linux::SIGHUP as u8);
+    pub const INT: Self = Self(linux::SIGINT as u8);
+    pub const QUIT: Self = Self(linux::SIGQUIT as u8);
+    pub const TSTP: Self = Self(linux::SIGTSTP as u8);
+    pub const TTIN: Self = Self(linux::SIGTTIN as u8);
+    pub const TTOU: Self = Self(linux::SIGTTOU as u8);
+    pub const XCPU: Self = Self(linux::SIGXCPU as u8);
+    pub const XFSZ: Self = Self(linux::SIGXFSZ as u8);
+    pub const WINCH: Self = Self(linux::SIGWINCH as u8);
 
     pub fn new(number: u32) -> Result<Self> {
         ensure((1..=64).contains(&number), EINVAL)?;

@@ -53,7 +53,7 @@ impl Pending {
     pub fn add(&self, info: Info) -> Result {
         let mut queue = self.queue.borrow_mut();
         if self.set().contains(info.signal) {
-            if !info.signal.is_queued() {
+            if !info.signal.is_queued() && info.code != linux::SI_TIMER {
                 return Ok(());
             }
             ensure(queue.len() < MOST_PENDING, EAGAIN)?;
@@ -137,6 +137,26 @@ impl ProcessSignals {
             };
             action.is_explicit_ignore()
         });
+    }
+
+    pub fn is_stopped(&self) -> bool {
+        self.stopped.get()
+    }
+
+    pub fn ignored(&self) -> Set {
+        self.those(|handler| handler == IGNORE)
+    }
+
+    pub fn caught(&self) -> Set {
+        self.those(|handler| handler > IGNORE)
+    }
+
+    fn those(&self, wanted: fn(u64) -> bool) -> Set {
+        let actions = self.actions.borrow();
+        actions
+            .iter()
+            .filter(|(_, action)| wanted(action.handler))
+            .fold(Set(0), |set, (&number, _)| set | Signal(number).into())
     }
 
     pub(super) fn effect(&self, signal: Signal) -> Effect {

@@ -6,6 +6,7 @@ use super::state::{Effect, Pending};
 use super::{Action, Info, Set, Signal, frame};
 use crate::prelude::*;
 use crate::process::{Event, Process, Thread};
+use crate::sched::WaitQueue;
 
 /// What keeps a thread from going on with what it does.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -15,6 +16,12 @@ pub enum Attention {
     Stopped,
     /// It must run a handler, or end.
     Signal,
+}
+
+/// The queue that is woken when any signal begins to wait for anyone.
+pub fn queued() -> &'static WaitQueue {
+    static QUEUED: Global<WaitQueue> = Global::new(WaitQueue::new());
+    &QUEUED
 }
 
 impl Process {
@@ -59,6 +66,7 @@ impl Process {
                 thread
                     .map_or(&self.signals.pending, |thread| &thread.signals.pending)
                     .add(info)?;
+                queued().wake_all();
                 if let Some(taker) = candidates().find(|thread| thread.accepts(signal.into())) {
                     taker.task.wake();
                 }
@@ -122,7 +130,11 @@ impl Thread {
         if signal == Signal::ALRM {
             self.process.restart_real_timer();
         }
-        pending.take(signal)
+        let mut info = pending.take(signal)?;
+        if info.code == linux::SI_TIMER {
+            self.process.restart_posix_timer(&mut info);
+        }
+        Some(info)
     }
 
     /// Acts on the pending signals that need no handler, and says what remains to be done.
@@ -142,8 +154,11 @@ impl Thread {
                 Effect::Handle => return Attention::Signal,
                 Effect::Kill => process.begin_exit(Exit::Signal(signal.0)),
                 Effect::Nothing => {}
+                Effect::Stop
+                    if !Set::UNBLOCKABLE.contains(signal) && process.is_in_orphaned_group() => {}
                 Effect::Stop => {
                     process.signals.stopped.set(true);
+                    process.wake_threads();
                     process.announce(Event::Stopped(signal));
                 }
             }

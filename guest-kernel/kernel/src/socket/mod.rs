@@ -5,7 +5,7 @@ mod traffic;
 
 use linux_raw_sys::ioctl::FIONREAD;
 pub use names::Address;
-pub use traffic::{Envelope, Options};
+pub use traffic::{CAPACITY, Envelope, Options};
 
 use self::traffic::Inbox;
 use crate::fs::{Events, Kind, Metadata, Node, Transfer, Volume, new_inode};
@@ -89,7 +89,11 @@ impl Socket {
     }
 
     fn point_at(&self, other: &Rc<Self>) {
-        self.peer.replace(Some(Peer { socket: Rc::downgrade(other), address: other.address(), pid: other.owner.get() }));
+        self.peer.replace(Some(Peer {
+            socket: Rc::downgrade(other),
+            address: other.address(),
+            pid: other.owner.get(),
+        }));
     }
 
     pub fn pair(self: &Rc<Self>, other: &Rc<Self>) {
@@ -99,32 +103,59 @@ impl Socket {
 
     pub fn listen(&self, backlog: u32, owner: Pid) -> Result {
         ensure(self.style != Style::Datagram, EOPNOTSUPP)?;
-        ensure(!self.address().is_unnamed() && self.peer.borrow().is_none(), EINVAL)?;
-        self.backlog.set(Some(LONGEST_BACKLOG.min(backlog as usize)));
+        ensure(
+            !self.address().is_unnamed() && self.peer.borrow().is_none(),
+            EINVAL,
+        )?;
+        self.backlog
+            .set(Some(LONGEST_BACKLOG.min(backlog as usize)));
         self.owner.set(owner);
         self.changed.wake_all();
         Ok(())
     }
 
     /// Waits for at most `timeout`, after which it is `EAGAIN`.
-    async fn wait(&self, thread: &Thread, timeout: Option<Nanos>, mut condition: impl FnMut() -> bool) -> Result {
+    async fn wait(
+        &self,
+        thread: &Thread,
+        timeout: Option<Nanos>,
+        mut condition: impl FnMut() -> bool,
+    ) -> Result {
         let deadline = timeout.map(|timeout| now() + timeout);
-        thread.wait(&[&self.changed], deadline, || condition().then_some(())).await.map_err(|error| match error {
-            _ if error == ETIMEDOUT || timeout == Some(Nanos::ZERO) => EAGAIN,
-            _ if timeout.is_some() => EINTR,
-            _ => error,
-        })
+        thread
+            .wait(&[&self.changed], deadline, || condition().then_some(()))
+            .await
+            .map_err(|error| match error {
+                _ if error == ETIMEDOUT || timeout == Some(Nanos::ZERO) => EAGAIN,
+                _ if timeout.is_some() => EINTR,
+                _ => error,
+            })
     }
 
-    pub async fn connect(self: &Rc<Self>, thread: &Thread, address: &Address, may_wait: bool) -> Result {
+    pub async fn connect(
+        self: &Rc<Self>,
+        thread: &Thread,
+        address: &Address,
+        may_wait: bool,
+    ) -> Result {
         let target = names::find(thread, address, self.style).await?;
         if self.style == Style::Datagram {
             self.point_at(&target);
             return Ok(());
         }
-        let has_room = || target.backlog.get().is_none_or(|most| target.waiting.borrow().len() <= most);
-        target.wait(thread, self.options.get().send_timeout(may_wait), has_room).await?;
-        ensure(target.is_listening() && !target.input_shut.get(), ECONNREFUSED)?;
+        let has_room = || {
+            target
+                .backlog
+                .get()
+                .is_none_or(|most| target.waiting.borrow().len() <= most)
+        };
+        target
+            .wait(thread, self.options.get().send_timeout(may_wait), has_room)
+            .await?;
+        ensure(
+            target.is_listening() && !target.input_shut.get(),
+            ECONNREFUSED,
+        )?;
         ensure(!self.is_listening(), EINVAL)?;
         ensure(self.peer.borrow().is_none(), EISCONN)?;
         let server = Self::new(self.style, target.owner.get());
@@ -140,7 +171,12 @@ impl Socket {
         ensure(self.style != Style::Datagram, EOPNOTSUPP)?;
         ensure(self.is_listening(), EINVAL)?;
         let is_ready = || !self.waiting.borrow().is_empty() || self.input_shut.get();
-        self.wait(thread, self.options.get().receive_timeout(may_wait), is_ready).await?;
+        self.wait(
+            thread,
+            self.options.get().receive_timeout(may_wait),
+            is_ready,
+        )
+        .await?;
         self.changed.wake_all();
         self.waiting.borrow_mut().pop_front().ok_or(EINVAL)
     }
@@ -193,7 +229,13 @@ impl Node for SocketFile {
     }
 
     fn read<'a>(&'a self, transfer: &'a mut Transfer<'_>) -> Boxed<'a, ()> {
-        Box::pin(async move { if transfer.remaining() == 0 { Ok(()) } else { self.0.receive(transfer, 0).await.map(drop) } })
+        Box::pin(async move {
+            if transfer.remaining() == 0 {
+                Ok(())
+            } else {
+                self.0.receive(transfer, 0).await.map(drop)
+            }
+        })
     }
 
     fn write<'a>(&'a self, transfer: &'a mut Transfer<'_>) -> Boxed<'a, ()> {
@@ -203,11 +245,22 @@ impl Node for SocketFile {
     fn poll(&self) -> Events {
         let socket = &self.0;
         let readable = !socket.inbox.borrow().is_empty() || !socket.waiting.borrow().is_empty();
-        let writable = socket.output_shut.get() || socket.live_peer().is_none_or(|peer| peer.inbox.borrow().has_room());
-        let mut events = Events::when(readable || socket.input_shut.get(), writable && !socket.is_listening());
-        let idle = socket.style != Style::Datagram && !socket.is_listening() && socket.peer.borrow().is_none();
+        let writable = socket.output_shut.get()
+            || socket
+                .live_peer()
+                .is_none_or(|peer| peer.inbox.borrow().has_room());
+        let mut events = Events::when(
+            readable || socket.input_shut.get(),
+            writable && !socket.is_listening(),
+        );
+        let idle = socket.style != Style::Datagram
+            && !socket.is_listening()
+            && socket.peer.borrow().is_none();
         events.set(Events::PEER_DONE, socket.input_shut.get());
-        events.set(Events::HANG_UP, idle || socket.input_shut.get() && socket.output_shut.get());
+        events.set(
+            Events::HANG_UP,
+            idle || socket.input_shut.get() && socket.output_shut.get(),
+        );
         events.set(Events::ERROR, socket.reset.get());
         events
     }
@@ -216,10 +269,10 @@ impl Node for SocketFile {
         Some(&self.0.changed)
     }
 
-    fn ioctl<'a>(&'a self, thread: &'a Thread, request: u32, argument: u64) -> Boxed<'a, ()> {
+    fn ioctl<'a>(&'a self, thread: &'a Thread, request: u32, argument: u64) -> Boxed<'a, usize> {
         let len = self.0.inbox.borrow().readable(self.0.style);
         match request {
-            FIONREAD => Box::pin(UserPtr::new(argument).write(thread, len as u32)),
+            FIONREAD => done(UserPtr::new(argument).write(thread, len as u32)),
             _ => ready(Err(ENOTTY)),
         }
     }

@@ -17,14 +17,25 @@ pub struct Address(Vec<u8>);
 impl Address {
     /// Reads a `struct sockaddr_un`.
     pub fn parse(bytes: &[u8]) -> Result<Self> {
-        let name = bytes.strip_prefix(AF_UNIX.as_bytes()).filter(|name| name.len() <= LONGEST).ok_or(EINVAL)?;
-        let end = name.iter().position(|&byte| byte == 0).filter(|&end| end > 0);
+        let name = bytes
+            .strip_prefix(AF_UNIX.as_bytes())
+            .filter(|name| name.len() <= LONGEST)
+            .ok_or(EINVAL)?;
+        let end = name
+            .iter()
+            .position(|&byte| byte == 0)
+            .filter(|&end| end > 0);
         Ok(Self(name[..end.unwrap_or(name.len())].to_vec()))
     }
 
     /// As a `struct sockaddr_un`.
     pub fn to_bytes(&self) -> Vec<u8> {
-        [AF_UNIX.as_bytes(), &self.0, if self.is_path() { &[0] } else { &[] }].concat()
+        [
+            AF_UNIX.as_bytes(),
+            &self.0,
+            if self.is_path() { &[0] } else { &[] },
+        ]
+        .concat()
     }
 
     pub fn is_unnamed(&self) -> bool {
@@ -50,7 +61,10 @@ struct Bound {
     names: BTreeMap<u64, (Name, Option<Rc<Place>>)>,
 }
 
-static BOUND: Global<RefCell<Bound>> = Global::new(RefCell::new(Bound { sockets: BTreeMap::new(), names: BTreeMap::new() }));
+static BOUND: Global<RefCell<Bound>> = Global::new(RefCell::new(Bound {
+    sockets: BTreeMap::new(),
+    names: BTreeMap::new(),
+}));
 
 impl Socket {
     /// With no name, it is given one that is free.
@@ -63,7 +77,18 @@ impl Socket {
             let (process, workdir) = (&thread.process, thread.process.workdir.borrow().clone());
             let (folder, name) = fs::resolve_parent(process, workdir, &address.0).await?;
             let mode = Kind::Socket.with_permissions(0o777 & !process.umask.get()) as u16;
-            let made = folder.create(name, NewNode { mode, uid: 0, gid: 0, device: (0, 0), target: &[] }).await;
+            let made = folder
+                .create(
+                    name,
+                    NewNode {
+                        mode,
+                        uid: 0,
+                        gid: 0,
+                        device: (0, 0),
+                        target: &[],
+                    },
+                )
+                .await;
             place = Some(made.map_err(|error| if error == EEXIST { EADDRINUSE } else { error })?);
         }
         ensure(self.address().is_unnamed(), EINVAL)?;
@@ -93,10 +118,18 @@ pub(super) async fn find(thread: &Thread, address: &Address, style: Style) -> Re
     if address.is_path() {
         let workdir = thread.process.workdir.borrow().clone();
         let place = fs::resolve(&thread.process, workdir, &address.0, true).await?;
-        ensure(place.kind() == Kind::Socket && place.on_disk().is_ok(), ECONNREFUSED)?;
+        ensure(
+            place.kind() == Kind::Socket && place.on_disk().is_ok(),
+            ECONNREFUSED,
+        )?;
         name = Name::Inode(place.node.metadata().inode);
     }
-    let socket = BOUND.borrow().sockets.get(&name).and_then(Weak::upgrade).ok_or(ECONNREFUSED)?;
+    let socket = BOUND
+        .borrow()
+        .sockets
+        .get(&name)
+        .and_then(Weak::upgrade)
+        .ok_or(ECONNREFUSED)?;
     ensure(socket.style == style, EPROTOTYPE)?;
     Ok(socket)
 }

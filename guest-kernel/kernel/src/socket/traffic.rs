@@ -28,11 +28,19 @@ pub struct Options {
 
 impl Options {
     pub(super) fn send_timeout(self, may_wait: bool) -> Option<Nanos> {
-        if may_wait { self.send_timeout } else { Some(Nanos::ZERO) }
+        if may_wait {
+            self.send_timeout
+        } else {
+            Some(Nanos::ZERO)
+        }
     }
 
     pub(super) fn receive_timeout(self, may_wait: bool) -> Option<Nanos> {
-        if may_wait { self.receive_timeout } else { Some(Nanos::ZERO) }
+        if may_wait {
+            self.receive_timeout
+        } else {
+            Some(Nanos::ZERO)
+        }
     }
 }
 
@@ -69,8 +77,16 @@ impl Inbox {
 
     /// How many bytes one read could get.
     pub fn readable(&self, style: Style) -> usize {
-        let count = if style == Style::Datagram { 1 } else { usize::MAX };
-        self.messages.iter().take(count).map(|message| message.bytes.len()).sum()
+        let count = if style == Style::Datagram {
+            1
+        } else {
+            usize::MAX
+        };
+        self.messages
+            .iter()
+            .take(count)
+            .map(|message| message.bytes.len())
+            .sum()
     }
 
     fn push(&mut self, message: Message) {
@@ -114,7 +130,10 @@ impl Inbox {
 pub(super) fn discard(mut inbox: Inbox) {
     static DOOMED: Global<RefCell<Option<Vec<Message>>>> = Global::new(RefCell::new(None));
     let is_outermost = DOOMED.borrow().is_none();
-    DOOMED.borrow_mut().get_or_insert_default().extend(core::iter::from_fn(|| inbox.pop()));
+    DOOMED
+        .borrow_mut()
+        .get_or_insert_default()
+        .extend(core::iter::from_fn(|| inbox.pop()));
     if is_outermost {
         while let Some(message) = { DOOMED.borrow_mut().as_mut().and_then(Vec::pop) } {
             drop(message);
@@ -128,36 +147,80 @@ fn may_wait(transfer: &Transfer, flags: u32) -> bool {
 }
 
 impl Socket {
-    pub async fn send(&self, transfer: &mut Transfer<'_>, to: Option<Address>, mut files: Vec<Rc<File>>, flags: u32) -> Result {
+    pub async fn send(
+        &self,
+        transfer: &mut Transfer<'_>,
+        to: Option<Address>,
+        mut files: Vec<Rc<File>>,
+        flags: u32,
+    ) -> Result {
         let thread = transfer.thread;
         let target = match (self.style, &to) {
-            (Style::Datagram, Some(address)) => Some(names::find(thread, address, self.style).await?),
-            (Style::Stream, Some(_)) => return Err(if self.peer().is_ok() { EISCONN } else { EOPNOTSUPP }),
+            (Style::Datagram, Some(address)) => {
+                Some(names::find(thread, address, self.style).await?)
+            }
+            (Style::Stream, Some(_)) => {
+                return Err(if self.peer().is_ok() {
+                    EISCONN
+                } else {
+                    EOPNOTSUPP
+                });
+            }
             _ => self.peer()?.socket.upgrade(),
         };
-        ensure(self.style == Style::Stream || transfer.remaining() <= CAPACITY - 32, EMSGSIZE)?;
+        ensure(
+            self.style == Style::Stream || transfer.remaining() <= CAPACITY - 32,
+            EMSGSIZE,
+        )?;
         let timeout = self.options.get().send_timeout(may_wait(transfer, flags));
         loop {
-            let is_broken = || self.output_shut.get() || target.as_ref().is_none_or(|target| target.input_shut.get());
+            let is_broken = || {
+                self.output_shut.get()
+                    || target.as_ref().is_none_or(|target| target.input_shut.get())
+            };
             let mut ahead = transfer.clone();
-            let piece = if self.style == Style::Stream { PIECE } else { CAPACITY };
+            let piece = if self.style == Style::Stream {
+                PIECE
+            } else {
+                CAPACITY
+            };
             memory::make_room(piece.min(transfer.remaining()) / PAGE_SIZE).await?;
             let bytes = ahead.take_bytes(piece).await?;
             if let Some(target) = &target {
-                target.wait(thread, timeout, || is_broken() || target.inbox.borrow().has_room()).await?;
+                target
+                    .wait(thread, timeout, || {
+                        is_broken() || target.inbox.borrow().has_room()
+                    })
+                    .await?;
             }
             let Some(target) = target.as_ref().filter(|_| !is_broken()) else {
-                ensure(self.style != Style::Datagram || self.output_shut.get(), ECONNREFUSED)?;
-                if self.style == Style::Stream && flags & MSG_NOSIGNAL == 0 && transfer.done() == 0 {
+                ensure(
+                    self.style != Style::Datagram || self.output_shut.get(),
+                    ECONNREFUSED,
+                )?;
+                if self.style == Style::Stream && flags & MSG_NOSIGNAL == 0 && transfer.done() == 0
+                {
                     thread.raise_broken_pipe();
                 }
                 return Err(EPIPE);
             };
             *transfer = ahead;
             if self.style != Style::Stream || !bytes.is_empty() {
-                let (from, sender, files) = (self.address(), Some(thread.process.pid), core::mem::take(&mut files));
-                let envelope = Envelope { from, sender, files, len: bytes.len() };
-                target.inbox.borrow_mut().push(Message { bytes: bytes.into(), envelope });
+                let (from, sender, files) = (
+                    self.address(),
+                    Some(thread.process.pid),
+                    core::mem::take(&mut files),
+                );
+                let envelope = Envelope {
+                    from,
+                    sender,
+                    files,
+                    len: bytes.len(),
+                };
+                target.inbox.borrow_mut().push(Message {
+                    bytes: bytes.into(),
+                    envelope,
+                });
                 target.changed.wake_all();
             }
             if transfer.remaining() == 0 {
@@ -167,17 +230,33 @@ impl Socket {
     }
 
     pub async fn receive(&self, transfer: &mut Transfer<'_>, flags: u32) -> Result<Envelope> {
-        let unconnected = if self.style == Style::Stream { EINVAL } else { ENOTCONN };
-        ensure(self.style == Style::Datagram || self.peer().is_ok(), unconnected)?;
-        let timeout = self.options.get().receive_timeout(may_wait(transfer, flags));
+        let unconnected = if self.style == Style::Stream {
+            EINVAL
+        } else {
+            ENOTCONN
+        };
+        ensure(
+            self.style == Style::Datagram || self.peer().is_ok(),
+            unconnected,
+        )?;
+        let timeout = self
+            .options
+            .get()
+            .receive_timeout(may_wait(transfer, flags));
         let peek = flags & MSG_PEEK != 0;
         loop {
             memory::make_room(transfer.remaining().min(CAPACITY) / PAGE_SIZE).await?;
-            self.wait(transfer.thread, timeout, || !self.inbox.borrow().is_empty() || self.input_shut.get()).await?;
+            self.wait(transfer.thread, timeout, || {
+                !self.inbox.borrow().is_empty() || self.input_shut.get()
+            })
+            .await?;
             if self.inbox.borrow().is_empty() {
                 return ensure(!self.reset.take(), ECONNRESET).map(|()| Envelope::default());
             }
-            let (bytes, envelope) = self.inbox.borrow_mut().read(self.style, transfer.remaining(), peek);
+            let (bytes, envelope) =
+                self.inbox
+                    .borrow_mut()
+                    .read(self.style, transfer.remaining(), peek);
             if !peek {
                 // Senders wait on this socket, but poll their own.
                 self.changed.wake_waiters();

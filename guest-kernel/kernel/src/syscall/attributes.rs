@@ -1,10 +1,13 @@
 //! Changing a file's size, mode, owner and times.
 
+use core::any::Any;
+
 use redline_ext3::{Attributes, Timestamp};
 
 use super::names::find;
 use super::time::{Timespec, Timeval};
 use crate::fs::{self, Access, Fd, Kind, Place};
+use crate::ipc::memfd::MemoryFile;
 use crate::memory::UserPtr;
 use crate::prelude::*;
 use crate::process::Thread;
@@ -26,24 +29,30 @@ fn open_place(thread: &Thread, fd: Fd) -> Result<Rc<Place>> {
     Ok(thread.process.files.get(fd)?.place.clone())
 }
 
-async fn set_size(place: &Place, size: i64) -> Result {
-    ensure(place.kind() == Kind::File, EINVAL)?;
-    place
-        .on_disk()?
-        .truncate(size.try_into().map_err(|_| EINVAL)?)
-        .await
+async fn set_size(thread: &Thread, place: &Place, size: i64) -> Result {
+    let size = u64::try_from(size)
+        .ok()
+        .filter(|_| place.kind() == Kind::File)
+        .ok_or(EINVAL)?;
+    if size > place.node.end() {
+        thread.check_file_size(size)?;
+    }
+    match (&*place.node as &dyn Any).downcast_ref::<MemoryFile>() {
+        Some(file) => file.truncate(size).await,
+        None => place.on_disk().map_err(|_| EINVAL)?.truncate(size).await,
+    }
 }
 
 pub async fn truncate(thread: &Thread, path: UserPtr<u8>, size: i64) -> Result {
     let place = find(thread, Fd::WORKDIR, path, 0).await?;
     ensure(place.kind() != Kind::Folder, EISDIR)?;
-    set_size(&place, size).await
+    set_size(thread, &place, size).await
 }
 
 pub async fn ftruncate(thread: &Thread, fd: Fd, size: i64) -> Result {
     let file = thread.process.files.get(fd)?;
     ensure(file.access.contains(Access::WRITE), EINVAL)?;
-    set_size(&file.place, size).await
+    set_size(thread, &file.place, size).await
 }
 
 /// ext3 cannot hold blocks that are allocated but unwritten. The C library writes zeros instead.
@@ -178,4 +187,15 @@ pub async fn utime(thread: &Thread, path: UserPtr<u8>, times: UserPtr<[i64; 2]>)
         Ok(Some(Timestamp { seconds, nanos: 0 }))
     })
     .await
+}
+
+/// The calls on extended attributes, as on a file system that is mounted without them.
+pub async fn xattr(thread: &Thread, path: UserPtr<u8>, flags: u32) -> Result {
+    find(thread, Fd::WORKDIR, path, flags)
+        .await
+        .and(Err(EOPNOTSUPP))
+}
+
+pub async fn fxattr(thread: &Thread, fd: Fd) -> Result {
+    open_place(thread, fd).and(Err(EOPNOTSUPP))
 }

@@ -16,8 +16,17 @@ impl Side {
     async fn new(thread: &Thread, fd: Fd, offset: UserPtr<i64>, access: Access) -> Result<Self> {
         let file = thread.process.files.get(fd)?;
         ensure(file.access.contains(access), EBADF)?;
-        let position = offset.read_optional(thread).await?.map(u64::try_from).transpose().map_err(|_| EINVAL)?;
-        Ok(Self { file, offset, position })
+        let position = offset
+            .read_optional(thread)
+            .await?
+            .map(u64::try_from)
+            .transpose()
+            .map_err(|_| EINVAL)?;
+        Ok(Self {
+            file,
+            offset,
+            position,
+        })
     }
 
     fn is_appending(&self) -> bool {
@@ -33,17 +42,31 @@ impl Side {
 async fn copy(thread: &Thread, mut from: Side, mut to: Side, len: usize) -> Result<usize> {
     let mut done = 0;
     let copying = async {
-        while done < len.min(i32::MAX as usize & !(PAGE_SIZE - 1)) && (done == 0 || !thread.is_interrupted()) {
+        while done < len.min(i32::MAX as usize & !(PAGE_SIZE - 1))
+            && (done == 0 || !thread.is_interrupted())
+        {
             let (frame, wanted) = (memory::frame().await?, (len - done).min(PAGE_SIZE));
             let mut reading = Transfer::with_frame(thread, &frame, wanted, from.position(), 0);
             from.file.node.read(&mut reading).await?;
-            let writing = Transfer::with_frame(thread, &frame, reading.done(), 0, to.file.flags() & !linux::O_DIRECT);
-            let moved = to.file.carry_out(writing, Access::WRITE, to.position).await?;
+            let writing = Transfer::with_frame(
+                thread,
+                &frame,
+                reading.done(),
+                0,
+                to.file.flags() & !linux::O_DIRECT,
+            );
+            let moved = to
+                .file
+                .carry_out(writing, Access::WRITE, to.position)
+                .await?;
             done += moved;
             to.position = to.position.map(|position| position + moved as u64);
             match &mut from.position {
                 Some(position) => *position += moved as u64,
-                None => from.file.position.update(|position| position + moved as u64),
+                None => from
+                    .file
+                    .position
+                    .update(|position| position + moved as u64),
             }
             if moved < wanted {
                 break;
@@ -53,12 +76,24 @@ async fn copy(thread: &Thread, mut from: Side, mut to: Side, len: usize) -> Resu
     };
     let result: Result = copying.await;
     for side in [from, to] {
-        side.offset.write_optional(thread, side.position() as i64).await?;
+        side.offset
+            .write_optional(thread, side.position() as i64)
+            .await?;
     }
-    if done == 0 { result.and(Ok(0)) } else { Ok(done) }
+    if done == 0 {
+        result.and(Ok(0))
+    } else {
+        Ok(done)
+    }
 }
 
-pub async fn sendfile(thread: &Thread, to: Fd, from: Fd, offset: UserPtr<i64>, len: usize) -> Result<usize> {
+pub async fn sendfile(
+    thread: &Thread,
+    to: Fd,
+    from: Fd,
+    offset: UserPtr<i64>,
+    len: usize,
+) -> Result<usize> {
     let from = Side::new(thread, from, offset, Access::READ).await?;
     let to = Side::new(thread, to, UserPtr::new(0), Access::WRITE).await?;
     ensure(from.file.is_regular() && !to.is_appending(), EINVAL)?;
@@ -78,10 +113,16 @@ pub async fn copy_file_range(
     let to = Side::new(thread, to, to_offset, Access::WRITE).await?;
     let [source, target] = [&from, &to].map(|side| side.file.node.metadata());
     ensure(source.kind() != Kind::Folder, EISDIR)?;
-    ensure(flags == 0 && from.file.is_regular() && to.file.is_regular(), EINVAL)?;
+    ensure(
+        flags == 0 && from.file.is_regular() && to.file.is_regular(),
+        EINVAL,
+    )?;
     ensure(!to.is_appending(), EBADF)?;
     ensure(source.volume == target.volume, EXDEV)?;
     let len = source.size.saturating_sub(from.position()).min(len as u64);
-    ensure(source.inode != target.inode || from.position().abs_diff(to.position()) >= len, EINVAL)?;
+    ensure(
+        source.inode != target.inode || from.position().abs_diff(to.position()) >= len,
+        EINVAL,
+    )?;
     copy(thread, from, to, len as usize).await
 }

@@ -1,11 +1,10 @@
 //! Making, copying, closing and controlling descriptors.
 
-use core::any::Any;
-
-use linux_raw_sys::ioctl::{FIOCLEX, FIONBIO, FIONCLEX};
+use linux_raw_sys::ioctl::{FIOCLEX, FIONBIO, FIONCLEX, FIONREAD};
 
 use crate::fs::pipe::{End, Pipe};
 use crate::fs::{Access, Fd, File};
+use crate::ipc::memfd::MemoryFile;
 use crate::memory::UserPtr;
 use crate::prelude::*;
 use crate::process::Thread;
@@ -18,6 +17,32 @@ pub(super) fn install(thread: &Thread, file: Rc<File>, flags: u32) -> Result<Fd>
         file,
         flags & linux::O_CLOEXEC != 0,
     )
+}
+
+/// Installs both files and gives the caller their descriptors, or else neither.
+pub(super) async fn install_pair(
+    thread: &Thread,
+    files: [Rc<File>; 2],
+    flags: u32,
+    fds: UserPtr<i32>,
+) -> Result {
+    let mut installed = Vec::new();
+    let result = async {
+        for file in files {
+            installed.push(install(thread, file, flags)?.0);
+        }
+        fds.write_array(thread, &installed).await
+    };
+    result.await.inspect_err(|_| {
+        installed
+            .iter()
+            .for_each(|&fd| _ = thread.process.files.close(Fd(fd)))
+    })
+}
+
+/// Checks the flags of a call that makes a file, which may be `O_CLOEXEC` and `O_NONBLOCK`.
+pub(super) fn file_flags(flags: u32) -> Result<u32> {
+    ensure(flags & !(linux::O_CLOEXEC | linux::O_NONBLOCK) == 0, EINVAL).and(Ok(flags))
 }
 
 pub async fn close(thread: &Thread, fd: Fd) -> Result {
@@ -63,37 +88,26 @@ pub async fn dup3(thread: &Thread, old: Fd, new: Fd, flags: u32) -> Result<Fd> {
 }
 
 pub async fn pipe(thread: &Thread, fds: UserPtr<i32>, flags: u32) -> Result {
-    ensure(flags & !(linux::O_CLOEXEC | linux::O_NONBLOCK) == 0, EINVAL)?;
-    let (pipe, mut installed) = (Pipe::new(), Vec::new());
-    let result = async {
-        for access in [Access::READ, Access::WRITE] {
-            installed.push(
-                install(
-                    thread,
-                    File::unnamed(pipe.end(access), access, flags),
-                    flags,
-                )?
-                .0,
-            );
-        }
-        fds.write_array(thread, &installed).await
-    };
-    result.await.inspect_err(|_| {
-        installed
-            .iter()
-            .for_each(|&fd| _ = thread.process.files.close(Fd(fd)))
-    })
+    let (pipe, flags) = (Pipe::new(), file_flags(flags)?);
+    install_pair(
+        thread,
+        [Access::READ, Access::WRITE].map(|access| File::pipe_end(&pipe, access, flags)),
+        flags,
+        fds,
+    )
+    .await
 }
 
-pub async fn fcntl(thread: &Thread, fd: Fd, command: u32, argument: u32) -> Result<usize> {
+pub async fn fcntl(thread: &Thread, fd: Fd, command: u32, address: u64) -> Result<usize> {
+    let argument = address as u32;
     let (files, limits) = (&thread.process.files, &thread.process.limits);
     let file = files.get_any(fd)?;
     let pipe = || {
-        (&*file.node as &dyn Any)
-            .downcast_ref::<End>()
-            .map(|end| &end.pipe)
+        file.node_as::<End>()
+            .map(|end| end.pipe.clone())
             .ok_or(EBADF)
     };
+    let memory = || file.node_as::<MemoryFile>().ok_or(EINVAL);
     match command {
         linux::F_DUPFD | linux::F_DUPFD_CLOEXEC => {
             ensure(
@@ -118,6 +132,13 @@ pub async fn fcntl(thread: &Thread, fd: Fd, command: u32, argument: u32) -> Resu
             .get(fd)
             .map(|file| file.set_flags(argument))
             .map(|()| 0),
+        linux::F_GETLK..=linux::F_SETLKW | linux::F_OFD_GETLK..=linux::F_OFD_SETLKW => {
+            super::locks::fcntl(thread, fd, command, UserPtr::new(address))
+                .await
+                .and(Ok(0))
+        }
+        linux::F_GET_SEALS => Ok(memory()?.seals() as usize),
+        linux::F_ADD_SEALS => memory()?.add_seals(argument).and(Ok(0)),
         linux::F_GETPIPE_SZ => Ok(pipe()?.capacity()),
         linux::F_SETPIPE_SZ => pipe()?
             .set_capacity(argument as usize)
@@ -126,19 +147,27 @@ pub async fn fcntl(thread: &Thread, fd: Fd, command: u32, argument: u32) -> Resu
     }
 }
 
-pub async fn ioctl(thread: &Thread, fd: Fd, request: u32, argument: u64) -> Result {
+pub async fn ioctl(thread: &Thread, fd: Fd, request: u32, argument: u64) -> Result<usize> {
     let file = thread.process.files.get(fd)?;
     match request {
+        FIONREAD if file.is_regular() => {
+            let left = file.node.end().wrapping_sub(file.position.get());
+            UserPtr::new(argument)
+                .write(thread, left as u32)
+                .await
+                .and(Ok(0))
+        }
         FIOCLEX | FIONCLEX => thread
             .process
             .files
-            .set_close_on_exec(fd, request == FIOCLEX),
+            .set_close_on_exec(fd, request == FIOCLEX)
+            .and(Ok(0)),
         FIONBIO => {
             let on = UserPtr::<i32>::new(argument).read(thread).await? != 0;
             file.set_flags(
                 file.flags() & !linux::O_NONBLOCK | if on { linux::O_NONBLOCK } else { 0 },
             );
-            Ok(())
+            Ok(0)
         }
         _ => file.node.ioctl(thread, request, argument).await,
     }

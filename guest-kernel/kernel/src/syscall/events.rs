@@ -14,28 +14,77 @@ use crate::signal::Set;
 
 pub async fn eventfd(thread: &Thread, count: u32, flags: u32) -> Result<Fd> {
     let node = EventFd::new(count.into(), flags & linux::EFD_SEMAPHORE != 0);
-    install(thread, File::anonymous(node, "anon_inode:[eventfd]", file_flags(flags & !linux::EFD_SEMAPHORE)?), flags)
+    install(
+        thread,
+        File::anonymous(
+            node,
+            "anon_inode:[eventfd]",
+            file_flags(flags & !linux::EFD_SEMAPHORE)?,
+        ),
+        flags,
+    )
 }
 
-pub async fn signalfd(thread: &Thread, fd: Fd, set: UserPtr<Set>, size: usize, flags: u32) -> Result<Fd> {
+pub async fn signalfd(
+    thread: &Thread,
+    fd: Fd,
+    set: UserPtr<Set>,
+    size: usize,
+    flags: u32,
+) -> Result<Fd> {
     check_set_size(size)?;
-    let (set, flags) = (set.read(thread).await? & !Set::UNBLOCKABLE, file_flags(flags)?);
+    let (set, flags) = (
+        set.read(thread).await? & !Set::UNBLOCKABLE,
+        file_flags(flags)?,
+    );
     if fd == Fd(-1) {
-        return install(thread, File::anonymous(Rc::new(SignalFd(Cell::new(set))), "anon_inode:[signalfd]", flags), flags);
+        return install(
+            thread,
+            File::anonymous(
+                Rc::new(SignalFd(Cell::new(set))),
+                "anon_inode:[signalfd]",
+                flags,
+            ),
+            flags,
+        );
     }
-    thread.process.files.get(fd)?.node_as::<SignalFd>().ok_or(EINVAL)?.0.set(set);
+    thread
+        .process
+        .files
+        .get(fd)?
+        .node_as::<SignalFd>()
+        .ok_or(EINVAL)?
+        .0
+        .set(set);
     crate::signal::queued().wake_all();
     Ok(fd)
 }
 
 pub async fn epoll_create(thread: &Thread, size: i32, flags: u32) -> Result<Fd> {
     ensure(size > 0 && flags & !linux::O_CLOEXEC == 0, EINVAL)?;
-    install(thread, File::anonymous(Rc::<Epoll>::default(), "anon_inode:[eventpoll]", 0), flags)
+    install(
+        thread,
+        File::anonymous(Rc::<Epoll>::default(), "anon_inode:[eventpoll]", 0),
+        flags,
+    )
 }
 
-pub async fn epoll_ctl(thread: &Thread, epoll: Fd, operation: u32, fd: Fd, event: UserPtr<Event>) -> Result {
-    let event = if operation == linux::EPOLL_CTL_DEL { Event::new_zeroed() } else { event.read(thread).await? };
-    let (epoll, file) = (thread.process.files.get(epoll)?, thread.process.files.get(fd)?);
+pub async fn epoll_ctl(
+    thread: &Thread,
+    epoll: Fd,
+    operation: u32,
+    fd: Fd,
+    event: UserPtr<Event>,
+) -> Result {
+    let event = if operation == linux::EPOLL_CTL_DEL {
+        Event::new_zeroed()
+    } else {
+        event.read(thread).await?
+    };
+    let (epoll, file) = (
+        thread.process.files.get(epoll)?,
+        thread.process.files.get(fd)?,
+    );
     ensure(file.node.changed().is_some(), EPERM)?;
     let epoll = epoll.node_as::<Epoll>().ok_or(EINVAL)?;
     match operation {
@@ -46,14 +95,29 @@ pub async fn epoll_ctl(thread: &Thread, epoll: Fd, operation: u32, fd: Fd, event
     }
 }
 
-async fn wait(thread: &Thread, fd: Fd, out: UserPtr<Event>, most: i32, timeout: Option<Nanos>) -> Result<usize> {
+async fn wait(
+    thread: &Thread,
+    fd: Fd,
+    out: UserPtr<Event>,
+    most: i32,
+    timeout: Option<Nanos>,
+) -> Result<usize> {
     /// Any more are left for the next call.
     const BATCH: usize = 512;
-    let most = usize::try_from(most).ok().filter(|&most| most > 0).ok_or(EINVAL)?;
+    let most = usize::try_from(most)
+        .ok()
+        .filter(|&most| most > 0)
+        .ok_or(EINVAL)?;
     let file = thread.process.files.get(fd)?;
-    let (epoll, queue) = file.node_as::<Epoll>().zip(file.node.changed()).ok_or(EINVAL)?;
+    let (epoll, queue) = file
+        .node_as::<Epoll>()
+        .zip(file.node.changed())
+        .ok_or(EINVAL)?;
     let collect = || Some(epoll.collect(most.min(BATCH))).filter(|events| !events.is_empty());
-    let events = match thread.wait(&[queue], timeout.map(|timeout| now() + timeout), collect).await {
+    let events = match thread
+        .wait(&[queue], timeout.map(|timeout| now() + timeout), collect)
+        .await
+    {
         Err(error) if error == ETIMEDOUT => Vec::new(),
         result => result.map_err(|_| EINTR)?,
     };
@@ -61,9 +125,24 @@ async fn wait(thread: &Thread, fd: Fd, out: UserPtr<Event>, most: i32, timeout: 
     out.write_array(thread, &events).await.and(Ok(events.len()))
 }
 
-pub async fn epoll_pwait(thread: &Thread, fd: Fd, out: UserPtr<Event>, most: i32, millis: i32, mask: UserPtr<Set>, size: usize) -> Result<usize> {
+pub async fn epoll_pwait(
+    thread: &Thread,
+    fd: Fd,
+    out: UserPtr<Event>,
+    most: i32,
+    millis: i32,
+    mask: UserPtr<Set>,
+    size: usize,
+) -> Result<usize> {
     wait_with_mask(thread, mask, size).await?;
-    wait(thread, fd, out, most, u64::try_from(millis).ok().map(Nanos::from_millis)).await
+    wait(
+        thread,
+        fd,
+        out,
+        most,
+        u64::try_from(millis).ok().map(Nanos::from_millis),
+    )
+    .await
 }
 
 pub async fn epoll_pwait2(
@@ -75,7 +154,11 @@ pub async fn epoll_pwait2(
     mask: UserPtr<Set>,
     size: usize,
 ) -> Result<usize> {
-    let timeout = timeout.read_optional(thread).await?.map(Timespec::span).transpose()?;
+    let timeout = timeout
+        .read_optional(thread)
+        .await?
+        .map(Timespec::span)
+        .transpose()?;
     wait_with_mask(thread, mask, size).await?;
     wait(thread, fd, out, most, timeout).await
 }

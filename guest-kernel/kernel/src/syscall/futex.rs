@@ -1,11 +1,12 @@
 //! The futex calls.
 
 use super::never_restarted;
-use super::time::{Clock, Timespec, UserTime};
+use super::time::{Timespec, UserTime};
+use crate::clock::Clock;
 use crate::memory::UserPtr;
 use crate::prelude::*;
 use crate::process::futex::{self, Key};
-use crate::process::{Pid, Thread};
+use crate::process::{Pid, Thread, priority_futex};
 
 /// `fourth` is a pointer to a timeout or a second count, as the operation has it.
 pub async fn futex(
@@ -38,7 +39,7 @@ pub async fn futex(
                 .transpose()?;
             let deadline =
                 timeout.map(|timeout| clock.deadline(timeout, command == linux::FUTEX_WAIT_BITSET));
-            let result = futex::wait(thread, word, value, bitset, deadline).await;
+            let result = futex::wait(thread, word, value, bitset, deadline, None).await;
             result.map(|()| 0).map_err(|error| {
                 if deadline.is_some() {
                     never_restarted(error)
@@ -63,8 +64,84 @@ pub async fn futex(
             Ok(futex::wake(from, bitset, value as usize).await
                 + futex::requeue(from, to, fourth as u32 as usize).await)
         }
+        linux::FUTEX_WAKE_OP => {
+            let (first, second) = (Key::of(thread, word)?, Key::of(thread, other_word)?);
+            let also = operate(thread, other_word, last).await?;
+            let most = |count: u32| (count as i32).max(1) as usize;
+            let woken = futex::wake(first, bitset, most(value)).await;
+            Ok(woken
+                + if also {
+                    futex::wake(second, bitset, most(fourth as u32)).await
+                } else {
+                    0
+                })
+        }
+        linux::FUTEX_LOCK_PI | linux::FUTEX_LOCK_PI2 => {
+            let is_real =
+                command == linux::FUTEX_LOCK_PI || operation & linux::FUTEX_CLOCK_REALTIME != 0;
+            let clock = if is_real {
+                Clock::Real
+            } else {
+                Clock::Monotonic
+            };
+            let time = UserPtr::<Timespec>::new(fourth)
+                .read_optional(thread)
+                .await?
+                .map(Timespec::span)
+                .transpose()?;
+            priority_futex::lock(
+                thread,
+                word,
+                true,
+                time.map(|time| clock.deadline(time, true)),
+            )
+            .await
+            .and(Ok(0))
+        }
+        linux::FUTEX_TRYLOCK_PI => priority_futex::lock(thread, word, false, None)
+            .await
+            .and(Ok(0)),
+        linux::FUTEX_UNLOCK_PI => priority_futex::unlock(thread, word).await.and(Ok(0)),
         _ => Err(ENOSYS),
     }
+}
+
+/// Changes a word as `FUTEX_WAKE_OP` encodes it, and returns how its old value compared.
+async fn operate(thread: &Thread, word: UserPtr<u32>, code: u32) -> Result<bool> {
+    let field = |shift: u32| (code << (20 - shift)) as i32 >> 20;
+    let operand = if code >> 31 != 0 {
+        1 << (field(12) & 31)
+    } else {
+        field(12) as u32
+    };
+    let changes: [fn(u32, u32) -> u32; 5] = [
+        |_, new| new,
+        u32::wrapping_add,
+        |a, b| a | b,
+        |a, b| a & !b,
+        |a, b| a ^ b,
+    ];
+    let comparisons = [i32::eq, i32::ne, i32::lt, i32::le, i32::gt, i32::ge];
+    let change = changes.get((code >> 28 & 7) as usize).ok_or(ENOSYS)?;
+    let compare = comparisons.get((code >> 24 & 15) as usize).ok_or(ENOSYS)?;
+    let old = futex::update(thread, word, |old| change(old, operand)).await?;
+    Ok(compare(&(old as i32), &field(0)))
+}
+
+pub async fn get_robust_list(
+    thread: &Thread,
+    id: u32,
+    head: UserPtr<u64>,
+    size: UserPtr<usize>,
+) -> Result {
+    let list = if id == 0 {
+        thread.robust_list.get()
+    } else {
+        crate::process::table::thread(Pid(id))?.robust_list.get()
+    };
+    size.write(thread, size_of::<linux::robust_list_head>())
+        .await?;
+    head.write(thread, list.address).await
 }
 
 pub async fn set_tid_address(thread: &Thread, word: UserPtr<u32>) -> Result<Pid> {

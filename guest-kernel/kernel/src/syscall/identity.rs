@@ -6,7 +6,7 @@ use redline_machine::USER_END;
 
 use crate::memory::UserPtr;
 use crate::prelude::*;
-use crate::process::{Pid, Process, Thread, table};
+use crate::process::{Pid, Process, Thread, group_exists, table};
 use crate::signal::Signal;
 
 /// The process with this id, where 0 means the caller's.
@@ -53,15 +53,10 @@ pub async fn setpgid(thread: &Thread, pid: i32, group: i32) -> Result {
     } else {
         Pid(group as u32)
     };
-    let is_member =
-        |process: &Rc<Process>| process.group.get() == group && process.session.get() == session;
-    // A group nearly always still has its leader, which spares the search.
-    let mut exists =
-        group == target.pid || table::process(group).is_ok_and(|leader| is_member(&leader));
-    if !exists {
-        table::for_each(|process| exists |= is_member(process)).await;
-    }
-    ensure(exists, EPERM)?;
+    ensure(
+        group == target.pid || group_exists(group, session).await,
+        EPERM,
+    )?;
     target.group.set(group);
     Ok(())
 }
@@ -103,6 +98,31 @@ pub async fn set_roots(_: &Thread, real: i32, effective: i32, saved: i32) -> Res
 /// There are no supplementary groups.
 pub async fn getgroups(_: &Thread, size: i32) -> Result {
     ensure(size >= 0, EINVAL)
+}
+
+pub async fn setgroups(_: &Thread) -> Result {
+    Err(EPERM)
+}
+
+/// Root has every capability that this kernel knows of.
+pub async fn capget(thread: &Thread, header: UserPtr<[u32; 2]>, out: UserPtr<[u32; 6]>) -> Result {
+    let [version, pid] = header.read(thread).await?;
+    if version != linux::_LINUX_CAPABILITY_VERSION_3 {
+        header
+            .write(thread, [linux::_LINUX_CAPABILITY_VERSION_3, pid])
+            .await?;
+        return ensure(out.is_null(), EINVAL);
+    }
+    process_by_id(thread, pid as i32)?;
+    let high = (1 << (linux::CAP_LAST_CAP - 31)) - 1;
+    out.write_optional(thread, [u32::MAX, u32::MAX, 0, high, high, 0])
+        .await
+}
+
+/// Only Linux's own personality, without address randomisation, is to be had.
+pub async fn personality(_: &Thread, wanted: u32) -> Result<u32> {
+    const ADDR_NO_RANDOMIZE: u32 = 0x4_0000;
+    ensure(matches!(wanted, u32::MAX | ADDR_NO_RANDOMIZE), EINVAL).and(Ok(ADDR_NO_RANDOMIZE))
 }
 
 pub async fn prctl(thread: &Thread, option: u32, argument: u64) -> Result {

@@ -21,7 +21,11 @@ async fn transfer(
         .await
 }
 
-async fn segments(thread: &Thread, vector: UserPtr<Segment>, count: usize) -> Result<Vec<Segment>> {
+pub(super) async fn segments(
+    thread: &Thread,
+    vector: UserPtr<Segment>,
+    count: usize,
+) -> Result<Vec<Segment>> {
     ensure(count <= linux::UIO_MAXIOV as usize, EINVAL)?;
     vector.read_array(thread, count).await
 }
@@ -122,6 +126,13 @@ pub async fn pwritev(
     .await
 }
 
+/// The kernel reads ahead by itself, and takes this as advice.
+pub async fn readahead(thread: &Thread, fd: Fd) -> Result {
+    let file = thread.process.files.get(fd)?;
+    ensure(file.access.contains(Access::READ), EBADF)?;
+    ensure(file.is_regular(), EINVAL)
+}
+
 pub async fn lseek(thread: &Thread, fd: Fd, offset: i64, whence: u32) -> Result<u64> {
     thread.process.files.get(fd)?.seek(offset, whence)
 }
@@ -180,4 +191,47 @@ pub async fn fadvise(thread: &Thread, fd: Fd, offset: u64, len: i64, advice: u32
         file.evict(offset.div_ceil(PAGE)..end / PAGE).await;
     }
     Ok(())
+}
+
+/// None of the flags is supported, and -1 stands for the file's own position.
+fn position_with_flags(at: i64, flags: u32) -> Result<Option<i64>> {
+    ensure(flags == 0, EOPNOTSUPP).and(Ok(Some(at).filter(|&at| at != -1)))
+}
+
+pub async fn preadv2(
+    thread: &Thread,
+    fd: Fd,
+    vector: UserPtr<Segment>,
+    count: usize,
+    at: i64,
+    _high: u64,
+    flags: u32,
+) -> Result<usize> {
+    transfer(
+        thread,
+        fd,
+        Access::READ,
+        &segments(thread, vector, count).await?,
+        position_with_flags(at, flags)?,
+    )
+    .await
+}
+
+pub async fn pwritev2(
+    thread: &Thread,
+    fd: Fd,
+    vector: UserPtr<Segment>,
+    count: usize,
+    at: i64,
+    _high: u64,
+    flags: u32,
+) -> Result<usize> {
+    transfer(
+        thread,
+        fd,
+        Access::WRITE,
+        &segments(thread, vector, count).await?,
+        position_with_flags(at, flags)?,
+    )
+    .await
 }

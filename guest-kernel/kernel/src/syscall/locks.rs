@@ -22,13 +22,20 @@ pub struct Record {
 pub async fn flock(thread: &Thread, fd: Fd, operation: u32) -> Result {
     let file = thread.process.files.get(fd)?;
     let (owner, kind) = (Owner::Flock(Rc::as_ptr(&file)), operation & !linux::LOCK_NB);
-    ensure(matches!(kind, linux::LOCK_SH | linux::LOCK_EX | linux::LOCK_UN), EINVAL)?;
+    ensure(
+        matches!(kind, linux::LOCK_SH | linux::LOCK_EX | linux::LOCK_UN),
+        EINVAL,
+    )?;
     // As on Linux, changing a lock's kind gives it up first.
     locks::release(&file, owner, 0..u64::MAX);
     if kind == linux::LOCK_UN {
         return Ok(());
     }
-    let lock = Lock { owner, bytes: 0..u64::MAX, exclusive: kind == linux::LOCK_EX };
+    let lock = Lock {
+        owner,
+        bytes: 0..u64::MAX,
+        exclusive: kind == linux::LOCK_EX,
+    };
     locks::acquire(thread, &file, lock, operation & linux::LOCK_NB == 0).await
 }
 
@@ -50,7 +57,12 @@ fn bytes(file: &File, record: Record) -> Result<Range<u64>> {
     })
 }
 
-pub(super) async fn fcntl(thread: &Thread, fd: Fd, command: u32, pointer: UserPtr<Record>) -> Result {
+pub(super) async fn fcntl(
+    thread: &Thread,
+    fd: Fd,
+    command: u32,
+    pointer: UserPtr<Record>,
+) -> Result {
     let (file, record) = (thread.process.files.get(fd)?, pointer.read(thread).await?);
     let owner = match command {
         linux::F_GETLK | linux::F_SETLK | linux::F_SETLKW => Owner::Process(thread.process.pid),
@@ -63,19 +75,57 @@ pub(super) async fn fcntl(thread: &Thread, fd: Fd, command: u32, pointer: UserPt
         return Ok(());
     }
     ensure(matches!(kind, linux::F_RDLCK | linux::F_WRLCK), EINVAL)?;
-    let lock = Lock { owner, bytes, exclusive: kind == linux::F_WRLCK };
+    let lock = Lock {
+        owner,
+        bytes,
+        exclusive: kind == linux::F_WRLCK,
+    };
     if is_question {
-        let free = Record { kind: linux::F_UNLCK as u16, ..record };
-        let describe = |Lock { owner, bytes, exclusive }| Record {
-            kind: if exclusive { linux::F_WRLCK } else { linux::F_RDLCK } as u16,
-            whence: linux::SEEK_SET as u16,
-            start: bytes.start as i64,
-            len: if bytes.end == u64::MAX { 0 } else { (bytes.end - bytes.start) as i64 },
-            pid: if let Owner::Process(pid) = owner { pid.0 as i32 } else { -1 },
+        let free = Record {
+            kind: linux::F_UNLCK as u16,
             ..record
         };
-        return pointer.write(thread, locks::obstacle(&file, &lock).map_or(free, describe)).await;
+        let describe = |Lock {
+                            owner,
+                            bytes,
+                            exclusive,
+                        }| Record {
+            kind: if exclusive {
+                linux::F_WRLCK
+            } else {
+                linux::F_RDLCK
+            } as u16,
+            whence: linux::SEEK_SET as u16,
+            start: bytes.start as i64,
+            len: if bytes.end == u64::MAX {
+                0
+            } else {
+                (bytes.end - bytes.start) as i64
+            },
+            pid: if let Owner::Process(pid) = owner {
+                pid.0 as i32
+            } else {
+                -1
+            },
+            ..record
+        };
+        return pointer
+            .write(thread, locks::obstacle(&file, &lock).map_or(free, describe))
+            .await;
     }
-    ensure(file.access.contains(if lock.exclusive { Access::WRITE } else { Access::READ }), EBADF)?;
-    locks::acquire(thread, &file, lock, matches!(command, linux::F_SETLKW | linux::F_OFD_SETLKW)).await
+    ensure(
+        file.access.contains(if lock.exclusive {
+            Access::WRITE
+        } else {
+            Access::READ
+        }),
+        EBADF,
+    )?;
+    locks::acquire(
+        thread,
+        &file,
+        lock,
+        matches!(command, linux::F_SETLKW | linux::F_OFD_SETLKW),
+    )
+    .await
 }

@@ -3,7 +3,8 @@
 use redline_machine::{Page, Permissions, USER_END};
 
 use crate::fs::{Access, Fd};
-use crate::memory::{self, Area, Backing, Placement, SharedMemory, Touch};
+use crate::ipc::memfd::MemoryFile;
+use crate::memory::{self, Area, Backing, EVERYTHING, Placement, SharedMemory, Touch, UserPtr};
 use crate::prelude::*;
 use crate::process::Thread;
 use crate::sched::checkpoint;
@@ -32,9 +33,30 @@ fn permissions(protection: u32) -> Permissions {
 }
 
 /// Like Linux by default, refuses only a request that all of memory and swap could not meet.
-fn check_plausible(count: u64) -> Result {
+pub(super) fn check_plausible(count: u64) -> Result {
     ensure(
         count <= (redline_machine::total_frames() + memory::total_slots()) as u64,
+        ENOMEM,
+    )
+}
+
+/// Enforces the limits on the size of the address space and on its locked part.
+fn check_growth(thread: &Thread, count: u64) -> Result {
+    let space = thread.space();
+    ensure(
+        space.size() as u64 + count <= thread.process.limits.soft(linux::RLIMIT_AS) / PAGE,
+        ENOMEM,
+    )?;
+    if space.lock_future.get() {
+        check_locked(thread, space.locked() + count).map_err(|_| EAGAIN)
+    } else {
+        Ok(())
+    }
+}
+
+fn check_locked(thread: &Thread, count: u64) -> Result {
+    ensure(
+        count <= thread.process.limits.soft(linux::RLIMIT_MEMLOCK) / PAGE,
         ENOMEM,
     )
 }
@@ -47,7 +69,7 @@ pub async fn brk(thread: &Thread, wanted: u64) -> Result<u64> {
     let moved = async {
         ensure(wanted >= start, EINVAL)?;
         if new > old {
-            check_plausible(new - old)?;
+            check_plausible(new - old).and(check_growth(thread, new - old))?;
             space
                 .map(
                     Placement::Exactly(old),
@@ -96,6 +118,9 @@ pub async fn mmap(
     } else {
         Placement::Near(Page::containing(address))
     };
+    if permissions != Permissions::default() {
+        check_growth(thread, count)?;
+    }
     let backing = match file {
         None if permissions.write
             && !has(linux::MAP_NORESERVE)
@@ -121,7 +146,11 @@ pub async fn mmap(
                 file.access.contains(Access::READ) && (may_write || !(shared && permissions.write)),
                 EACCES,
             )?;
-            let source = file.node.clone().pages()?;
+            let sealed = file
+                .node_as::<MemoryFile>()
+                .is_some_and(|file| file.check_writable().is_err());
+            ensure(!(sealed && shared && permissions.write), EPERM)?;
+            let (source, may_write) = (file.place.pages_of(&file.node)?, may_write && !sealed);
             if shared {
                 Backing::Shared {
                     source,
@@ -137,7 +166,9 @@ pub async fn mmap(
         .space()
         .map(placement, count, permissions, backing)
         .await?;
-    if has(linux::MAP_POPULATE) && count < memory::available() as u64 {
+    if has(linux::MAP_LOCKED) || thread.space().lock_future.get() {
+        _ = lock(thread, start..start + count, true).await;
+    } else if has(linux::MAP_POPULATE) && count < memory::available() as u64 {
         let touch = if permissions.write && !shared {
             Touch::Write
         } else {
@@ -196,7 +227,8 @@ pub async fn mremap(
         }
         _ => return Err(EINVAL),
     };
-    check_plausible(count.saturating_sub(old.end - old.start))?;
+    let growth = count.saturating_sub(old.end - old.start);
+    check_plausible(growth).and(check_growth(thread, growth))?;
     Ok(thread.space().remap(old, count, elsewhere).await?.address())
 }
 
@@ -220,8 +252,97 @@ pub async fn madvise(thread: &Thread, address: u64, len: u64, advice: u32) -> Re
         )?;
         rest.start = area.pages.end;
         if discard {
+            ensure(!area.locked, EINVAL)?;
             space.discard(area.pages).await;
         }
+        checkpoint().await;
+    }
+    Ok(())
+}
+
+/// Locks the areas among `pages`, and if `eagerly` brings them into memory.
+async fn lock(thread: &Thread, mut pages: Range<Page>, eagerly: bool) -> Result {
+    let space = thread.space();
+    while let Some(area) = space.first_area_in(pages.clone()) {
+        pages.start = area.pages.end;
+        let is_accessible = area.permissions != Permissions::default();
+        if is_accessible && !area.locked {
+            check_locked(thread, space.locked() + (area.pages.end - area.pages.start))?;
+        }
+        space.set_locked(area.pages.clone(), true).await?;
+        if eagerly && is_accessible {
+            let touch = if area.permissions.write && !area.is_shared() {
+                Touch::Write
+            } else {
+                Touch::Read
+            };
+            // What lies past the end of a file has no page to lock.
+            _ = populate(thread, area.pages, touch).await;
+        }
+    }
+    Ok(())
+}
+
+/// The pages that hold these bytes, all of which must be mapped.
+async fn mapped_pages(thread: &Thread, address: u64, len: u64) -> Result<Range<Page>> {
+    let pages =
+        Page::containing(address)..Page::at_or_after(address.checked_add(len).ok_or(EINVAL)?);
+    let mut next = pages.start;
+    while len > 0 && next < pages.end {
+        next = thread.space().area_at(next..pages.end)?.pages.end;
+        checkpoint().await;
+    }
+    Ok(pages.start..next)
+}
+
+pub async fn mlock(thread: &Thread, address: u64, len: u64, flags: u32) -> Result {
+    ensure(flags & !linux::MLOCK_ONFAULT == 0, EINVAL)?;
+    lock(
+        thread,
+        mapped_pages(thread, address, len).await?,
+        flags == 0,
+    )
+    .await
+}
+
+pub async fn munlock(thread: &Thread, address: u64, len: u64) -> Result {
+    thread
+        .space()
+        .set_locked(mapped_pages(thread, address, len).await?, false)
+        .await
+}
+
+pub async fn mlockall(thread: &Thread, flags: u32) -> Result {
+    ensure(matches!(flags & !linux::MCL_ONFAULT, 1..=3), EINVAL)?;
+    if flags & linux::MCL_CURRENT != 0 {
+        check_locked(thread, thread.space().size() as u64)?;
+        lock(thread, EVERYTHING, flags & linux::MCL_ONFAULT == 0).await?;
+    }
+    thread
+        .space()
+        .lock_future
+        .set(flags & linux::MCL_FUTURE != 0);
+    Ok(())
+}
+
+pub async fn munlockall(thread: &Thread) -> Result {
+    thread.space().lock_future.set(false);
+    thread.space().set_locked(EVERYTHING, false).await
+}
+
+pub async fn mincore(thread: &Thread, address: u64, len: u64, out: UserPtr<u8>) -> Result {
+    let (space, start) = (thread.space(), page_at(address)?);
+    for index in 0..mapped_pages(thread, address, len).await?.end - start {
+        let page = start + index;
+        let is_cached = |area: Area| {
+            area.source(page)
+                .is_some_and(|(source, index)| source.resident(index).is_some())
+        };
+        let resident = space.table().borrow().get(page).is_some()
+            || space.area_at(page..page + 1).is_ok_and(is_cached);
+        out.at(index as usize)
+            .write(thread, resident.into())
+            .await?;
         checkpoint().await;
     }
     Ok(())

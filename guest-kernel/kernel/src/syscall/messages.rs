@@ -47,17 +47,33 @@ struct Control {
     kind: u32,
 }
 
-async fn send(thread: &Thread, fd: Fd, segments: &[Segment], (to, len): (u64, u32), files: Vec<Rc<File>>, flags: u32) -> Result<usize> {
+async fn send(
+    thread: &Thread,
+    fd: Fd,
+    segments: &[Segment],
+    (to, len): (u64, u32),
+    files: Vec<Rc<File>>,
+    flags: u32,
+) -> Result<usize> {
     let (file, socket) = socket_at(thread, fd)?;
     ensure(flags & MSG_OOB == 0, EOPNOTSUPP)?;
-    let to = if to == 0 || len == 0 { None } else { Some(read_address(thread, UserPtr::new(to), len).await?) };
+    let to = if to == 0 || len == 0 {
+        None
+    } else {
+        Some(read_address(thread, UserPtr::new(to), len).await?)
+    };
     let mut transfer = Transfer::new(thread, segments, 0, file.flags())?;
     let result = socket.send(&mut transfer, to, files, flags).await;
     transfer.outcome(result)
 }
 
 /// Returns what the call does, and whether the message was cut short.
-async fn receive(thread: &Thread, fd: Fd, segments: &[Segment], flags: u32) -> Result<(usize, bool, Envelope, Rc<Socket>)> {
+async fn receive(
+    thread: &Thread,
+    fd: Fd,
+    segments: &[Segment],
+    flags: u32,
+) -> Result<(usize, bool, Envelope, Rc<Socket>)> {
     let (file, socket) = socket_at(thread, fd)?;
     ensure(flags & MSG_OOB == 0, EOPNOTSUPP)?;
     let mut transfer = Transfer::new(thread, segments, 0, file.flags())?;
@@ -65,18 +81,55 @@ async fn receive(thread: &Thread, fd: Fd, segments: &[Segment], flags: u32) -> R
     let len = transfer.outcome(result.as_ref().map(drop).map_err(|&error| error))?;
     let envelope = result.unwrap_or_default();
     let cut = socket.style != Style::Stream && envelope.len > len;
-    Ok((if cut && flags & MSG_TRUNC != 0 { envelope.len } else { len }, cut, envelope, socket))
+    Ok((
+        if cut && flags & MSG_TRUNC != 0 {
+            envelope.len
+        } else {
+            len
+        },
+        cut,
+        envelope,
+        socket,
+    ))
 }
 
 fn sender_address(envelope: &Envelope) -> Vec<u8> {
-    if envelope.from.is_unnamed() { Vec::new() } else { envelope.from.to_bytes() }
+    if envelope.from.is_unnamed() {
+        Vec::new()
+    } else {
+        envelope.from.to_bytes()
+    }
 }
 
-pub async fn sendto(thread: &Thread, fd: Fd, address: u64, len: u64, flags: u32, to: u64, to_len: u32) -> Result<usize> {
-    send(thread, fd, &[Segment { address, len }], (to, to_len), Vec::new(), flags).await
+pub async fn sendto(
+    thread: &Thread,
+    fd: Fd,
+    address: u64,
+    len: u64,
+    flags: u32,
+    to: u64,
+    to_len: u32,
+) -> Result<usize> {
+    send(
+        thread,
+        fd,
+        &[Segment { address, len }],
+        (to, to_len),
+        Vec::new(),
+        flags,
+    )
+    .await
 }
 
-pub async fn recvfrom(thread: &Thread, fd: Fd, address: u64, len: u64, flags: u32, from: UserPtr<u8>, from_len: UserPtr<i32>) -> Result<usize> {
+pub async fn recvfrom(
+    thread: &Thread,
+    fd: Fd,
+    address: u64,
+    len: u64,
+    flags: u32,
+    from: UserPtr<u8>,
+    from_len: UserPtr<i32>,
+) -> Result<usize> {
     let (len, _, envelope, _) = receive(thread, fd, &[Segment { address, len }], flags).await?;
     if !from.is_null() {
         write_address(thread, &sender_address(&envelope), from, from_len).await?;
@@ -88,26 +141,53 @@ pub async fn recvfrom(thread: &Thread, fd: Fd, address: u64, len: u64, flags: u3
 fn files_in(thread: &Thread, mut control: &[u8]) -> Result<Vec<Rc<File>>> {
     let mut files = Vec::new();
     while let Ok((Control { len, level, kind }, _)) = Control::read_from_prefix(control) {
-        let body = control.get(size_of::<Control>()..len as usize).ok_or(EINVAL)?;
-        ensure(level != SOL_SOCKET || matches!(kind, SCM_RIGHTS | SCM_CREDENTIALS), EINVAL)?;
+        let body = control
+            .get(size_of::<Control>()..len as usize)
+            .ok_or(EINVAL)?;
+        ensure(
+            level != SOL_SOCKET || matches!(kind, SCM_RIGHTS | SCM_CREDENTIALS),
+            EINVAL,
+        )?;
         if (level, kind) == (SOL_SOCKET, SCM_RIGHTS) {
             for &fd in body.as_chunks().0 {
                 files.push(thread.process.files.get_any(Fd(i32::from_le_bytes(fd)))?);
             }
         }
-        control = control.get((len as usize).next_multiple_of(8)..).unwrap_or_default();
+        control = control
+            .get((len as usize).next_multiple_of(8)..)
+            .unwrap_or_default();
     }
     ensure(files.len() <= MOST_FILES, EINVAL).and(Ok(files))
 }
 
-pub async fn sendmsg(thread: &Thread, fd: Fd, header: UserPtr<Header>, flags: u32) -> Result<usize> {
+pub async fn sendmsg(
+    thread: &Thread,
+    fd: Fd,
+    header: UserPtr<Header>,
+    flags: u32,
+) -> Result<usize> {
     socket_at(thread, fd)?;
     let header = header.read(thread).await?;
     ensure(header.segment_count <= linux::UIO_MAXIOV.into(), EMSGSIZE)?;
     ensure(header.control_len <= 4 * PAGE, ENOBUFS)?;
-    let segments = segments(thread, UserPtr::new(header.segments), header.segment_count as usize).await?;
-    let control = UserPtr::<u8>::new(header.control).read_array(thread, header.control_len as usize).await?;
-    send(thread, fd, &segments, (header.address, header.address_len), files_in(thread, &control)?, flags).await
+    let segments = segments(
+        thread,
+        UserPtr::new(header.segments),
+        header.segment_count as usize,
+    )
+    .await?;
+    let control = UserPtr::<u8>::new(header.control)
+        .read_array(thread, header.control_len as usize)
+        .await?;
+    send(
+        thread,
+        fd,
+        &segments,
+        (header.address, header.address_len),
+        files_in(thread, &control)?,
+        flags,
+    )
+    .await
 }
 
 /// Control messages, within the room that the receiver has for them.
@@ -120,40 +200,86 @@ struct ControlBuffer {
 impl ControlBuffer {
     /// Adds a message of as many of `count` words as fit, and as `word` gives.
     fn add(&mut self, kind: u32, count: usize, word: impl FnMut(usize) -> Option<u32>) {
-        let fitting = self.room.saturating_sub(self.bytes.len() + size_of::<Control>()) / size_of::<u32>();
+        let fitting = self
+            .room
+            .saturating_sub(self.bytes.len() + size_of::<Control>())
+            / size_of::<u32>();
         let words: Vec<u32> = (0..count.min(fitting)).map_while(word).collect();
         self.cut |= words.len() < count;
         if !words.is_empty() {
             let len = (size_of::<Control>() + words.as_bytes().len()) as u64;
-            self.bytes.extend([Control { len, level: SOL_SOCKET, kind }.as_bytes(), words.as_bytes()].concat());
-            self.bytes.resize(self.bytes.len().next_multiple_of(8).min(self.room), 0);
+            self.bytes.extend(
+                [
+                    Control {
+                        len,
+                        level: SOL_SOCKET,
+                        kind,
+                    }
+                    .as_bytes(),
+                    words.as_bytes(),
+                ]
+                .concat(),
+            );
+            self.bytes
+                .resize(self.bytes.len().next_multiple_of(8).min(self.room), 0);
         }
     }
 }
 
-pub async fn recvmsg(thread: &Thread, fd: Fd, pointer: UserPtr<Header>, flags: u32) -> Result<usize> {
+pub async fn recvmsg(
+    thread: &Thread,
+    fd: Fd,
+    pointer: UserPtr<Header>,
+    flags: u32,
+) -> Result<usize> {
     socket_at(thread, fd)?;
     let mut header = pointer.read(thread).await?;
     ensure(header.segment_count <= linux::UIO_MAXIOV.into(), EMSGSIZE)?;
-    let segments = segments(thread, UserPtr::new(header.segments), header.segment_count as usize).await?;
+    let segments = segments(
+        thread,
+        UserPtr::new(header.segments),
+        header.segment_count as usize,
+    )
+    .await?;
     let (len, cut, envelope, socket) = receive(thread, fd, &segments, flags).await?;
 
-    let mut control = ControlBuffer { bytes: Vec::new(), room: header.control_len as usize, cut: false };
-    if let Some(sender) = envelope.sender.filter(|_| socket.options.get().pass_credentials) {
+    let mut control = ControlBuffer {
+        bytes: Vec::new(),
+        room: header.control_len as usize,
+        cut: false,
+    };
+    if let Some(sender) = envelope
+        .sender
+        .filter(|_| socket.options.get().pass_credentials)
+    {
         control.add(SCM_CREDENTIALS, 3, |index| Some([sender.0, 0, 0][index]));
     }
-    let open_flags = if flags & MSG_CMSG_CLOEXEC != 0 { linux::O_CLOEXEC } else { 0 };
-    let pass = |index: usize| install(thread, envelope.files[index].clone(), open_flags).ok().map(|fd| fd.0 as u32);
+    let open_flags = if flags & MSG_CMSG_CLOEXEC != 0 {
+        linux::O_CLOEXEC
+    } else {
+        0
+    };
+    let pass = |index: usize| {
+        install(thread, envelope.files[index].clone(), open_flags)
+            .ok()
+            .map(|fd| fd.0 as u32)
+    };
     control.add(SCM_RIGHTS, envelope.files.len(), pass);
-    UserPtr::new(header.control).write_array(thread, &control.bytes).await?;
+    UserPtr::new(header.control)
+        .write_array(thread, &control.bytes)
+        .await?;
 
     if header.address != 0 {
         let from = sender_address(&envelope);
-        UserPtr::new(header.address).write_array(thread, &from[..from.len().min(header.address_len as usize)]).await?;
+        UserPtr::new(header.address)
+            .write_array(thread, &from[..from.len().min(header.address_len as usize)])
+            .await?;
         header.address_len = from.len() as u32;
     }
     header.control_len = control.bytes.len() as u64;
-    header.flags = flags & MSG_CMSG_CLOEXEC | if cut { MSG_TRUNC } else { 0 } | if control.cut { MSG_CTRUNC } else { 0 };
+    header.flags = flags & MSG_CMSG_CLOEXEC
+        | if cut { MSG_TRUNC } else { 0 }
+        | if control.cut { MSG_CTRUNC } else { 0 };
     pointer.write(thread, header).await.and(Ok(len))
 }
 
@@ -168,15 +294,28 @@ async fn for_each_header(
     for index in 0..count {
         let header = UserPtr::<Header>::new(headers.at(index).address);
         match call(index, header).await {
-            Ok(len) => UserPtr::new(header.at(1).address).write(thread, len as u32).await?,
+            Ok(len) => {
+                UserPtr::new(header.at(1).address)
+                    .write(thread, len as u32)
+                    .await?
+            }
             Err(error) => return ensure(index > 0, error).and(Ok(index)),
         }
     }
     Ok(count)
 }
 
-pub async fn sendmmsg(thread: &Thread, fd: Fd, headers: UserPtr<CountedHeader>, count: u32, flags: u32) -> Result<usize> {
-    for_each_header(thread, headers, count, async |_, header| sendmsg(thread, fd, header, flags).await).await
+pub async fn sendmmsg(
+    thread: &Thread,
+    fd: Fd,
+    headers: UserPtr<CountedHeader>,
+    count: u32,
+    flags: u32,
+) -> Result<usize> {
+    for_each_header(thread, headers, count, async |_, header| {
+        sendmsg(thread, fd, header, flags).await
+    })
+    .await
 }
 
 /// As on Linux, the timeout is looked at only between messages.
@@ -190,10 +329,22 @@ pub async fn recvmmsg(
 ) -> Result<usize> {
     use super::time::UserTime;
     const MSG_WAITFORONE: u32 = 0x1_0000;
-    let deadline = timeout.read_optional(thread).await?.map(UserTime::span).transpose()?.map(|span| now() + span);
+    let deadline = timeout
+        .read_optional(thread)
+        .await?
+        .map(UserTime::span)
+        .transpose()?
+        .map(|span| now() + span);
     for_each_header(thread, headers, count, async |index, header| {
-        ensure(index == 0 || deadline.is_none_or(|deadline| now() < deadline), EAGAIN)?;
-        let hurry = if index > 0 && flags & MSG_WAITFORONE != 0 { MSG_DONTWAIT } else { 0 };
+        ensure(
+            index == 0 || deadline.is_none_or(|deadline| now() < deadline),
+            EAGAIN,
+        )?;
+        let hurry = if index > 0 && flags & MSG_WAITFORONE != 0 {
+            MSG_DONTWAIT
+        } else {
+            0
+        };
         recvmsg(thread, fd, header, flags | hurry).await
     })
     .await

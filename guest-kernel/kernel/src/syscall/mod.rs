@@ -2,21 +2,28 @@
 
 mod arguments;
 mod attributes;
+mod copy;
 mod descriptors;
+mod events;
 mod futex;
 mod identity;
 mod io;
+mod locks;
 mod memory;
+mod messages;
 mod names;
 mod poll;
 mod process;
 mod scheduling;
+mod shared_memory;
 mod signal;
+mod sockets;
 mod status;
 mod sync;
 mod system;
 mod table;
 mod time;
+mod timers;
 
 use crate::prelude::*;
 use crate::process::Thread;

@@ -174,7 +174,7 @@ pub async fn open(
     }
     install(
         thread,
-        File::open(place, flags | linux::O_LARGEFILE).await?,
+        File::open(thread, place, flags | linux::O_LARGEFILE).await?,
         flags,
     )
 }

@@ -3,10 +3,11 @@
 use redline_abi::report::Exit;
 
 use super::time::{Timeval, UserTime};
+use crate::fs::Fd;
 use crate::memory::{self, UserPtr};
 use crate::prelude::*;
 use crate::process::{
-    self, Birth, Children, Event, Invocation, Kinship, Pid, Process, Thread, Usage,
+    self, Birth, Children, Event, Invocation, Kinship, Pid, Process, TICK, Thread, Usage,
 };
 use crate::signal::{RawInfo, Signal};
 
@@ -158,13 +159,27 @@ async fn read_strings(
 
 pub async fn execve(
     thread: &Thread,
+    folder: Fd,
     path: UserPtr<u8>,
     arguments: UserPtr<u64>,
     environment: UserPtr<u64>,
+    flags: u32,
 ) -> Result {
+    ensure(
+        flags & !(linux::AT_EMPTY_PATH | linux::AT_SYMLINK_NOFOLLOW) == 0,
+        EINVAL,
+    )?;
+    let place = super::names::find(thread, folder, path, flags).await?;
+    ensure(place.kind() != crate::fs::Kind::Symlink, ELOOP)?;
+    // A script's interpreter needs a path by which to find it.
+    let path = match path.read_path(thread).await? {
+        path if folder == Fd::WORKDIR || path.starts_with(b"/") => path,
+        path if path.is_empty() => format!("/dev/fd/{}", folder.0).into(),
+        path => [format!("/dev/fd/{}/", folder.0).into(), path].concat(),
+    };
     let mut room = process::MOST_ARGUMENT_BYTES;
     let invocation = Invocation {
-        path: path.read_path(thread).await?,
+        path,
         arguments: read_strings(thread, arguments, &mut room).await?,
         environment: read_strings(thread, environment, &mut room).await?,
     };
@@ -298,21 +313,13 @@ pub async fn getrusage(thread: &Thread, who: i32, out: UserPtr<Rusage>) -> Resul
     let usage = match who {
         linux::RUSAGE_CHILDREN => process.family.children_usage.get(),
         _ if who as u32 == linux::RUSAGE_SELF => process.usage(),
-        _ if who as u32 == linux::RUSAGE_THREAD => {
-            let cpu = thread.cpu_time();
-            Usage {
-                cpu,
-                user: process.usage().user.min(cpu),
-                ..process.usage()
-            }
-        }
+        _ if who as u32 == linux::RUSAGE_THREAD => thread.usage(),
         _ => return Err(EINVAL),
     };
     out.write(thread, usage.into()).await
 }
 
 pub async fn times(thread: &Thread, out: UserPtr<[u64; 4]>) -> Result<u64> {
-    const TICK: Nanos = Nanos::from_millis(10);
     let (own, children) = (
         thread.process.usage(),
         thread.process.family.children_usage.get(),

@@ -15,23 +15,42 @@ pub async fn sched_yield(_: &Thread) -> Result {
 
 fn thread_by_id(thread: &Thread, id: i32) -> Result<Rc<Thread>> {
     ensure(id >= 0, EINVAL)?;
-    table::thread(if id == 0 { thread.id.get() } else { Pid(id as u32) })
+    table::thread(if id == 0 {
+        thread.id.get()
+    } else {
+        Pid(id as u32)
+    })
 }
 
 /// Tells the scheduler of the weight that its nice value and its policy come to.
 fn apply(thread: &Thread) {
-    thread.task.set_nice(match thread.policy.get().0 & !linux::SCHED_RESET_ON_FORK {
-        linux::SCHED_FIFO | linux::SCHED_RR => -20,
-        linux::SCHED_IDLE => 19,
-        _ => thread.nice.get(),
-    });
+    thread
+        .task
+        .set_nice(match thread.policy.get().0 & !linux::SCHED_RESET_ON_FORK {
+            linux::SCHED_FIFO | linux::SCHED_RR => -20,
+            linux::SCHED_IDLE => 19,
+            _ => thread.nice.get(),
+        });
 }
 
 /// Visits the threads that a priority call names. There must be some.
-async fn for_each_thread(thread: &Thread, which: u32, who: i32, mut visit: impl FnMut(&Thread)) -> Result {
+async fn for_each_thread(
+    thread: &Thread,
+    which: u32,
+    who: i32,
+    mut visit: impl FnMut(&Thread),
+) -> Result {
     let group = match which {
-        linux::PRIO_PROCESS => return thread_by_id(thread, who).map(|thread| visit(&thread)).map_err(|_| ESRCH),
-        linux::PRIO_PGRP => Some(if who == 0 { thread.process.group.get() } else { Pid(who as u32) }),
+        linux::PRIO_PROCESS => {
+            return thread_by_id(thread, who)
+                .map(|thread| visit(&thread))
+                .map_err(|_| ESRCH);
+        }
+        linux::PRIO_PGRP => Some(if who == 0 {
+            thread.process.group.get()
+        } else {
+            Pid(who as u32)
+        }),
         linux::PRIO_USER => ensure(who == 0, ESRCH).map(|()| None)?,
         _ => return Err(EINVAL),
     };
@@ -50,7 +69,10 @@ async fn for_each_thread(thread: &Thread, which: u32, who: i32, mut visit: impl 
 
 pub async fn getpriority(thread: &Thread, which: u32, who: i32) -> Result<i32> {
     let mut lowest = i8::MAX;
-    for_each_thread(thread, which, who, |thread| lowest = lowest.min(thread.nice.get())).await?;
+    for_each_thread(thread, which, who, |thread| {
+        lowest = lowest.min(thread.nice.get())
+    })
+    .await?;
     Ok(20 - i32::from(lowest))
 }
 
@@ -79,8 +101,14 @@ pub async fn priority_max(_: &Thread, policy: u32) -> Result<u32> {
 }
 
 pub async fn setscheduler(thread: &Thread, id: i32, policy: u32, rank: UserPtr<u32>) -> Result {
-    let (target, rank) = (thread_by_id(thread, id)?, rank.read_optional(thread).await?.ok_or(EINVAL)?);
-    ensure(ranks(policy & !linux::SCHED_RESET_ON_FORK)?.contains(&rank), EINVAL)?;
+    let (target, rank) = (
+        thread_by_id(thread, id)?,
+        rank.read_optional(thread).await?.ok_or(EINVAL)?,
+    );
+    ensure(
+        ranks(policy & !linux::SCHED_RESET_ON_FORK)?.contains(&rank),
+        EINVAL,
+    )?;
     // It may have ended while the rank was read.
     table::thread(target.id.get())?;
     target.policy.set((policy, rank));
@@ -98,22 +126,42 @@ pub async fn setparam(thread: &Thread, id: i32, rank: UserPtr<u32>) -> Result {
 
 pub async fn getparam(thread: &Thread, id: i32, out: UserPtr<u32>) -> Result {
     ensure(!out.is_null(), EINVAL)?;
-    out.write(thread, thread_by_id(thread, id)?.policy.get().1).await
+    out.write(thread, thread_by_id(thread, id)?.policy.get().1)
+        .await
 }
 
-pub async fn rr_get_interval(thread: &Thread, id: i32, out: UserPtr<super::time::Timespec>) -> Result {
+pub async fn rr_get_interval(
+    thread: &Thread,
+    id: i32,
+    out: UserPtr<super::time::Timespec>,
+) -> Result {
     thread_by_id(thread, id)?;
-    out.write(thread, super::time::UserTime::from_span(redline_policy::constants::FAIR_SLICE)).await
+    out.write(
+        thread,
+        super::time::UserTime::from_span(redline_policy::constants::FAIR_SLICE),
+    )
+    .await
 }
 
 pub async fn getaffinity(thread: &Thread, id: i32, size: u32, out: UserPtr<u64>) -> Result<usize> {
-    ensure(size > 0 && (size as usize).is_multiple_of(size_of::<u64>()), EINVAL)?;
-    out.write(thread, thread_by_id(thread, id)?.task.affinity()).await.and(Ok(size_of::<u64>()))
+    ensure(
+        size > 0 && (size as usize).is_multiple_of(size_of::<u64>()),
+        EINVAL,
+    )?;
+    out.write(thread, thread_by_id(thread, id)?.task.affinity())
+        .await
+        .and(Ok(size_of::<u64>()))
 }
 
 pub async fn setaffinity(thread: &Thread, id: i32, size: u32, mask: UserPtr<u8>) -> Result {
     let mut cpus = 0_u64;
-    thread.space().read(mask.address, &mut cpus.as_mut_bytes()[..size.min(8) as usize]).await?;
+    thread
+        .space()
+        .read(
+            mask.address,
+            &mut cpus.as_mut_bytes()[..size.min(8) as usize],
+        )
+        .await?;
     let target = thread_by_id(thread, id)?;
     cpus &= sched::all_cpus();
     ensure(cpus != 0, EINVAL)?;
@@ -121,7 +169,8 @@ pub async fn setaffinity(thread: &Thread, id: i32, size: u32, mask: UserPtr<u8>)
 }
 
 pub async fn getcpu(thread: &Thread, cpu: UserPtr<u32>, node: UserPtr<u32>) -> Result {
-    cpu.write_optional(thread, redline_machine::current_cpu() as u32).await?;
+    cpu.write_optional(thread, redline_machine::current_cpu() as u32)
+        .await?;
     node.write_optional(thread, 0).await
 }
 

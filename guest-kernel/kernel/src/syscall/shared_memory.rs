@@ -41,16 +41,36 @@ pub struct Status {
 pub async fn memfd_create(thread: &Thread, name: UserPtr<u8>, flags: u32) -> Result<Fd> {
     const LONGEST: usize = 249;
     let name = name.read_string(thread, LONGEST + 1).await?;
-    ensure(flags & !(linux::MFD_CLOEXEC | linux::MFD_ALLOW_SEALING) == 0 && name.len() <= LONGEST, EINVAL)?;
+    ensure(
+        flags & !(linux::MFD_CLOEXEC | linux::MFD_ALLOW_SEALING) == 0 && name.len() <= LONGEST,
+        EINVAL,
+    )?;
     let description = format!("/memfd:{} (deleted)", String::from_utf8_lossy(&name));
-    let file = File::anonymous(MemoryFile::new(flags & linux::MFD_ALLOW_SEALING != 0), &description, linux::O_LARGEFILE);
-    install(thread, file, if flags & linux::MFD_CLOEXEC != 0 { linux::O_CLOEXEC } else { 0 })
+    let file = File::anonymous(
+        MemoryFile::new(flags & linux::MFD_ALLOW_SEALING != 0),
+        &description,
+        linux::O_LARGEFILE,
+    );
+    install(
+        thread,
+        file,
+        if flags & linux::MFD_CLOEXEC != 0 {
+            linux::O_CLOEXEC
+        } else {
+            0
+        },
+    )
 }
 
 pub async fn shmget(thread: &Thread, key: i32, size: u64, flags: u32) -> Result<i32> {
     if let Some(id) = sysv::find(key) {
-        ensure(flags & (IPC_CREAT | IPC_EXCL) != IPC_CREAT | IPC_EXCL, EEXIST)?;
-        return sysv::with_segment(id, |segment| ensure(size <= segment.size, EINVAL).and(Ok(id)));
+        ensure(
+            flags & (IPC_CREAT | IPC_EXCL) != IPC_CREAT | IPC_EXCL,
+            EEXIST,
+        )?;
+        return sysv::with_segment(id, |segment| {
+            ensure(size <= segment.size, EINVAL).and(Ok(id))
+        });
     }
     ensure(key == sysv::PRIVATE || flags & IPC_CREAT != 0, ENOENT)?;
     ensure(size > 0, EINVAL)?;
@@ -68,17 +88,35 @@ pub async fn shmat(thread: &Thread, id: i32, address: u64, flags: u32) -> Result
         page if has(SHM_REMAP) => Placement::Over(page),
         page => Placement::Exactly(page),
     };
-    let permissions = Permissions { read: true, write: !has(SHM_RDONLY), execute: has(SHM_EXEC) };
-    let backing = Backing::Shared { source, first: 0, may_write: permissions.write };
-    let start = thread.space().map(placement, size.div_ceil(PAGE), permissions, backing).await;
-    start.map(Page::address).map_err(|error| if error == EEXIST { EINVAL } else { error })
+    let permissions = Permissions {
+        read: true,
+        write: !has(SHM_RDONLY),
+        execute: has(SHM_EXEC),
+    };
+    let backing = Backing::Shared {
+        source,
+        first: 0,
+        may_write: permissions.write,
+    };
+    let start = thread
+        .space()
+        .map(placement, size.div_ceil(PAGE), permissions, backing)
+        .await;
+    start
+        .map(Page::address)
+        .map_err(|error| if error == EEXIST { EINVAL } else { error })
 }
 
 pub async fn shmdt(thread: &Thread, address: u64) -> Result {
     let (space, start) = (thread.space(), super::memory::pages(address, PAGE)?);
     let area = space.first_area_in(start.clone()).ok_or(EINVAL)?;
-    let pages = area.source(start.start).filter(|(_, index)| *index == 0).and_then(|(source, _)| sysv::pages_of(source));
-    space.unmap(start.start..start.start + pages.ok_or(EINVAL)?).await
+    let pages = area
+        .source(start.start)
+        .filter(|(_, index)| *index == 0)
+        .and_then(|(source, _)| sysv::pages_of(source));
+    space
+        .unmap(start.start..start.start + pages.ok_or(EINVAL)?)
+        .await
 }
 
 pub async fn shmctl(thread: &Thread, id: i32, command: u32, status: UserPtr<Status>) -> Result {
@@ -105,7 +143,9 @@ pub async fn shmctl(thread: &Thread, id: i32, command: u32, status: UserPtr<Stat
                     ..Status::default()
                 })
             };
-            status.write(thread, sysv::with_segment(id, describe)?).await
+            status
+                .write(thread, sysv::with_segment(id, describe)?)
+                .await
         }
         _ => Err(EINVAL),
     }

@@ -7,7 +7,7 @@ use crate::prelude::*;
 use crate::process::{Pid, Process, Thread, table};
 use crate::signal::{self, Action, AltStack, Info, RawInfo, Set, Signal};
 
-fn check_set_size(size: usize) -> Result {
+pub(super) fn check_set_size(size: usize) -> Result {
     ensure(size == size_of::<Set>(), EINVAL)
 }
 
@@ -124,7 +124,10 @@ pub async fn kill(thread: &Thread, target: i32, number: u32) -> Result {
     let info = Signal::optional(number)?.map(|signal| Info::from_process(signal, caller.pid));
     let send = |process: &Rc<Process>| info.into_iter().for_each(|info| process.send(info));
     if target > 0 {
-        return table::process(Pid(target as u32)).map(|process| send(&process));
+        let of_thread = |_| table::thread(Pid(target as u32)).map(|thread| thread.process.clone());
+        return table::process(Pid(target as u32))
+            .or_else(of_thread)
+            .map(|process| send(&process));
     }
     let group = if target == 0 {
         caller.group.get()
@@ -170,9 +173,11 @@ pub async fn tgkill(thread: &Thread, pid: i32, id: i32, number: u32) -> Result {
     tkill(thread, id, number).await
 }
 
+/// Sends to the process, or if `id` is not 0 to that thread of it.
 pub async fn sigqueueinfo(
     thread: &Thread,
     pid: u32,
+    id: u32,
     number: u32,
     info: UserPtr<RawInfo>,
 ) -> Result {
@@ -183,9 +188,12 @@ pub async fn sigqueueinfo(
         EPERM,
     )?;
     let target = table::process(Pid(pid))?;
+    let one = (id != 0)
+        .then(|| target.threads.borrow().get(&Pid(id)).cloned().ok_or(ESRCH))
+        .transpose()?;
     Signal::optional(number)?.map_or(Ok(()), |signal| {
         target.queue(
-            None,
+            one.as_deref(),
             Info {
                 signal,
                 code,

@@ -7,6 +7,10 @@ use crate::process::Thread;
 
 pub async fn fsync(thread: &Thread, fd: Fd, durability: Durability) -> Result {
     let file = thread.process.files.get(fd)?;
+    if file.node_as::<crate::ipc::memfd::MemoryFile>().is_some() {
+        return Ok(());
+    }
+    ensure(file.node.is_seekable(), EINVAL)?;
     thread
         .process
         .timed_sync(
@@ -51,6 +55,17 @@ pub async fn msync(thread: &Thread, address: u64, len: u64, flags: u32) -> Resul
             thread.process.timed_sync(source.sync()).await?;
         }
         crate::sched::checkpoint().await;
+    }
+    Ok(())
+}
+
+/// Writes the whole file out, which is more than is asked, and makes nothing durable.
+pub async fn sync_file_range(thread: &Thread, fd: Fd, offset: i64, len: i64, flags: u32) -> Result {
+    let file = thread.process.files.get(fd)?;
+    ensure(flags & !7 == 0 && offset >= 0 && len >= 0, EINVAL)?;
+    ensure(file.node.is_seekable(), ESPIPE)?;
+    if let Some(file) = file.place.on_disk().ok().filter(|_| flags != 0) {
+        file.write_out().await;
     }
     Ok(())
 }

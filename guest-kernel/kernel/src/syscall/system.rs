@@ -8,11 +8,10 @@ use crate::process::{Limit, Thread, table};
 use crate::random;
 
 pub async fn uname(thread: &Thread, out: UserPtr<[[u8; 65]; 6]>) -> Result {
-    // Programs go by the name and release to know which interface they have.
     let fields = [
         "Linux",
         "redline",
-        "6.1.0-redline",
+        crate::RELEASE,
         concat!("Redline ", env!("CARGO_PKG_VERSION")),
         "x86_64",
         "(none)",
@@ -41,6 +40,7 @@ pub struct SystemInfo {
 pub async fn sysinfo(thread: &Thread, out: UserPtr<SystemInfo>) -> Result {
     let info = SystemInfo {
         uptime: now().0.div_ceil(Nanos::from_secs(1).0),
+        loads: crate::sched::load_averages(),
         total_memory: redline_machine::total_frames() as u64 * PAGE,
         free_memory: redline_machine::free_frames() as u64 * PAGE,
         total_swap: memory::total_slots() as u64 * PAGE,

@@ -1,10 +1,9 @@
 //! Clocks, sleeps and interval timers.
 
 use redline_ext3::Timestamp;
-use redline_machine::clock::boot_time;
-use redline_machine::vdso::{MONOTONIC_CLOCKS, REAL_CLOCKS};
 
 use super::identity::process_by_id;
+use crate::clock::Clock;
 use crate::memory::UserPtr;
 use crate::prelude::*;
 use crate::process::{Pid, Setting, Thread, TimerClock, table};
@@ -55,49 +54,6 @@ impl<const UNIT: u64> Time<UNIT> {
 
     pub fn fraction(self) -> i64 {
         self.0[1]
-    }
-}
-
-/// A clock that runs whether or not a task does.
-#[derive(Clone, Copy)]
-pub enum Clock {
-    Real,
-    Monotonic,
-}
-
-impl Clock {
-    pub fn from_id(id: i32) -> Option<Self> {
-        let is_among = |clocks: u32| {
-            clocks
-                .checked_shr(id as u32)
-                .is_some_and(|bits| bits & 1 != 0)
-        };
-        [
-            (REAL_CLOCKS, Self::Real),
-            (MONOTONIC_CLOCKS, Self::Monotonic),
-        ]
-        .into_iter()
-        .find_map(|(clocks, clock)| is_among(clocks).then_some(clock))
-    }
-
-    fn at_boot(self) -> Nanos {
-        match self {
-            Self::Real => boot_time(),
-            Self::Monotonic => Nanos::ZERO,
-        }
-    }
-
-    pub fn read(self) -> Nanos {
-        self.at_boot() + Nanos(now().0)
-    }
-
-    /// When the clock reads `time` if that is `absolute`, and otherwise `time` from now.
-    pub fn deadline(self, time: Nanos, absolute: bool) -> Instant {
-        if absolute {
-            Instant((time - self.at_boot()).0)
-        } else {
-            now() + time
-        }
     }
 }
 

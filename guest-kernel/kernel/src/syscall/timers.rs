@@ -25,42 +25,113 @@ pub struct Request {
     padding: u32,
 }
 
-async fn read_setting(thread: &Thread, setting: UserPtr<Setting>, clock: Clock, flags: u32) -> Result<Option<Schedule>> {
+async fn read_setting(
+    thread: &Thread,
+    setting: UserPtr<Setting>,
+    clock: Clock,
+    flags: u32,
+) -> Result<Option<Schedule>> {
     let [interval, first] = setting.read(thread).await?;
     let (interval, first) = (interval.span()?, first.span()?);
-    Ok((first > Nanos::ZERO).then(|| Schedule { due: clock.deadline(first, flags & linux::TIMER_ABSTIME != 0), interval }))
+    Ok((first > Nanos::ZERO).then(|| Schedule {
+        due: clock.deadline(first, flags & linux::TIMER_ABSTIME != 0),
+        interval,
+    }))
 }
 
 fn setting(schedule: Option<Schedule>) -> Setting {
     let time = now();
-    let next = schedule.and_then(|schedule| if schedule.due > time { Some(schedule) } else { schedule.after(time) });
-    next.map_or([Nanos::ZERO; 2], |next| [next.interval, next.due - time]).map(Timespec::from_span)
+    let next = schedule.and_then(|schedule| {
+        if schedule.due > time {
+            Some(schedule)
+        } else {
+            schedule.after(time)
+        }
+    });
+    next.map_or([Nanos::ZERO; 2], |next| [next.interval, next.due - time])
+        .map(Timespec::from_span)
 }
 
-pub async fn timer_create(thread: &Thread, clock: i32, request: UserPtr<Request>, out: UserPtr<u32>) -> Result {
-    let (clock, timers) = (Clock::from_id(clock).ok_or(EINVAL)?, &thread.process.posix_timers);
+pub async fn timer_create(
+    thread: &Thread,
+    clock: i32,
+    request: UserPtr<Request>,
+    out: UserPtr<u32>,
+) -> Result {
+    let (clock, timers) = (
+        Clock::from_id(clock).ok_or(EINVAL)?,
+        &thread.process.posix_timers,
+    );
     let notice = match request.read_optional(thread).await? {
-        None => Notice { signal: Some(Signal::ALRM), value: None, thread: None },
-        Some(Request { how: linux::SIGEV_NONE, .. }) => Notice { signal: None, value: None, thread: None },
-        Some(Request { value, signal, how, thread: id, .. }) => {
+        None => Notice {
+            signal: Some(Signal::ALRM),
+            value: None,
+            thread: None,
+        },
+        Some(Request {
+            how: linux::SIGEV_NONE,
+            ..
+        }) => Notice {
+            signal: None,
+            value: None,
+            thread: None,
+        },
+        Some(Request {
+            value,
+            signal,
+            how,
+            thread: id,
+            ..
+        }) => {
             let target = (how == linux::SIGEV_THREAD_ID).then_some(Pid(id));
-            ensure(target.map_or(how <= linux::SIGEV_THREAD, |id| thread.process.threads.borrow().contains_key(&id)), EINVAL)?;
-            Notice { signal: Some(Signal::new(signal)?), value: Some(value), thread: target }
+            ensure(
+                target.map_or(how <= linux::SIGEV_THREAD, |id| {
+                    thread.process.threads.borrow().contains_key(&id)
+                }),
+                EINVAL,
+            )?;
+            Notice {
+                signal: Some(Signal::new(signal)?),
+                value: Some(value),
+                thread: target,
+            }
         }
     };
     let id = timers.create(clock, notice)?;
-    out.write(thread, id).await.inspect_err(|_| _ = timers.delete(id))
+    out.write(thread, id)
+        .await
+        .inspect_err(|_| _ = timers.delete(id))
 }
 
-pub async fn timer_settime(thread: &Thread, id: u32, flags: u32, new: UserPtr<Setting>, old: UserPtr<Setting>) -> Result {
+pub async fn timer_settime(
+    thread: &Thread,
+    id: u32,
+    flags: u32,
+    new: UserPtr<Setting>,
+    old: UserPtr<Setting>,
+) -> Result {
     ensure(!new.is_null(), EINVAL)?;
-    let (clock, before) = thread.process.posix_timers.with(id, |timer| (timer.clock, timer.schedule))?;
-    thread.process.set_posix_timer(id, read_setting(thread, new, clock, flags).await?)?;
+    let (clock, before) = thread
+        .process
+        .posix_timers
+        .with(id, |timer| (timer.clock, timer.schedule))?;
+    thread
+        .process
+        .set_posix_timer(id, read_setting(thread, new, clock, flags).await?)?;
     old.write_optional(thread, setting(before)).await
 }
 
 pub async fn timer_gettime(thread: &Thread, id: u32, out: UserPtr<Setting>) -> Result {
-    out.write(thread, setting(thread.process.posix_timers.with(id, |timer| timer.schedule)?)).await
+    out.write(
+        thread,
+        setting(
+            thread
+                .process
+                .posix_timers
+                .with(id, |timer| timer.schedule)?,
+        ),
+    )
+    .await
 }
 
 pub async fn timer_getoverrun(thread: &Thread, id: u32) -> Result<u32> {
@@ -73,7 +144,11 @@ pub async fn timer_delete(thread: &Thread, id: u32) -> Result {
 
 pub async fn timerfd_create(thread: &Thread, clock: i32, flags: u32) -> Result<Fd> {
     let node = TimerFd::new(Clock::from_id(clock).ok_or(EINVAL)?);
-    install(thread, File::anonymous(node, "anon_inode:[timerfd]", file_flags(flags)?), flags)
+    install(
+        thread,
+        File::anonymous(node, "anon_inode:[timerfd]", file_flags(flags)?),
+        flags,
+    )
 }
 
 fn timerfd(thread: &Thread, fd: Fd) -> Result<Rc<TimerFd>> {
@@ -81,8 +156,17 @@ fn timerfd(thread: &Thread, fd: Fd) -> Result<Rc<TimerFd>> {
 }
 
 /// The clock is never set, so there is never a reason to cancel.
-pub async fn timerfd_settime(thread: &Thread, fd: Fd, flags: u32, new: UserPtr<Setting>, old: UserPtr<Setting>) -> Result {
-    ensure(flags & !(linux::TFD_TIMER_ABSTIME | linux::TFD_TIMER_CANCEL_ON_SET) == 0, EINVAL)?;
+pub async fn timerfd_settime(
+    thread: &Thread,
+    fd: Fd,
+    flags: u32,
+    new: UserPtr<Setting>,
+    old: UserPtr<Setting>,
+) -> Result {
+    ensure(
+        flags & !(linux::TFD_TIMER_ABSTIME | linux::TFD_TIMER_CANCEL_ON_SET) == 0,
+        EINVAL,
+    )?;
     let timer = timerfd(thread, fd)?;
     let before = timer.schedule();
     timer.set(read_setting(thread, new, timer.clock, flags).await?);
@@ -90,5 +174,6 @@ pub async fn timerfd_settime(thread: &Thread, fd: Fd, flags: u32, new: UserPtr<S
 }
 
 pub async fn timerfd_gettime(thread: &Thread, fd: Fd, out: UserPtr<Setting>) -> Result {
-    out.write(thread, setting(timerfd(thread, fd)?.schedule())).await
+    out.write(thread, setting(timerfd(thread, fd)?.schedule()))
+        .await
 }

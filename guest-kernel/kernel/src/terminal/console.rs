@@ -20,14 +20,22 @@ struct Console {
 
 /// The console, if there is one.
 pub fn terminal() -> Option<Rc<Terminal>> {
-    CONSOLE.borrow().as_ref().map(|console| console.terminal.clone())
+    CONSOLE
+        .borrow()
+        .as_ref()
+        .map(|console| console.terminal.clone())
 }
 
 /// Makes the console, and the task that carries its bytes. That is interactive, so Ctrl-C works
 /// under any load.
 pub fn start(size: WindowSize, keyboard: Rc<Pipe>, screen: Rc<Pipe>) -> Rc<Terminal> {
     let terminal = Terminal::new(character_device((5, 1)), size);
-    let console = Rc::new(Console { terminal: terminal.clone(), keyboard, screen, new_size: Cell::new(None) });
+    let console = Rc::new(Console {
+        terminal: terminal.clone(),
+        keyboard,
+        screen,
+        new_size: Cell::new(None),
+    });
     CONSOLE.replace(Some(console.clone()));
     sched::spawn_kernel_task(Class::Interactive, async move { console.serve().await });
     terminal
@@ -43,7 +51,9 @@ pub fn resize(size: WindowSize) {
 /// Sends all output on, whatever room there is for it.
 pub fn flush() {
     if let Some(console) = &*CONSOLE.borrow() {
-        console.screen.push(&console.terminal.take_output(usize::MAX));
+        console
+            .screen
+            .push(&console.terminal.take_output(usize::MAX));
     }
 }
 
@@ -58,14 +68,19 @@ impl Console {
                 self.screen.push(&terminal.take_output(4 * PAGE_SIZE));
             } else if !typed.is_empty() && terminal.discipline.borrow().has_input_room() {
                 let taken = terminal.receive(&typed).await;
- typed.drain(..taken);
+                typed.drain(..taken);
             } else if typed.is_empty() && !terminal.hung_up.get() && self.keyboard.can_read() {
                 typed = self.keyboard.take_bytes();
                 if typed.is_empty() {
                     terminal.hang_up();
                 }
             } else {
-                let _tickets = [&terminal.changed, &self.keyboard.changed, &self.screen.changed].map(|queue| queue.join());
+                let _tickets = [
+                    &terminal.changed,
+                    &self.keyboard.changed,
+                    &self.screen.changed,
+                ]
+                .map(|queue| queue.join());
                 sched::suspend(Stop::Slept).await;
             }
             sched::checkpoint().await;

@@ -17,10 +17,21 @@ pub(super) enum Side {
 }
 
 impl Terminal {
-    pub(super) async fn control(self: &Rc<Self>, thread: &Thread, request: u32, argument: u64, side: Side) -> Result {
+    pub(super) async fn control(
+        self: &Rc<Self>,
+        thread: &Thread,
+        request: u32,
+        argument: u64,
+        side: Side,
+    ) -> Result {
         let (process, number) = (&thread.process, UserPtr::<u32>::new(argument));
         let is_ours = side == Side::Master || self.controls(process);
-        if side == Side::Program && matches!(request, TCSETS | TCSETSW | TCSETSF | TIOCSPGRP | TCFLSH | TCXONC | TCSBRK) {
+        if side == Side::Program
+            && matches!(
+                request,
+                TCSETS | TCSETSW | TCSETSF | TIOCSPGRP | TCFLSH | TCXONC | TCSBRK
+            )
+        {
             self.check_foreground(thread, Signal::TTOU).await?;
         }
         match request {
@@ -53,17 +64,35 @@ impl Terminal {
                 self.discipline.borrow_mut().stopped = argument == linux::TCOOFF.into();
             }
             TIOCGWINSZ => return UserPtr::new(argument).write(thread, self.size.get()).await,
-            TIOCSWINSZ => self.resize(UserPtr::new(argument).read(thread).await?).await,
+            TIOCSWINSZ => {
+                self.resize(UserPtr::new(argument).read(thread).await?)
+                    .await
+            }
             FIONREAD | TIOCOUTQ => {
                 let (input, output) = {
                     let discipline = self.discipline.borrow();
-                    (discipline.readable().unwrap_or(0), discipline.pending_output())
+                    (
+                        discipline.readable().unwrap_or(0),
+                        discipline.pending_output(),
+                    )
                 };
-                let len = if (request == FIONREAD) == (side == Side::Program) { input } else { output };
+                let len = if (request == FIONREAD) == (side == Side::Program) {
+                    input
+                } else {
+                    output
+                };
                 return number.write(thread, len as u32).await;
             }
-            TIOCGPGRP if is_ours => return number.write(thread, self.foreground.get().map_or(0, |group| group.0)).await,
-            TIOCGSID if is_ours => return number.write(thread, self.session.get().ok_or(ENOTTY)?.0).await,
+            TIOCGPGRP if is_ours => {
+                return number
+                    .write(thread, self.foreground.get().map_or(0, |group| group.0))
+                    .await;
+            }
+            TIOCGSID if is_ours => {
+                return number
+                    .write(thread, self.session.get().ok_or(ENOTTY)?.0)
+                    .await;
+            }
             TIOCSPGRP if self.controls(process) => {
                 let group = Pid(number.read(thread).await?);
                 ensure(group.0 as i32 >= 0, EINVAL)?;

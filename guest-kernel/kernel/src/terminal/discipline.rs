@@ -66,7 +66,8 @@ impl Discipline {
         if was_canonical != self.has(ICANON) {
             self.input.extend(self.typed.drain(..));
             self.lines.clear();
-            self.lines.extend(Some(self.input.len()).filter(|&len| len > 0 && !was_canonical));
+            self.lines
+                .extend(Some(self.input.len()).filter(|&len| len > 0 && !was_canonical));
         }
     }
 
@@ -84,16 +85,26 @@ impl Discipline {
 
     /// How many bytes a read waits for, and how long it waits for each.
     pub fn read_rule(&self) -> (usize, Option<Nanos>) {
-        let (least, tenths) = (self.settings.keys[VMIN as usize], self.settings.keys[VTIME as usize]);
+        let (least, tenths) = (
+            self.settings.keys[VMIN as usize],
+            self.settings.keys[VTIME as usize],
+        );
         match self.has(ICANON) {
             true => (1, None),
-            false => (least.into(), (least == 0 || tenths > 0).then_some(Nanos::from_millis(100 * u64::from(tenths)))),
+            false => (
+                least.into(),
+                (least == 0 || tenths > 0).then_some(Nanos::from_millis(100 * u64::from(tenths))),
+            ),
         }
     }
 
     /// How many bytes can be read, unless a read would wait.
     pub fn readable(&self) -> Option<usize> {
-        let ready = if self.has(ICANON) { !self.lines.is_empty() } else { !self.input.is_empty() };
+        let ready = if self.has(ICANON) {
+            !self.lines.is_empty()
+        } else {
+            !self.input.is_empty()
+        };
         ready.then_some(self.input.len())
     }
 
@@ -119,7 +130,8 @@ impl Discipline {
 
     /// One line that is too long never blocks input, or it could not be ended.
     pub fn has_input_room(&self) -> bool {
-        self.readable().is_none() || self.input.len() + self.lines.len() + self.typed.len() < INPUT_CAPACITY
+        self.readable().is_none()
+            || self.input.len() + self.lines.len() + self.typed.len() < INPUT_CAPACITY
     }
 
     pub fn has_output_room(&self) -> bool {
@@ -144,14 +156,19 @@ impl Discipline {
             match byte {
                 b'\n' if flags & ONLCR != 0 => self.output.extend(b"\r\n"),
                 b'\r' if flags & OCRNL != 0 => self.output.push_back(b'\n'),
-                b'\t' if flags & TABDLY == XTABS => self.output.extend(core::iter::repeat_n(b' ', width)),
+                b'\t' if flags & TABDLY == XTABS => {
+                    self.output.extend(core::iter::repeat_n(b' ', width))
+                }
                 _ => self.output.push_back(byte),
             }
             self.column = match byte {
                 b'\r' | b'\n' => 0,
                 b'\t' => self.column + width,
                 b'\x08' => self.column.saturating_sub(1),
-                _ => self.column + usize::from(!byte.is_ascii_control() && !self.continues_character(byte)),
+                _ => {
+                    self.column
+                        + usize::from(!byte.is_ascii_control() && !self.continues_character(byte))
+                }
             };
         }
     }
@@ -193,8 +210,14 @@ impl Discipline {
             self.stopped = self.is_key(VSTOP, byte);
             return None;
         }
-        let signals = [(VINTR, Signal::INT), (VQUIT, Signal::QUIT), (VSUSP, Signal::TSTP)];
-        let signal = signals.into_iter().find(|&(key, _)| self.has(ISIG) && self.is_key(key, byte));
+        let signals = [
+            (VINTR, Signal::INT),
+            (VQUIT, Signal::QUIT),
+            (VSUSP, Signal::TSTP),
+        ];
+        let signal = signals
+            .into_iter()
+            .find(|&(key, _)| self.has(ISIG) && self.is_key(key, byte));
         self.stopped &= signal.is_none() && flags & IXANY == 0;
         if let Some((_, signal)) = signal {
             if !self.has(NOFLSH) {
@@ -223,13 +246,19 @@ impl Discipline {
         let is_extended_key = |key| self.has(IEXTEN) && self.is_key(key, byte);
         let is_word = |byte: &u8| byte.is_ascii_alphanumeric() || *byte == b'_' || !byte.is_ascii();
         if self.is_key(VERASE, byte) {
-            let last = self.typed.iter().rposition(|&byte| !self.continues_character(byte));
+            let last = self
+                .typed
+                .iter()
+                .rposition(|&byte| !self.continues_character(byte));
             self.erase_from(last.unwrap_or(0), self.has(ECHOE), byte);
         } else if self.is_key(VKILL, byte) {
             self.erase_from(0, self.has(ECHOKE), byte);
         } else if is_extended_key(VWERASE) {
             let end = self.typed.iter().rposition(is_word).unwrap_or(0);
-            let start = self.typed[..end].iter().rposition(|byte| !is_word(byte)).map_or(0, |gap| gap + 1);
+            let start = self.typed[..end]
+                .iter()
+                .rposition(|byte| !is_word(byte))
+                .map_or(0, |gap| gap + 1);
             self.erase_from(start, true, byte);
         } else if is_extended_key(VLNEXT) {
             self.literal = true;
@@ -237,7 +266,10 @@ impl Discipline {
                 self.show(b"^\x08");
             }
         } else if is_extended_key(VREPRINT) && self.has(ECHO) {
-            [byte, b'\n'].into_iter().chain(self.typed.clone()).for_each(|byte| self.echo(byte));
+            [byte, b'\n']
+                .into_iter()
+                .chain(self.typed.clone())
+                .for_each(|byte| self.echo(byte));
         } else if self.is_key(VEOF, byte) {
             self.end_line();
         } else if byte == b'\n' || self.is_key(VEOL, byte) || is_extended_key(VEOL2) {
@@ -266,11 +298,16 @@ impl Discipline {
 
     /// The column after the first `len` typed bytes.
     fn column_after(&self, len: usize) -> usize {
-        self.typed[..len].iter().fold(self.margin, |column, &byte| match byte {
-            b'\t' => column + 8 - column % 8,
-            _ if self.is_shown_with_caret(byte) => column + 2,
-            _ => column + usize::from(!byte.is_ascii_control() && !self.continues_character(byte)),
-        })
+        self.typed[..len]
+            .iter()
+            .fold(self.margin, |column, &byte| match byte {
+                b'\t' => column + 8 - column % 8,
+                _ if self.is_shown_with_caret(byte) => column + 2,
+                _ => {
+                    column
+                        + usize::from(!byte.is_ascii_control() && !self.continues_character(byte))
+                }
+            })
     }
 
     /// Takes back what was typed from `start` on: from the screen too if `visibly`, and otherwise

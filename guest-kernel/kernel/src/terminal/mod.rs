@@ -5,15 +5,14 @@ mod control;
 mod discipline;
 pub mod pty;
 
+use redline_abi::boot::WindowSize;
+
 use self::discipline::Discipline;
 use crate::fs::{Events, Metadata, Node, Transfer};
 use crate::prelude::*;
 use crate::process::{Pid, Process, Thread, signal_group, table};
 use crate::sched::{WaitQueue, checkpoint};
 use crate::signal::{Info, Signal};
-
-/// `struct winsize`: rows, columns, and the same in pixels.
-pub type WindowSize = [u16; 4];
 
 pub struct Terminal {
     metadata: Metadata,
@@ -30,12 +29,22 @@ pub struct Terminal {
 }
 
 /// By the session that each controls.
-static CONTROLLING: Global<RefCell<BTreeMap<Pid, Rc<Terminal>>>> = Global::new(RefCell::new(BTreeMap::new()));
+static CONTROLLING: Global<RefCell<BTreeMap<Pid, Rc<Terminal>>>> =
+    Global::new(RefCell::new(BTreeMap::new()));
 
 impl Terminal {
     fn new(metadata: Metadata, size: WindowSize) -> Rc<Self> {
         let (discipline, session, foreground, hung_up, users, changed) = Default::default();
-        Rc::new(Self { metadata, discipline, size: Cell::new(size), session, foreground, hung_up, users, changed })
+        Rc::new(Self {
+            metadata,
+            discipline,
+            size: Cell::new(size),
+            session,
+            foreground,
+            hung_up,
+            users,
+            changed,
+        })
     }
 
     pub fn of(process: &Process) -> Option<Rc<Self>> {
@@ -54,7 +63,10 @@ impl Terminal {
     /// Becomes the controlling terminal of a session, if that has none and `leader` leads it.
     pub fn take_control(self: &Rc<Self>, leader: &Process) -> Result {
         let session = leader.session.get();
-        ensure(session == leader.pid && Self::of(leader).is_none() && self.session.get().is_none(), EPERM)?;
+        ensure(
+            session == leader.pid && Self::of(leader).is_none() && self.session.get().is_none(),
+            EPERM,
+        )?;
         self.session.set(Some(session));
         self.foreground.set(Some(leader.group.get()));
         CONTROLLING.borrow_mut().insert(session, self.clone());
@@ -104,18 +116,31 @@ impl Terminal {
     fn hang_up(&self) {
         self.hung_up.set(true);
         self.changed.wake_all();
-        if let Some(leader) = self.session.get().and_then(|session| table::process(session).ok()) {
-            [Signal::HUP, Signal::CONT].into_iter().for_each(|signal| leader.send(Info::from_kernel(signal)));
+        if let Some(leader) = self
+            .session
+            .get()
+            .and_then(|session| table::process(session).ok())
+        {
+            [Signal::HUP, Signal::CONT]
+                .into_iter()
+                .for_each(|signal| leader.send(Info::from_kernel(signal)));
         }
     }
 
     /// Job control: a process that is not in the foreground is sent `signal` instead.
     async fn check_foreground(&self, thread: &Thread, signal: Signal) -> Result {
         let (process, group) = (&thread.process, thread.process.group.get());
-        if !self.controls(process) || self.foreground.get().is_none_or(|foreground| foreground == group) {
+        if !self.controls(process)
+            || self
+                .foreground
+                .get()
+                .is_none_or(|foreground| foreground == group)
+        {
             return Ok(());
         }
-        if thread.signals.mask().contains(signal) || process.signals.action(signal).is_explicit_ignore() {
+        if thread.signals.mask().contains(signal)
+            || process.signals.action(signal).is_explicit_ignore()
+        {
             return ensure(signal == Signal::TTOU, EIO);
         }
         ensure(!process.is_in_orphaned_group(), EIO)?;
@@ -126,7 +151,9 @@ impl Terminal {
     async fn read(&self, transfer: &mut Transfer<'_>) -> Result {
         let thread = transfer.thread;
         let (least, patience) = self.discipline.borrow().read_rule();
-        let mut deadline = patience.filter(|_| least == 0).map(|patience| now() + patience);
+        let mut deadline = patience
+            .filter(|_| least == 0)
+            .map(|patience| now() + patience);
         while transfer.remaining() > 0 && !self.hung_up.get() {
             self.check_foreground(thread, Signal::TTIN).await?;
             let Some(bytes) = self.discipline.borrow_mut().read(transfer.remaining()) else {
@@ -134,8 +161,14 @@ impl Terminal {
                     break;
                 }
                 ensure(!transfer.has(linux::O_NONBLOCK), EAGAIN)?;
-                let is_ready = || (self.hung_up.get() || self.discipline.borrow().readable().is_some()).then_some(());
-                ensure(thread.wait(&[&self.changed], deadline, is_ready).await != Err(RESTART), RESTART)?;
+                let is_ready = || {
+                    (self.hung_up.get() || self.discipline.borrow().readable().is_some())
+                        .then_some(())
+                };
+                ensure(
+                    thread.wait(&[&self.changed], deadline, is_ready).await != Err(RESTART),
+                    RESTART,
+                )?;
                 continue;
             };
             self.changed.wake_all();
@@ -155,7 +188,11 @@ impl Terminal {
             self.check_foreground(transfer.thread, Signal::TTOU).await?;
         }
         while transfer.remaining() > 0 {
-            transfer.wait(&self.changed, || self.hung_up.get() || self.discipline.borrow().has_output_room()).await?;
+            transfer
+                .wait(&self.changed, || {
+                    self.hung_up.get() || self.discipline.borrow().has_output_room()
+                })
+                .await?;
             ensure(!self.hung_up.get(), EIO)?;
             let bytes = transfer.take_bytes(CHUNK).await?;
             self.discipline.borrow_mut().write(&bytes);
@@ -210,7 +247,10 @@ impl Node for TerminalFile {
         let discipline = self.0.discipline.borrow();
         match self.0.hung_up.get() {
             true => Events::when(true, true) | Events::HANG_UP | Events::ERROR,
-            false => Events::when(discipline.readable().is_some(), discipline.has_output_room()),
+            false => Events::when(
+                discipline.readable().is_some(),
+                discipline.has_output_room(),
+            ),
         }
     }
 
@@ -218,10 +258,13 @@ impl Node for TerminalFile {
         Some(&self.0.changed)
     }
 
-    fn ioctl<'a>(&'a self, thread: &'a Thread, request: u32, argument: u64) -> Boxed<'a, ()> {
+    fn ioctl<'a>(&'a self, thread: &'a Thread, request: u32, argument: u64) -> Boxed<'a, usize> {
         match self.0.hung_up.get() {
             true => ready(Err(EIO)),
-            false => Box::pin(self.0.control(thread, request, argument, control::Side::Program)),
+            false => done(
+                self.0
+                    .control(thread, request, argument, control::Side::Program),
+            ),
         }
     }
 }

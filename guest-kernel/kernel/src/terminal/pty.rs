@@ -4,7 +4,9 @@ use linux_raw_sys::ioctl::{TIOCGPTLCK, TIOCGPTN, TIOCSPTLCK};
 
 use super::control::Side;
 use super::{Port, Terminal};
-use crate::fs::{Entry, Events, Kind, Metadata, Node, Transfer, Volume, character_device, parse_number};
+use crate::fs::{
+    Entry, Events, Kind, Metadata, Node, Transfer, Volume, character_device, parse_number,
+};
 use crate::memory::UserPtr;
 use crate::prelude::*;
 use crate::process::Thread;
@@ -15,7 +17,8 @@ const MOST: u32 = 4096;
 const MAJOR: u32 = 136;
 pub const MULTIPLEXER: (u32, u32) = (5, 2);
 
-static MASTERS: Global<RefCell<BTreeMap<u32, Weak<Master>>>> = Global::new(RefCell::new(BTreeMap::new()));
+static MASTERS: Global<RefCell<BTreeMap<u32, Weak<Master>>>> =
+    Global::new(RefCell::new(BTreeMap::new()));
 
 /// The side that stands in for a keyboard and a screen.
 struct Master {
@@ -36,9 +39,15 @@ pub(super) fn is_locked(terminal: &Terminal) -> bool {
 /// Makes a pseudo-terminal, and returns its master.
 pub fn open() -> Result<Rc<dyn Node>> {
     let mut masters = MASTERS.borrow_mut();
-    let number = (0..MOST).find(|number| !masters.contains_key(number)).ok_or(ENOSPC)?;
+    let number = (0..MOST)
+        .find(|number| !masters.contains_key(number))
+        .ok_or(ENOSPC)?;
     let terminal = Terminal::new(character_device((MAJOR, number)), [0; 4]);
-    let master = Rc::new(Master { number, terminal, locked: Cell::new(true) });
+    let master = Rc::new(Master {
+        number,
+        terminal,
+        locked: Cell::new(true),
+    });
     masters.insert(number, Rc::downgrade(&master));
     Ok(master)
 }
@@ -72,9 +81,15 @@ impl Node for Master {
 
     fn read<'a>(&'a self, transfer: &'a mut Transfer<'_>) -> Boxed<'a, ()> {
         Box::pin(async move {
-            transfer.wait(&self.terminal.changed, || self.has_output() || self.is_deserted()).await?;
+            transfer
+                .wait(&self.terminal.changed, || {
+                    self.has_output() || self.is_deserted()
+                })
+                .await?;
             ensure(self.has_output(), EIO)?;
-            transfer.give_bytes(&self.terminal.take_output(transfer.remaining())).await
+            transfer
+                .give_bytes(&self.terminal.take_output(transfer.remaining()))
+                .await
         })
     }
 
@@ -82,7 +97,11 @@ impl Node for Master {
         Box::pin(async move {
             let terminal = &self.terminal;
             while transfer.remaining() > 0 {
-                transfer.wait(&terminal.changed, || terminal.discipline.borrow().has_input_room() || self.is_deserted()).await?;
+                transfer
+                    .wait(&terminal.changed, || {
+                        terminal.discipline.borrow().has_input_room() || self.is_deserted()
+                    })
+                    .await?;
                 let bytes = transfer.clone().take_bytes(PAGE_SIZE).await?;
                 let taken = terminal.receive(&bytes).await;
                 ensure(taken > 0 || !self.is_deserted(), EIO)?;
@@ -93,7 +112,10 @@ impl Node for Master {
     }
 
     fn poll(&self) -> Events {
-        let mut events = Events::when(self.has_output(), self.terminal.discipline.borrow().has_input_room());
+        let mut events = Events::when(
+            self.has_output(),
+            self.terminal.discipline.borrow().has_input_room(),
+        );
         events.set(Events::HANG_UP, self.is_deserted());
         events
     }
@@ -102,14 +124,21 @@ impl Node for Master {
         Some(&self.terminal.changed)
     }
 
-    fn ioctl<'a>(&'a self, thread: &'a Thread, request: u32, argument: u64) -> Boxed<'a, ()> {
+    fn ioctl<'a>(&'a self, thread: &'a Thread, request: u32, argument: u64) -> Boxed<'a, usize> {
         let number = UserPtr::<u32>::new(argument);
-        Box::pin(async move {
+        done(async move {
             match request {
                 TIOCGPTN => number.write(thread, self.number).await,
                 TIOCGPTLCK => number.write(thread, self.locked.get().into()).await,
-                TIOCSPTLCK => number.read(thread).await.map(|lock| self.locked.set(lock != 0)),
-                _ => self.terminal.control(thread, request, argument, Side::Master).await,
+                TIOCSPTLCK => number
+                    .read(thread)
+                    .await
+                    .map(|lock| self.locked.set(lock != 0)),
+                _ => {
+                    self.terminal
+                        .control(thread, request, argument, Side::Master)
+                        .await
+                }
             }
         })
     }
@@ -134,7 +163,13 @@ impl Node for Folder {
 
     fn entries(&self, position: u64) -> Boxed<'_, Vec<Entry>> {
         let masters = MASTERS.borrow();
-        let entry = |&number: &u32| (u64::from(number) + 2, format!("{number}").into(), character_device((MAJOR, number)));
+        let entry = |&number: &u32| {
+            (
+                u64::from(number) + 2,
+                format!("{number}").into(),
+                character_device((MAJOR, number)),
+            )
+        };
         ready(Ok(Entry::list(self, position, masters.keys().map(entry))))
     }
 }

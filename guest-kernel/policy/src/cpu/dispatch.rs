@@ -45,6 +45,12 @@ pub(super) struct Stretch {
     charged: Nanos,
 }
 
+impl Stretch {
+    pub fn is_reserved(&self) -> bool {
+        self.payer != Payer::Fair
+    }
+}
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Payer {
     Fair,
@@ -64,11 +70,7 @@ impl Scheduler {
             ThreadState::New => None,
         };
         self.threads[thread].state = ThreadState::Runnable { due };
-        let cpu = self.processes[process].cpu;
-        self.update_virtual_time(cpu, now);
-        self.cpus[cpu.0]
-            .fair
-            .insert(thread, &mut self.threads[thread].fair);
+        self.enqueue(thread, self.choose_cpu(thread), now);
         self.processes[process].runnable.insert(thread);
         self.start_using(process, now);
     }
@@ -77,6 +79,8 @@ impl Scheduler {
     /// If that is a thread, [`stop`](Self::stop) must come before the next `pick`.
     pub fn pick(&mut self, cpu: CpuId, now: Instant) -> Decision {
         self.sample_load(cpu, now);
+        self.balance(cpu, now);
+        self.kicks &= !(1 << cpu.0);
         let state = &mut self.cpus[cpu.0];
         debug_assert!(state.running.is_none(), "pick before stop");
         let seated = state.seated.select(now);
@@ -89,10 +93,14 @@ impl Scheduler {
         if owner.is_some() || state.control.has_waiting() {
             until = sooner(until, Some(state.control.next_sample()));
         }
-        let (payer, choice) = match owner {
-            Some(owner) => (Payer::Reservation(owner), self.select_user(owner)),
-            None => (Payer::Fair, state.fair.select()),
-        };
+        let reserved =
+            owner.and_then(|owner| Some((Payer::Reservation(owner), self.select_user(owner)?)));
+        // A thread that is still running on the CPU where it was admitted comes here when it stops.
+        let (payer, choice) =
+            match reserved.filter(|(_, (thread, _))| self.threads[*thread].cpu == cpu) {
+                Some((payer, choice)) => (payer, Some(choice)),
+                None => (Payer::Fair, self.cpus[cpu.0].fair.select()),
+            };
         let Some((thread, mut allowance)) = choice else {
             self.cpus[cpu.0].last_decision = Decision::IDLE;
             return Decision::IDLE;
@@ -154,7 +162,7 @@ impl Scheduler {
 
         let process = &mut self.processes[id];
         process.account.time += ran;
-        if stretch.payer != Payer::Fair {
+        if stretch.is_reserved() {
             process.account.reserved_time += ran;
         }
         let mut window_over = why == Stop::Slept;
@@ -180,6 +188,7 @@ impl Scheduler {
         if window_over {
             self.close_fork_window(id, now);
         }
+        self.settle(thread, now);
     }
 
     fn charge_reservation(
@@ -209,9 +218,11 @@ impl Scheduler {
     }
 
     pub(super) fn block(&mut self, thread: ThreadId, why: Stop, now: Instant) {
-        let Thread { process, fair, .. } = self.threads[thread];
+        let Thread {
+            process, cpu, fair, ..
+        } = self.threads[thread];
         self.threads[thread].state = ThreadState::Blocked;
-        self.cpu_of(process).fair.remove(thread, fair);
+        self.cpus[cpu.0].fair.remove(thread, fair);
         self.processes[process].runnable.remove(thread);
         if self.processes[process].runnable.is_empty() {
             self.stop_using(process, why, now);

@@ -82,6 +82,28 @@ impl FairQueue {
         }
     }
 
+    /// How many threads are runnable.
+    pub fn len(&self) -> usize {
+        self.waiting.len() + usize::from(self.turn.is_some())
+    }
+
+    /// The runnable threads, those furthest from their turn first.
+    pub fn members(&self) -> impl Iterator<Item = ThreadId> {
+        self.waiting
+            .iter()
+            .rev()
+            .map(|&(_, thread)| thread)
+            .chain(self.turn.map(|turn| turn.thread))
+    }
+
+    /// The share of a thread that comes from `other`. It keeps its lead or its lag.
+    pub fn adopt(&self, share: FairShare, other: &Self) -> FairShare {
+        FairShare {
+            virtual_time: share.virtual_time + self.floor - other.floor,
+            ..share
+        }
+    }
+
     pub fn insert(&mut self, thread: ThreadId, share: &mut FairShare) {
         share.virtual_time = share.virtual_time.max(self.floor - SLEEPER_CREDIT);
         self.waiting.insert((share.virtual_time, thread));

@@ -62,6 +62,10 @@ impl LoadControl {
         self.load_with(&self.live)
     }
 
+    pub fn r_load(&self) -> Share {
+        self.live.r_load()
+    }
+
     fn load_with(&self, live: &Load) -> Share {
         (live.r_load() + self.departed.r_load()).max(live.s_load())
     }
@@ -128,6 +132,7 @@ impl Scheduler {
         let Some(spec) = self.wanted_reservation(process) else {
             return;
         };
+        self.place(process, now);
         let (cpu, origin) = (self.processes[process].cpu, self.processes[process].origin);
         let share = Share::reserved_by(&spec);
         if origin == Origin::Named {
@@ -178,6 +183,8 @@ impl Scheduler {
         control.live.include(&reservation.load);
         control.watch(process, &reservation);
         self.processes[process].status = Status::Admitted(Box::new(reservation));
+        self.gather(process, now);
+        self.kick(self.processes[process].cpu);
         self.start_using(process, now);
         self.announce(process, reason, load, now);
     }
@@ -355,6 +362,7 @@ impl Scheduler {
         for &child in &reservation.sponsored {
             self.processes[child].status = Status::BestEffort;
         }
+        self.kick(cpu_id);
         self.fill_seats(cpu_id, now);
         reservation
     }
@@ -386,7 +394,7 @@ impl Scheduler {
         false
     }
 
-    fn start_waiting(&mut self, id: ProcessId) {
+    pub(super) fn start_waiting(&mut self, id: ProcessId) {
         let process = &mut self.processes[id];
         let control = &mut self.cpus[process.cpu.0].control;
         let ticket = control.next_ticket;

@@ -8,10 +8,12 @@
 //! | `period` | §6.2 | budgets and deadlines: Listing 1 |
 //! | `edf` | §6.2 | the queue of reservations |
 //! | `fair` | §6.2 | the weighted fair class, in which every runnable thread takes part |
+//! | `balancing` | §6.3 | placement, affinity and load balancing |
 //! | `reservation` | | keeps a reservation, its threads and the queues in step |
 //! | `seats` | | which reservations come first when too many have work |
 //! | `dispatch` | | [`Scheduler::wake`], [`Scheduler::pick`] and [`Scheduler::stop`] |
 
+mod balancing;
 mod dispatch;
 mod edf;
 mod fair;
@@ -26,15 +28,14 @@ mod specifications;
 mod task;
 
 use alloc::collections::VecDeque;
-use alloc::vec;
 use alloc::vec::Vec;
 
 use redline_abi::report::{ClassChange, CpuUse};
 use redline_abi::spec::{Class, Spec};
 use redline_abi::time::{Instant, Nanos};
 
+use self::dispatch::Stretch;
 pub use self::dispatch::{Decision, Stop};
-use self::dispatch::{Payer, Stretch};
 use self::edf::EdfQueue;
 use self::fair::{FairQueue, FairShare};
 use self::load_control::LoadControl;
@@ -59,6 +60,7 @@ struct Cpu {
     control: LoadControl,
     running: Option<Stretch>,
     last_decision: Decision,
+    next_balance: Instant,
 }
 
 /// Decides which thread runs, and for how long.
@@ -71,12 +73,13 @@ pub struct Scheduler {
     threads: Slab<ThreadId, Thread>,
     changes: VecDeque<(ProcessId, ClassChange)>,
     fits_in_memory: fn(ProcessId) -> bool,
+    kicks: u64,
 }
 
 impl Scheduler {
-    /// A scheduler for one CPU. Without `reservations` it is the fair class alone.
-    pub fn new(reservations: bool, now: Instant) -> Self {
-        let cpu = Cpu {
+    /// A scheduler for 1 to 64 CPUs. Without `reservations` it is the fair class alone.
+    pub fn new(cpus: usize, reservations: bool, now: Instant) -> Self {
+        let cpu = |_| Cpu {
             seated: EdfQueue::new(),
             unseated: EdfQueue::new(),
             fair: FairQueue::default(),
@@ -84,10 +87,12 @@ impl Scheduler {
             control: LoadControl::new(now),
             running: None,
             last_decision: Decision::IDLE,
+            next_balance: now,
         };
         Self {
             reservations,
-            cpus: vec![cpu],
+            cpus: (0..cpus).map(cpu).collect(),
+            kicks: 0,
             processes: Slab::new(),
             threads: Slab::new(),
             changes: VecDeque::new(),
@@ -103,39 +108,50 @@ impl Scheduler {
 
     /// Makes a best-effort process with no parent. Its thread starts blocked.
     pub fn spawn(&mut self, now: Instant) -> (ProcessId, ThreadId) {
-        let process = self.processes.insert(Process::new(CpuId(0)));
-        (process, self.new_thread(process, FairShare::default(), now))
+        let (cpu, affinity) = (CpuId(0), u64::MAX >> (64 - self.cpus.len()));
+        let process = self.processes.insert(Process::new(cpu, affinity));
+        let model = Thread {
+            process,
+            cpu,
+            affinity,
+            fair: FairShare::default(),
+            state: ThreadState::New,
+        };
+        (process, self.new_thread(model, now))
     }
 
     /// Makes a child process, and opens its fork window. Its thread starts blocked.
     pub fn fork(&mut self, parent: ThreadId, now: Instant) -> (ProcessId, ThreadId) {
-        let Thread {
-            process: parent,
-            fair,
-            ..
-        } = self.threads[parent];
-        let child = self
-            .processes
-            .insert(Process::new(self.processes[parent].cpu));
-        let thread = self.new_thread(child, fair, now);
-        self.inherit(parent, child, now);
+        let parent = self.threads[parent];
+        let child = self.processes.insert(Process::new(
+            self.processes[parent.process].cpu,
+            parent.affinity,
+        ));
+        let thread = self.new_thread(
+            Thread {
+                process: child,
+                ..parent
+            },
+            now,
+        );
+        self.inherit(parent.process, child, now);
         (child, thread)
     }
 
     /// Adds a thread to the process of `sibling`. It starts blocked.
     pub fn add_thread(&mut self, sibling: ThreadId, now: Instant) -> ThreadId {
-        let Thread { process, fair, .. } = self.threads[sibling];
-        self.new_thread(process, fair, now)
+        self.new_thread(self.threads[sibling], now)
     }
 
-    fn new_thread(&mut self, process: ProcessId, creator: FairShare, now: Instant) -> ThreadId {
-        let cpu = self.processes[process].cpu;
-        self.update_virtual_time(cpu, now);
-        let fair = self.cpus[cpu.0].fair.share_for_child(creator);
+    /// A thread that takes after `model`.
+    fn new_thread(&mut self, model: Thread, now: Instant) -> ThreadId {
+        self.update_virtual_time(model.cpu, now);
+        self.processes[model.process].thread_count += 1;
+        let fair = self.cpus[model.cpu.0].fair.share_for_child(model.fair);
         self.threads.insert(Thread {
-            process,
             fair,
             state: ThreadState::New,
+            ..model
         })
     }
 
@@ -144,6 +160,7 @@ impl Scheduler {
         if let ThreadState::Runnable { .. } = self.threads[thread].state {
             self.block(thread, Stop::Slept, now);
         }
+        self.processes[self.threads[thread].process].thread_count -= 1;
         self.threads.remove(thread);
     }
 
@@ -187,8 +204,10 @@ impl Scheduler {
 
     /// The CPU time of a process, with the stretch that is now running.
     pub fn cpu_time(&self, process: ProcessId, now: Instant) -> Nanos {
-        let running = self.stretch_of(process).map(|stretch| now - stretch.since);
-        self.processes[process].account.time + running.unwrap_or_default()
+        self.stretches_of(process)
+            .fold(self.processes[process].account.time, |time, stretch| {
+                time + (now - stretch.since)
+            })
     }
 
     /// The account of a process, for the report.
@@ -200,8 +219,8 @@ impl Scheduler {
             tally += reservation.period.tally(now);
         }
         let running_reserved = self
-            .stretch_of(id)
-            .filter(|stretch| stretch.payer != Payer::Fair)
+            .stretches_of(id)
+            .find(|stretch| stretch.is_reserved())
             .map(|stretch| now - stretch.since);
         CpuUse {
             class: self.class(id),
@@ -219,9 +238,9 @@ impl Scheduler {
         self.changes.pop_front()
     }
 
-    fn stretch_of(&self, process: ProcessId) -> Option<&Stretch> {
-        let stretch = self.cpus[self.processes[process].cpu.0].running.as_ref()?;
-        (self.threads[stretch.thread].process == process).then_some(stretch)
+    fn stretches_of(&self, process: ProcessId) -> impl Iterator<Item = &Stretch> {
+        let running = self.cpus.iter().filter_map(|cpu| cpu.running.as_ref());
+        running.filter(move |stretch| self.threads[stretch.thread].process == process)
     }
 
     fn cpu_of(&mut self, process: ProcessId) -> &mut Cpu {

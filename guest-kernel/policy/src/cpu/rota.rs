@@ -25,6 +25,10 @@ impl<T: Copy + Ord> Rota<T> {
         self.members.is_empty()
     }
 
+    pub fn members(&self) -> alloc::vec::Vec<T> {
+        self.members.iter().copied().collect()
+    }
+
     /// Whose turn it is.
     pub fn current(&self) -> Option<T> {
         self.current

@@ -48,7 +48,11 @@ id! {
 }
 
 pub(super) struct Process {
+    /// Where its reservation is, or where it waits for one.
     pub cpu: CpuId,
+    /// The CPUs that a reservation may be made on: what one of its threads last asked for.
+    pub affinity: u64,
+    pub thread_count: usize,
     pub spec: Option<Spec>,
     pub origin: Origin,
     pub status: Status,
@@ -89,9 +93,11 @@ pub(super) struct Account {
 }
 
 impl Process {
-    pub fn new(cpu: CpuId) -> Self {
+    pub fn new(cpu: CpuId, affinity: u64) -> Self {
         Self {
             cpu,
+            affinity,
+            thread_count: 0,
             spec: None,
             origin: Origin::Inherited,
             status: Status::BestEffort,
@@ -112,6 +118,8 @@ impl Process {
 #[derive(Clone, Copy)]
 pub(super) struct Thread {
     pub process: ProcessId,
+    pub cpu: CpuId,
+    pub affinity: u64,
     pub fair: FairShare,
     pub state: ThreadState,
 }

@@ -55,7 +55,7 @@ fn a_task_that_does_not_fit_does_not_hold_up_the_line() {
 #[test]
 fn demotion_works_in_the_fork_window_and_without_reservations() {
     for reservations in [true, false] {
-        let mut scheduler = Scheduler::new(reservations, at(0));
+        let mut scheduler = Scheduler::new(1, reservations, at(0));
         let (parent, thread) = scheduler.spawn(at(0));
         scheduler.exec(parent, spec(10, 100, "IR"), at(0));
         let (child, _) = scheduler.fork(thread, at(0));

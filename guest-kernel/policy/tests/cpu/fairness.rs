@@ -91,7 +91,7 @@ fn thousands_of_spinners_lose_little_to_switching() {
 
 #[test]
 fn a_lone_thread_needs_no_timer_and_owes_nothing_later() {
-    let mut scheduler = Scheduler::new(true, at(0));
+    let mut scheduler = Scheduler::new(1, true, at(0));
     assert_eq!(
         scheduler.pick(CPU, at(0)),
         Decision {

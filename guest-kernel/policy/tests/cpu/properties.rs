@@ -189,7 +189,7 @@ fn any_order_of_calls_runs_only_runnable_threads_and_accounts_for_all_time() {
     for seed in 0..100 {
         let mut monkey = Monkey {
             rng: Rng::with_seed(seed),
-            scheduler: Scheduler::new(true, at(0)),
+            scheduler: Scheduler::new(1, true, at(0)),
             now: at(0),
             threads: Vec::new(),
             running: None,

@@ -80,7 +80,7 @@ pub struct Machine {
 impl Machine {
     pub fn new(reservations: bool) -> Self {
         Self {
-            scheduler: Scheduler::new(reservations, at(0)),
+            scheduler: Scheduler::new(1, reservations, at(0)),
             now: at(0),
             switch_cost: Nanos::ZERO,
             switches: 0,

@@ -3,19 +3,26 @@
 use redline_ext3::{self as ext3, Attributes, NewNode, RenameMode};
 
 use super::{Device, Durability, Inode, VOLUME};
-use crate::fs::{self, Access, Entry, Kind, Link, Metadata, Node, Transfer};
+use crate::fs::pipe::Pipe;
+use crate::fs::{self, Entry, Kind, Link, Metadata, Node, Transfer};
 use crate::memory::{Mapper, PageSource};
 use crate::prelude::*;
-use crate::process::Process;
+use crate::process::{Process, Thread};
 use crate::sched::checkpoint;
 
 /// A file has one of these while a place, an open file or a mapping refers to it. A deleted file
 /// is freed when that goes.
-pub struct DiskFile(Rc<Inode>);
+pub struct DiskFile {
+    inode: Rc<Inode>,
+    /// The path by which it was last mapped.
+    pub mapped_as: RefCell<Vec<u8>>,
+    /// If it is a FIFO that is open: the pipe.
+    pipe: RefCell<Weak<Pipe>>,
+}
 
 impl Drop for DiskFile {
     fn drop(&mut self) {
-        self.0.abandon();
+        self.inode.abandon();
     }
 }
 
@@ -23,8 +30,12 @@ impl DiskFile {
     pub(super) fn of(inode: Rc<Inode>) -> Rc<Self> {
         let existing = inode.file.borrow().upgrade();
         existing.unwrap_or_else(|| {
-            let file = Rc::new(Self(inode));
-            file.0.file.replace(Rc::downgrade(&file));
+            let file = Rc::new(Self {
+                inode,
+                mapped_as: RefCell::default(),
+                pipe: RefCell::default(),
+            });
+            file.inode.file.replace(Rc::downgrade(&file));
             file
         })
     }
@@ -36,27 +47,31 @@ impl DiskFile {
     }
 
     pub async fn create(&self, name: &[u8], new: NewNode<'_>) -> Result<Rc<Self>> {
-        let number = VOLUME.create(&Device, self.0.number, name, new).await?;
-        self.0.refresh();
+        let number = VOLUME.create(&Device, self.inode.number, name, new).await?;
+        self.inode.refresh();
         Ok(Self::of(Inode::just_changed(number)))
     }
 
     pub async fn link(&self, name: &[u8], target: &Self) -> Result {
         VOLUME
-            .link(&Device, self.0.number, name, target.0.number)
+            .link(&Device, self.inode.number, name, target.inode.number)
             .await?;
-        self.0.refresh();
-        target.0.refresh();
+        self.inode.refresh();
+        target.inode.refresh();
         Ok(())
     }
 
     /// Removes the name of a folder if `kind` says so, and otherwise that of anything else.
     pub async fn remove(&self, name: &[u8], kind: Kind) -> Result {
         let removed = match kind {
-            Kind::Folder => VOLUME.remove_folder(&Device, self.0.number, name).await?,
-            _ => VOLUME.unlink(&Device, self.0.number, name).await?,
+            Kind::Folder => {
+                VOLUME
+                    .remove_folder(&Device, self.inode.number, name)
+                    .await?
+            }
+            _ => VOLUME.unlink(&Device, self.inode.number, name).await?,
         };
-        self.0.refresh();
+        self.inode.refresh();
         Self::links_changed(removed);
         Ok(())
     }
@@ -70,13 +85,20 @@ impl DiskFile {
         mode: RenameMode,
     ) -> Result<bool> {
         let (moved, other) = VOLUME
-            .rename(&Device, self.0.number, name, to.0.number, to_name, mode)
+            .rename(
+                &Device,
+                self.inode.number,
+                name,
+                to.inode.number,
+                to_name,
+                mode,
+            )
             .await?;
         if other == Some(moved) {
             return Ok(false);
         }
-        self.0.refresh();
-        to.0.refresh();
+        self.inode.refresh();
+        to.inode.refresh();
         [moved]
             .into_iter()
             .chain(other)
@@ -85,7 +107,7 @@ impl DiskFile {
     }
 
     pub async fn set_attributes(&self, attributes: Attributes) -> Result {
-        self.0
+        self.inode
             .store(Attributes {
                 ctime: Some(fs::timestamp(now())),
                 ..attributes
@@ -94,30 +116,38 @@ impl DiskFile {
     }
 
     pub async fn truncate(&self, size: u64) -> Result {
-        self.0.truncate(size).await
+        self.inode.truncate(size).await
+    }
+
+    pub async fn write_out(&self) {
+        self.inode.write_out().await;
     }
 
     pub async fn make_durable(&self, durability: Durability) -> Result {
-        self.0.sync(durability).await
+        self.inode.sync(durability).await
     }
 
     /// Drops those of these pages from the cache that are clean and not mapped.
     pub async fn evict(&self, indices: Range<u64>) {
-        self.0.evict(indices).await;
+        self.inode.evict(indices).await;
     }
 }
 
 impl PageSource for DiskFile {
     fn resident(&self, index: u64) -> Option<Frame> {
-        self.0.resident(index)
+        self.inode.resident(index)
     }
 
     fn fetch(&self, index: u64) -> Boxed<'_, bool> {
-        Box::pin(async move { self.0.page(index).await?.map(|_| true).ok_or(ENXIO) })
+        Box::pin(async move { self.inode.page(index).await?.map(|_| true).ok_or(ENXIO) })
     }
 
     fn evict(&self, index: u64) {
-        self.0.evict_unprotected(index);
+        self.inode.evict_unprotected(index);
+    }
+
+    fn describe(&self) -> (u64, Vec<u8>) {
+        (self.inode.number.0.into(), self.mapped_as.borrow().clone())
     }
 
     fn tracks_writes(&self) -> bool {
@@ -125,47 +155,54 @@ impl PageSource for DiskFile {
     }
 
     fn allow_write(&self, index: u64, writer: Mapper) -> bool {
-        self.0.add_writer(index, writer)
+        self.inode.add_writer(index, writer)
     }
 
     fn prepare_write(&self, index: u64) -> Boxed<'_, ()> {
-        Box::pin(self.0.dirty_for_mapping(index))
+        Box::pin(self.inode.dirty_for_mapping(index))
     }
 
     fn sync(&self) -> Boxed<'_, ()> {
-        Box::pin(self.0.sync(Durability::Data))
+        Box::pin(self.inode.sync(Durability::Data))
     }
 }
 
 impl Node for DiskFile {
     fn metadata(&self) -> Metadata {
-        self.0.metadata()
+        self.inode.metadata()
     }
 
-    fn open(&self, _: Access) -> Boxed<'_, Option<Rc<dyn Node>>> {
-        ready(
-            ensure(
-                matches!(self.metadata().kind(), Kind::File | Kind::Folder),
-                ENXIO,
-            )
-            .map(|()| None),
-        )
+    fn open<'a>(&'a self, opener: &'a Thread, flags: u32) -> Boxed<'a, Option<Rc<dyn Node>>> {
+        match self.metadata().kind() {
+            Kind::File | Kind::Folder => ready(Ok(None)),
+            Kind::CharacterDevice => {
+                ready(fs::devices::by_number(self.metadata().device).map(Some))
+            }
+            Kind::Pipe => {
+                let pipe = self.pipe.borrow().upgrade().unwrap_or_else(Pipe::new);
+                self.pipe.replace(Rc::downgrade(&pipe));
+                Box::pin(
+                    async move { Ok(Some(pipe.open_named(opener, flags).await? as Rc<dyn Node>)) },
+                )
+            }
+            _ => ready(Err(ENXIO)),
+        }
     }
 
     fn read<'a>(&'a self, transfer: &'a mut Transfer<'_>) -> Boxed<'a, ()> {
         match self.metadata().kind() {
             Kind::Folder => ready(Err(EISDIR)),
-            _ if transfer.has(linux::O_DIRECT) => Box::pin(self.0.read_direct(transfer)),
-            _ => Box::pin(self.0.read(transfer)),
+            _ if transfer.has(linux::O_DIRECT) => Box::pin(self.inode.read_direct(transfer)),
+            _ => Box::pin(self.inode.read(transfer)),
         }
     }
 
     fn write<'a>(&'a self, transfer: &'a mut Transfer<'_>) -> Boxed<'a, ()> {
-        Box::pin(self.0.write(transfer))
+        Box::pin(self.inode.write(transfer))
     }
 
     fn read_at<'a>(&'a self, position: u64, bytes: &'a mut [u8]) -> Boxed<'a, usize> {
-        Box::pin(self.0.read_at(position, bytes))
+        Box::pin(self.inode.read_at(position, bytes))
     }
 
     fn pages(self: Rc<Self>) -> Result<Rc<dyn PageSource>> {
@@ -176,7 +213,7 @@ impl Node for DiskFile {
     fn lookup<'a>(&'a self, name: &'a [u8]) -> Boxed<'a, Rc<dyn Node>> {
         Box::pin(async move {
             loop {
-                let number = VOLUME.lookup(&Device, self.0.number, name).await?;
+                let number = VOLUME.lookup(&Device, self.inode.number, name).await?;
                 if let Some(inode) = Inode::cached(number) {
                     // Freeing such a file would take blocks from under a name.
                     ensure(
@@ -187,7 +224,7 @@ impl Node for DiskFile {
                 }
                 // The name may go while the inode is read, so it is looked up again.
                 if let Err(error) = VOLUME.inode(&Device, number).await
-                    && VOLUME.lookup(&Device, self.0.number, name).await? == number
+                    && VOLUME.lookup(&Device, self.inode.number, name).await? == number
                 {
                     return Err(error.into());
                 }
@@ -209,8 +246,10 @@ impl Node for DiskFile {
         };
         Box::pin(async move {
             ensure(self.metadata().links > 0, ENOENT)?;
-            while position < self.0.size.get() {
-                let (entries, next) = VOLUME.read_dir(&Device, self.0.number, position).await?;
+            while position < self.inode.size.get() {
+                let (entries, next) = VOLUME
+                    .read_dir(&Device, self.inode.number, position)
+                    .await?;
                 if !entries.is_empty() {
                     return Ok(entries.into_iter().map(convert).collect());
                 }
@@ -222,6 +261,10 @@ impl Node for DiskFile {
     }
 
     fn read_link<'a>(&'a self, _: &'a Process) -> Boxed<'a, Link> {
-        Box::pin(async { Ok(Link::Path(VOLUME.read_link(&Device, self.0.number).await?)) })
+        Box::pin(async {
+            Ok(Link::Path(
+                VOLUME.read_link(&Device, self.inode.number).await?,
+            ))
+        })
     }
 }

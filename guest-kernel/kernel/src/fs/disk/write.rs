@@ -8,7 +8,6 @@ use crate::drivers::block::{self, SECTOR};
 use crate::fs::Transfer;
 use crate::memory::{self, Mapper};
 use crate::prelude::*;
-use crate::process::table;
 use crate::sched::{Held, checkpoint};
 
 /// What a sync must make durable.
@@ -62,7 +61,10 @@ impl Inode {
     }
 
     async fn copy_in(self: &Rc<Self>, transfer: &mut Transfer<'_>) -> Result {
-        let limit = VOLUME.max_file_size();
+        let limit = VOLUME
+            .max_file_size()
+            .min(transfer.thread.process.limits.soft(linux::RLIMIT_FSIZE));
+        transfer.thread.check_file_size(transfer.position + 1)?;
         ensure(transfer.position < limit, EFBIG)?;
         if transfer.position / PAGE > self.size.get() / PAGE {
             Box::pin(self.seal_tail(self.size.get())).await?;
@@ -216,15 +218,9 @@ impl Inode {
                 .is_some_and(|frame| frame.references() > 1);
             checkpoint().await;
         }
-        let (file, mut last) = (
-            self.file.borrow().as_ptr().cast(),
-            crate::process::Pid::INIT,
-        );
-        while mapped && let Some(process) = table::process_after(last) {
-            last = process.pid;
-            if let Some(space) = process.space() {
-                space.discard_from(file, first).await;
-            }
+        if mapped {
+            let file = self.file.borrow().as_ptr().cast();
+            memory::discard_everywhere(file, first).await;
         }
     }
 

@@ -55,7 +55,16 @@ struct TreeNode {
 }
 
 fn root(item: &'static Item, volume: Volume) -> Rc<dyn Node> {
-    Rc::new(TreeNode { item, subject: Subject { process: Pid::INIT, thread: None, number: 0 }, volume, inode: 1 })
+    Rc::new(TreeNode {
+        item,
+        subject: Subject {
+            process: Pid::INIT,
+            thread: None,
+            number: 0,
+        },
+        volume,
+        inode: 1,
+    })
 }
 
 pub(super) fn proc_folder() -> Rc<dyn Node> {
@@ -79,7 +88,12 @@ impl TreeNode {
     fn child(self, position: u64, item: &'static Item, subject: Subject) -> Self {
         /// Spreads the numbers of all paths evenly.
         const MIXER: u64 = 0x9e37_79b9_7f4a_7c15;
-        Self { item, subject, inode: (self.inode.wrapping_mul(MIXER) >> 12) + position, ..self }
+        Self {
+            item,
+            subject,
+            inode: (self.inode.wrapping_mul(MIXER) >> 12) + position,
+            ..self
+        }
     }
 
     /// The children from `position` on, with their positions and names.
@@ -88,15 +102,30 @@ impl TreeNode {
             Item::Folder(named, numbered) => (*named, *numbered),
             _ => (&[][..], None),
         };
-        let named = (2..).zip(named).map(move |(at, (name, item))| (at, String::from(*name), self.child(at, item, self.subject)));
+        let named = (2..).zip(named).map(move |(at, (name, item))| {
+            (at, String::from(*name), self.child(at, item, self.subject))
+        });
         let from = move |lowest: u64| {
-            let Numbered { prefix, first, item } = numbered?;
+            let Numbered {
+                prefix,
+                first,
+                item,
+            } = numbered?;
             let (number, subject) = first(self.subject, lowest.try_into().ok()?)?;
             let at = NUMBERED + u64::from(number);
-            Some((at, format!("{prefix}{number}"), self.child(at, item, subject)))
+            Some((
+                at,
+                format!("{prefix}{number}"),
+                self.child(at, item, subject),
+            ))
         };
-        let numbered = core::iter::successors(from(position.saturating_sub(NUMBERED)), move |(at, ..)| from(at + 1 - NUMBERED));
-        named.filter(move |(at, ..)| *at >= position).chain(numbered)
+        let numbered =
+            core::iter::successors(from(position.saturating_sub(NUMBERED)), move |(at, ..)| {
+                from(at + 1 - NUMBERED)
+            });
+        named
+            .filter(move |(at, ..)| *at >= position)
+            .chain(numbered)
     }
 
     async fn text(self) -> Result<Vec<u8>> {
@@ -123,8 +152,14 @@ impl Node for TreeNode {
     }
 
     fn open<'a>(&'a self, _: &'a Thread, flags: u32) -> Boxed<'a, Option<Rc<dyn Node>>> {
-        let allowed = Access::from_open_flags(flags) == Access::READ || matches!(self.item, Item::Redline);
-        let text = || Rc::new(OpenText { node: *self, text: RefCell::new(None) }) as Rc<dyn Node>;
+        let allowed =
+            Access::from_open_flags(flags) == Access::READ || matches!(self.item, Item::Redline);
+        let text = || {
+            Rc::new(OpenText {
+                node: *self,
+                text: RefCell::new(None),
+            }) as Rc<dyn Node>
+        };
         ready(ensure(allowed, EACCES).map(|()| (self.metadata().kind() == Kind::File).then(text)))
     }
 
@@ -133,20 +168,35 @@ impl Node for TreeNode {
     }
 
     fn lookup<'a>(&'a self, name: &'a [u8]) -> Boxed<'a, Rc<dyn Node>> {
-        let Item::Folder(named, numbered) = self.item else { return ready(Err(ENOTDIR)) };
-        let number = numbered.and_then(|numbered| parse_number(name.strip_prefix(numbered.prefix.as_bytes())?));
-        let (position, tries) = number.map_or((0, named.len()), |number| (NUMBERED + u64::from(number), 1));
-        let found = self.children(position).take(tries).find(|(_, found, _)| found.as_bytes() == name);
-        ready(found.map(|(.., child)| Rc::new(child) as Rc<dyn Node>).ok_or(ENOENT))
+        let Item::Folder(named, numbered) = self.item else {
+            return ready(Err(ENOTDIR));
+        };
+        let number = numbered
+            .and_then(|numbered| parse_number(name.strip_prefix(numbered.prefix.as_bytes())?));
+        let (position, tries) =
+            number.map_or((0, named.len()), |number| (NUMBERED + u64::from(number), 1));
+        let found = self
+            .children(position)
+            .take(tries)
+            .find(|(_, found, _)| found.as_bytes() == name);
+        ready(
+            found
+                .map(|(.., child)| Rc::new(child) as Rc<dyn Node>)
+                .ok_or(ENOENT),
+        )
     }
 
     fn entries(&self, position: u64) -> Boxed<'_, Vec<Entry>> {
-        let children = self.children(position).map(|(at, name, child)| (at, name.into(), child.metadata()));
+        let children = self
+            .children(position)
+            .map(|(at, name, child)| (at, name.into(), child.metadata()));
         ready(Ok(Entry::list(self, position, children)))
     }
 
     fn read_link<'a>(&'a self, caller: &'a Process) -> Boxed<'a, Link> {
-        let Item::Link(target) = self.item else { return ready(Err(EINVAL)) };
+        let Item::Link(target) = self.item else {
+            return ready(Err(EINVAL));
+        };
         ready(target(self.subject, caller).ok_or(ENOENT))
     }
 }
@@ -170,7 +220,9 @@ impl Node for OpenText {
                 None => self.node.text().await?.into(),
             };
             self.text.replace(Some(text.clone()));
-            transfer.give_bytes(text.get(transfer.position as usize..).unwrap_or_default()).await
+            transfer
+                .give_bytes(text.get(transfer.position as usize..).unwrap_or_default())
+                .await
         })
     }
 
@@ -178,7 +230,11 @@ impl Node for OpenText {
         Box::pin(async move {
             ensure(transfer.remaining() <= PAGE_SIZE, EINVAL)?;
             let line = transfer.clone().take_bytes(PAGE_SIZE).await?;
-            redline::change(&transfer.thread.process, &*self.node.subject.process()?, &line)?;
+            redline::change(
+                &transfer.thread.process,
+                &*self.node.subject.process()?,
+                &line,
+            )?;
             transfer.advance(line.len());
             Ok(())
         })

@@ -50,8 +50,21 @@ pub(super) static PROCESSES: Numbered = Numbered {
 static THREADS: Numbered = Numbered {
     prefix: "",
     first: |subject, lowest| {
-        let id = *subject.process().ok()?.threads.borrow().range(Pid(lowest)..).next()?.0;
-        Some((id.0, Subject { thread: Some(id), ..subject }))
+        let id = *subject
+            .process()
+            .ok()?
+            .threads
+            .borrow()
+            .range(Pid(lowest)..)
+            .next()?
+            .0;
+        Some((
+            id.0,
+            Subject {
+                thread: Some(id),
+                ..subject
+            },
+        ))
     },
     item: folder!(),
 };
@@ -60,18 +73,34 @@ static DESCRIPTORS: Numbered = Numbered {
     prefix: "",
     first: |subject, lowest| {
         let files = &subject.process().ok()?.files;
-        let number = files.numbers().skip(lowest as usize).find(|&fd| files.get_any(fd).is_ok())?.0 as u32;
+        let number = files
+            .numbers()
+            .skip(lowest as usize)
+            .find(|&fd| files.get_any(fd).is_ok())?
+            .0 as u32;
         Some((number, Subject { number, ..subject }))
     },
     item: Item::Link(|subject, _| {
-        Some(Link::Direct(subject.process().ok()?.files.get_any(Fd(subject.number as i32)).ok()?.place.clone()))
+        Some(Link::Direct(
+            subject
+                .process()
+                .ok()?
+                .files
+                .get_any(Fd(subject.number as i32))
+                .ok()?
+                .place
+                .clone(),
+        ))
     }),
 };
 
 /// The thread that is meant, or else the first.
 fn thread(process: &Process, subject: Subject) -> Option<Rc<Thread>> {
     let threads = process.threads.borrow();
-    threads.get(&subject.thread.unwrap_or(process.pid)).or(threads.values().next()).cloned()
+    threads
+        .get(&subject.thread.unwrap_or(process.pid))
+        .or(threads.values().next())
+        .cloned()
 }
 
 fn name(process: &Process, subject: Subject) -> String {
@@ -92,12 +121,18 @@ fn state(process: &Process, subject: Subject) -> &'static str {
 /// The process's arguments, or if `which` is 1 its environment, as they are in its memory now.
 fn strings(process: Rc<Process>, which: usize) -> Boxed<'static, Vec<u8>> {
     Box::pin(async move {
-        let Some(space) = process.space() else { return Ok(Vec::new()) };
+        let Some(space) = process.space() else {
+            return Ok(Vec::new());
+        };
         let bounds = space.strings.get();
         let len = (bounds[which + 1] - bounds[which]) as usize;
         crate::memory::make_room(2 * len / PAGE_SIZE).await?;
         let mut bytes = vec![0; len];
-        Ok(space.read(bounds[which], &mut bytes).await.map(|()| bytes).unwrap_or_default())
+        Ok(space
+            .read(bounds[which], &mut bytes)
+            .await
+            .map(|()| bytes)
+            .unwrap_or_default())
     })
 }
 
@@ -115,11 +150,24 @@ async fn maps(process: Rc<Process>) -> Result<Vec<u8>> {
             None => Default::default(),
         };
         let flag = |set, letter| if set { letter } else { '-' };
-        let [read, write, execute] =
-            [flag(area.permissions.read, 'r'), flag(area.permissions.write, 'w'), flag(area.permissions.execute, 'x')];
-        let (sharing, volume) = (if area.is_shared() { 's' } else { 'p' }, u8::from(inode != 0));
-        let line = format!("{start:08x}-{end:08x} {read}{write}{execute}{sharing} {offset:08x} 00:{volume:02x} {inode} ");
-        _ = writeln!(text, "{line:<width$}{}", String::from_utf8_lossy(&name), width = if name.is_empty() { 0 } else { 73 });
+        let [read, write, execute] = [
+            flag(area.permissions.read, 'r'),
+            flag(area.permissions.write, 'w'),
+            flag(area.permissions.execute, 'x'),
+        ];
+        let (sharing, volume) = (
+            if area.is_shared() { 's' } else { 'p' },
+            u8::from(inode != 0),
+        );
+        let line = format!(
+            "{start:08x}-{end:08x} {read}{write}{execute}{sharing} {offset:08x} 00:{volume:02x} {inode} "
+        );
+        _ = writeln!(
+            text,
+            "{line:<width$}{}",
+            String::from_utf8_lossy(&name),
+            width = if name.is_empty() { 0 } else { 73 }
+        );
         drop(space);
         crate::memory::make_room(2 * text.len() / PAGE_SIZE).await?;
         checkpoint().await;
@@ -132,12 +180,21 @@ fn pages(process: &Process, count: fn(&AddressSpace) -> usize) -> usize {
 }
 
 fn stat(process: &Rc<Process>, subject: Subject) -> String {
-    let (thread, children) = (thread(process, subject), process.family.children_usage.get());
-    let own = thread.as_ref().filter(|_| subject.thread.is_some()).map_or(process.usage(), |thread| thread.usage());
-    let ((major, minor), foreground) = Terminal::of(process).map_or(((0, 0), None), |terminal| terminal.describe());
+    let (thread, children) = (
+        thread(process, subject),
+        process.family.children_usage.get(),
+    );
+    let own = thread
+        .as_ref()
+        .filter(|_| subject.thread.is_some())
+        .map_or(process.usage(), |thread| thread.usage());
+    let ((major, minor), foreground) =
+        Terminal::of(process).map_or(((0, 0), None), |terminal| terminal.describe());
     let nice = thread.as_ref().map_or(0, |thread| thread.nice.get());
     let (policy, rank) = thread.as_ref().map_or((0, 0), |thread| thread.policy.get());
-    let [pending, blocked] = thread.as_ref().map_or([0; 2], |thread| [thread.pending().0, thread.signals.mask().0]);
+    let [pending, blocked] = thread.as_ref().map_or([0; 2], |thread| {
+        [thread.pending().0, thread.signals.mask().0]
+    });
     let ticks = |time: Nanos| time.0 / TICK.0;
     let fields: [i128; 49] = [
         process.family.parent_id().0.into(),
@@ -162,37 +219,69 @@ fn stat(process: &Rc<Process>, subject: Subject) -> String {
         (pages(process, AddressSpace::size) * PAGE_SIZE) as i128,
         pages(process, AddressSpace::resident) as i128,
         u64::MAX.into(),
-        0, 0, 0, 0, 0,
+        0,
+        0,
+        0,
+        0,
+        0,
         pending.into(),
         blocked.into(),
         process.signals.ignored().0.into(),
         process.signals.caught().0.into(),
-        0, 0, 0,
+        0,
+        0,
+        0,
         linux::SIGCHLD.into(),
         thread.as_ref().map_or(0, |thread| thread.task.cpu()) as i128,
         rank.into(),
         policy.into(),
-        0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0,
+        0,
+        0,
+        0,
+        0,
+        0,
+        0,
+        0,
+        0,
+        0,
+        0,
+        0,
     ];
-    let (id, fields) = (subject.thread.unwrap_or(process.pid).0, fields.map(|field| format!("{field}")).join(" "));
-    format!("{id} ({}) {} {fields}\n", name(process, subject), &state(process, subject)[..1])
+    let (id, fields) = (
+        subject.thread.unwrap_or(process.pid).0,
+        fields.map(|field| format!("{field}")).join(" "),
+    );
+    format!(
+        "{id} ({}) {} {fields}\n",
+        name(process, subject),
+        &state(process, subject)[..1]
+    )
 }
 
 fn statm(process: &Rc<Process>, _: Subject) -> String {
-    format!("{} {} 0 0 0 0 0\n", pages(process, AddressSpace::size), pages(process, AddressSpace::resident))
+    format!(
+        "{} {} 0 0 0 0 0\n",
+        pages(process, AddressSpace::size),
+        pages(process, AddressSpace::resident)
+    )
 }
 
 fn status(process: &Rc<Process>, subject: Subject) -> String {
     let thread = thread(process, subject);
     let kibibytes = |pages: usize| format!("{:>8} kB", pages * PAGE_SIZE / 1024);
     let set = |bits: u64| format!("{bits:016x}");
-    let cpus = thread.as_ref().map_or(sched::all_cpus(), |thread| thread.task.affinity());
+    let cpus = thread
+        .as_ref()
+        .map_or(sched::all_cpus(), |thread| thread.task.affinity());
     [
         ("Name", name(process, subject)),
         ("Umask", format!("{:04o}", process.umask.get())),
         ("State", state(process, subject).into()),
         ("Tgid", format!("{}", process.pid.0)),
-        ("Pid", format!("{}", subject.thread.unwrap_or(process.pid).0)),
+        (
+            "Pid",
+            format!("{}", subject.thread.unwrap_or(process.pid).0),
+        ),
         ("PPid", format!("{}", process.family.parent_id().0)),
         ("TracerPid", "0".into()),
         ("Uid", "0\t0\t0\t0".into()),
@@ -200,12 +289,21 @@ fn status(process: &Rc<Process>, subject: Subject) -> String {
         ("FDSize", format!("{}", process.files.numbers().len())),
         ("Groups", String::new()),
         ("VmSize", kibibytes(pages(process, AddressSpace::size))),
-        ("VmHWM", kibibytes(process.memory_use().peak_resident as usize)),
+        (
+            "VmHWM",
+            kibibytes(process.memory_use().peak_resident as usize),
+        ),
         ("VmRSS", kibibytes(pages(process, AddressSpace::resident))),
         ("VmSwap", kibibytes(pages(process, AddressSpace::swapped))),
         ("Threads", format!("{}", process.threads.borrow().len())),
-        ("SigPnd", set(thread.as_ref().map_or(0, |thread| thread.pending().0))),
-        ("SigBlk", set(thread.as_ref().map_or(0, |thread| thread.signals.mask().0))),
+        (
+            "SigPnd",
+            set(thread.as_ref().map_or(0, |thread| thread.pending().0)),
+        ),
+        (
+            "SigBlk",
+            set(thread.as_ref().map_or(0, |thread| thread.signals.mask().0)),
+        ),
         ("SigIgn", set(process.signals.ignored().0)),
         ("SigCgt", set(process.signals.caught().0)),
         ("Cpus_allowed", format!("{cpus:x}")),

@@ -14,7 +14,11 @@ fn class_name(class: Class) -> &'static str {
 
 /// A decimal number of `unit`s, with no needless zeros.
 fn decimal(time: Nanos, unit: Nanos) -> String {
-    let text = format!("{}.{:09}", time.0 / unit.0, time.0 % unit.0 * (1_000_000_000 / unit.0));
+    let text = format!(
+        "{}.{:09}",
+        time.0 / unit.0,
+        time.0 % unit.0 * (1_000_000_000 / unit.0)
+    );
     text.trim_end_matches('0').trim_end_matches('.').into()
 }
 
@@ -23,15 +27,22 @@ fn spec_line(spec: Spec) -> String {
     if spec.class == Class::BestEffort {
         return class_name(spec.class).into();
     }
-    let [budget, period] = [spec.budget, spec.period].map(|time| decimal(time, Nanos::from_millis(1)));
+    let [budget, period] =
+        [spec.budget, spec.period].map(|time| decimal(time, Nanos::from_millis(1)));
     let flags = ["-", "I", "R", "IR"][usize::from(spec.inherit) + 2 * usize::from(spec.revocable)];
-    let protection = spec.protection.map_or("-".into(), |period| decimal(period, Nanos::from_secs(1)));
-    let io = spec.io_priority.map_or("-".into(), |priority| format!("{priority}"));
+    let protection = spec
+        .protection
+        .map_or("-".into(), |period| decimal(period, Nanos::from_secs(1)));
+    let io = spec
+        .io_priority
+        .map_or("-".into(), |priority| format!("{priority}"));
     format!("Iact:{budget}:{period}:{flags}:{protection}:{io}")
 }
 
 pub(super) fn describe(process: &Process) -> String {
-    let Some(cpu) = process.account().map(|account| account.usage()) else { return String::new() };
+    let Some(cpu) = process.account().map(|account| account.usage()) else {
+        return String::new();
+    };
     let (memory, fsync) = (process.memory_use(), process.fsync.get());
     let counters = [
         ("cpu_us", cpu.time.0 / 1000),
@@ -49,8 +60,14 @@ pub(super) fn describe(process: &Process) -> String {
         ("fsyncs", fsync.count),
         ("fsync_us", fsync.total.0 / 1000),
     ];
-    let (class, spec) = (class_name(process.claim().class()), cpu.spec.map_or("-".into(), spec_line));
-    format!("class: {class}\nspec: {spec}\n") + &counters.map(|(name, value)| format!("{name}: {value}\n")).concat()
+    let (class, spec) = (
+        class_name(process.claim().class()),
+        cpu.spec.map_or("-".into(), spec_line),
+    );
+    format!("class: {class}\nspec: {spec}\n")
+        + &counters
+            .map(|(name, value)| format!("{name}: {value}\n"))
+            .concat()
 }
 
 /// Gives `target` the spec in `line`, through admission. If that refuses it, the target waits for
@@ -58,9 +75,20 @@ pub(super) fn describe(process: &Process) -> String {
 pub(super) fn change(writer: &Process, target: &Process, line: &[u8]) -> Result {
     ensure(writer.claim().spec.is_some(), EPERM)?;
     let entries = redline_specs::parse(&[b"/process:", line].concat()).map_err(|_| EINVAL)?;
-    let [entry] = entries.as_slice() else { return Err(EINVAL) };
+    let [entry] = entries.as_slice() else {
+        return Err(EINVAL);
+    };
     let account = target.account().ok_or(ESRCH)?;
-    ensure(account.usage().spec.is_none_or(|held| held.revocable || held.class == Class::BestEffort), EPERM)?;
-    account.exec(Some(Spec { revocable: true, ..entry.spec }));
+    ensure(
+        account
+            .usage()
+            .spec
+            .is_none_or(|held| held.revocable || held.class == Class::BestEffort),
+        EPERM,
+    )?;
+    account.exec(Some(Spec {
+        revocable: true,
+        ..entry.spec
+    }));
     ensure(account.claim().class() == entry.spec.class, EBUSY)
 }

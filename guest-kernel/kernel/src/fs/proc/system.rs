@@ -21,23 +21,44 @@ sysfs /sys sysfs rw 0 0
 pub(super) static PROC: Item = Item::Folder(
     &[
         ("cpuinfo", Item::Text(cpu_info)),
-        ("filesystems", Item::Constant("\text3\nnodev\tdevtmpfs\nnodev\tdevpts\nnodev\tproc\nnodev\tsysfs\n")),
+        (
+            "filesystems",
+            Item::Constant("\text3\nnodev\tdevtmpfs\nnodev\tdevpts\nnodev\tproc\nnodev\tsysfs\n"),
+        ),
         ("loadavg", Item::Text(load_average)),
         ("meminfo", Item::Text(memory_info)),
         ("mounts", Item::Constant(MOUNTS)),
-        ("self", Item::Link(|_, caller| Some(Link::Path(format!("{}", caller.pid.0).into())))),
+        (
+            "self",
+            Item::Link(|_, caller| Some(Link::Path(format!("{}", caller.pid.0).into()))),
+        ),
         ("stat", Item::Text(statistics)),
-        ("sys", Item::Folder(&[("kernel", Item::Folder(KERNEL, None))], None)),
+        (
+            "sys",
+            Item::Folder(&[("kernel", Item::Folder(KERNEL, None))], None),
+        ),
         (
             "thread-self",
             Item::Link(|_, caller| {
-                let id = caller.threads.borrow().values().find(|thread| thread.task == Task::current())?.id.get();
+                let id = caller
+                    .threads
+                    .borrow()
+                    .values()
+                    .find(|thread| thread.task == Task::current())?
+                    .id
+                    .get();
                 Some(Link::Path(format!("{}/task/{}", caller.pid.0, id.0).into()))
             }),
         ),
-        ("tty", Item::Folder(&[("drivers", Item::Constant(TERMINAL_DRIVERS))], None)),
+        (
+            "tty",
+            Item::Folder(&[("drivers", Item::Constant(TERMINAL_DRIVERS))], None),
+        ),
         ("uptime", Item::Text(uptime)),
-        ("version", Item::Text(|| format!("Linux version {RELEASE}\n"))),
+        (
+            "version",
+            Item::Text(|| format!("Linux version {RELEASE}\n")),
+        ),
     ],
     Some(&PROCESSES),
 );
@@ -45,8 +66,14 @@ pub(super) static PROC: Item = Item::Folder(
 const KERNEL: super::Children = &[
     ("osrelease", Item::Text(|| format!("{RELEASE}\n"))),
     ("ostype", Item::Constant("Linux\n")),
-    ("pid_max", Item::Text(|| format!("{}\n", crate::process::Pid::LAST.0))),
-    ("threads-max", Item::Text(|| format!("{}\n", table::MOST_TASKS))),
+    (
+        "pid_max",
+        Item::Text(|| format!("{}\n", crate::process::Pid::LAST.0)),
+    ),
+    (
+        "threads-max",
+        Item::Text(|| format!("{}\n", table::MOST_TASKS)),
+    ),
 ];
 
 const TERMINAL_DRIVERS: &str = "\
@@ -56,14 +83,26 @@ const TERMINAL_DRIVERS: &str = "\
 pty_slave            /dev/pts      136 0-4095 pty:slave
 ";
 
-pub(super) static SYS: Item =
-    Item::Folder(&[("devices", Item::Folder(&[("system", Item::Folder(&[("cpu", CPU)], None))], None))], None);
+pub(super) static SYS: Item = Item::Folder(
+    &[(
+        "devices",
+        Item::Folder(&[("system", Item::Folder(&[("cpu", CPU)], None))], None),
+    )],
+    None,
+);
 
 const CPU: Item = Item::Folder(
-    &[("online", Item::Text(cpu_list)), ("possible", Item::Text(cpu_list)), ("present", Item::Text(cpu_list))],
+    &[
+        ("online", Item::Text(cpu_list)),
+        ("possible", Item::Text(cpu_list)),
+        ("present", Item::Text(cpu_list)),
+    ],
     Some(&Numbered {
         prefix: "cpu",
-        first: |subject, number| ((number as usize) < sched::cpu_count()).then_some((number, Subject { number, ..subject })),
+        first: |subject, number| {
+            ((number as usize) < sched::cpu_count())
+                .then_some((number, Subject { number, ..subject }))
+        },
         item: Item::Folder(&[("online", Item::Constant("1\n"))], None),
     }),
 );
@@ -91,31 +130,50 @@ fn hundredths(count: u64) -> String {
 }
 
 fn load_average() -> String {
-    let [one, five, fifteen] = sched::load_averages().map(|load| hundredths((load * 100 + (1 << 15)) >> 16));
-    format!("{one} {five} {fifteen} {}/{} {}\n", sched::busy_tasks(), table::thread_count(), table::last_id().0)
+    let [one, five, fifteen] =
+        sched::load_averages().map(|load| hundredths((load * 100 + (1 << 15)) >> 16));
+    format!(
+        "{one} {five} {fifteen} {}/{} {}\n",
+        sched::busy_tasks(),
+        table::thread_count(),
+        table::last_id().0
+    )
 }
 
 fn total_times() -> CpuTimes {
-    (0..sched::cpu_count()).map(sched::cpu_times).fold(CpuTimes::default(), |sum, times| CpuTimes {
-        user: sum.user + times.user,
-        kernel: sum.kernel + times.kernel,
-        idle: sum.idle + times.idle,
-        stolen: sum.stolen + times.stolen,
-    })
+    (0..sched::cpu_count())
+        .map(sched::cpu_times)
+        .fold(CpuTimes::default(), |sum, times| CpuTimes {
+            user: sum.user + times.user,
+            kernel: sum.kernel + times.kernel,
+            idle: sum.idle + times.idle,
+            stolen: sum.stolen + times.stolen,
+        })
 }
 
 fn uptime() -> String {
-    format!("{} {}\n", hundredths(now().0 / TICK.0), hundredths(total_times().idle.0 / TICK.0))
+    format!(
+        "{} {}\n",
+        hundredths(now().0 / TICK.0),
+        hundredths(total_times().idle.0 / TICK.0)
+    )
 }
 
 fn statistics() -> String {
     let line = |name: String, times: CpuTimes| {
-        let [user, kernel, idle, stolen] = [times.user, times.kernel, times.idle, times.stolen].map(|time| time.0 / TICK.0);
+        let [user, kernel, idle, stolen] =
+            [times.user, times.kernel, times.idle, times.stolen].map(|time| time.0 / TICK.0);
         format!("{name} {user} 0 {kernel} {idle} 0 0 0 {stolen} 0 0\n")
     };
-    let each: String = (0..sched::cpu_count()).map(|cpu| line(format!("cpu{cpu}"), sched::cpu_times(cpu))).collect();
+    let each: String = (0..sched::cpu_count())
+        .map(|cpu| line(format!("cpu{cpu}"), sched::cpu_times(cpu)))
+        .collect();
     let boot = clock::boot_time().0 / Nanos::from_secs(1).0;
-    format!("{}{each}btime {boot}\nprocs_running {}\n", line("cpu ".into(), total_times()), sched::busy_tasks())
+    format!(
+        "{}{each}btime {boot}\nprocs_running {}\n",
+        line("cpu ".into(), total_times()),
+        sched::busy_tasks()
+    )
 }
 
 fn memory_info() -> String {

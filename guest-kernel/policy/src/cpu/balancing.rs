@@ -1,0 +1,216 @@
+//! Several CPUs (§6.3).
+//!
+//! A reservation is made on the least loaded CPU and stays there, with all threads of its process.
+//! Every other thread goes where there is most room, and takes its process's place in the line for
+//! reactivation with it.
+
+use alloc::vec::Vec;
+
+use redline_abi::time::Instant;
+
+use super::task::{Status, ThreadState};
+use super::{CpuId, ProcessId, Scheduler, Share, ThreadId};
+use crate::constants::{BALANCE_BATCH, BALANCE_INTERVAL};
+
+impl Scheduler {
+    /// The CPUs, as bits, whose last decision may be out of date because of a call made for
+    /// another. Each should [`stop`](Self::stop) and [`pick`](Self::pick) again.
+    pub fn take_kicks(&mut self) -> u64 {
+        core::mem::take(&mut self.kicks)
+    }
+
+    /// The CPU that a thread runs on, or last did.
+    pub fn cpu(&self, thread: ThreadId) -> CpuId {
+        self.threads[thread].cpu
+    }
+
+    /// The CPUs that a thread may run on, as bits.
+    pub fn affinity(&self, thread: ThreadId) -> u64 {
+        self.threads[thread].affinity
+    }
+
+    /// Confines a thread to `cpus`, of which some must exist. If its reservation is on none of
+    /// them, it goes through admission again. That is refused, and the result false, if other
+    /// threads share the reservation.
+    pub fn set_affinity(&mut self, thread: ThreadId, cpus: u64, now: Instant) -> bool {
+        let process = self.threads[thread].process;
+        let must_leave = self
+            .home(thread)
+            .is_some_and(|home| cpus >> home.0 & 1 == 0);
+        if must_leave && self.processes[process].thread_count > 1 {
+            return false;
+        }
+        self.threads[thread].affinity = cpus;
+        self.processes[process].affinity = cpus;
+        if must_leave {
+            self.give_up_spec(process, now);
+            self.submit(process, now);
+        }
+        self.settle(thread, now);
+        true
+    }
+
+    pub(super) fn kick(&mut self, cpu: CpuId) {
+        self.kicks |= 1 << cpu.0;
+    }
+
+    fn among(&self, cpus: u64) -> impl Iterator<Item = CpuId> + use<> {
+        (0..self.cpus.len())
+            .filter(move |cpu| cpus >> cpu & 1 != 0)
+            .map(CpuId)
+    }
+
+    /// The CPU of the reservation that a thread runs on, if it does.
+    fn home(&self, thread: ThreadId) -> Option<CpuId> {
+        self.reservation_owner(self.threads[thread].process)
+            .map(|owner| self.processes[owner].cpu)
+    }
+
+    /// Chooses the CPU on which a process that has no reservation asks for one.
+    pub(super) fn place(&mut self, process: ProcessId, now: Instant) {
+        let present = self.processes[process].cpu;
+        let allowed = self.among(self.processes[process].affinity);
+        let loads = allowed.map(|cpu| {
+            self.sample_load(cpu, now);
+            (self.cpus[cpu.0].control.load(), cpu != present, cpu)
+        });
+        self.processes[process].cpu = loads.min().map_or(present, |(.., cpu)| cpu);
+    }
+
+    /// Brings the threads of a process that has just been admitted to its CPU.
+    pub(super) fn gather(&mut self, process: ProcessId, now: Instant) {
+        if self.cpus.len() > 1 {
+            for thread in self.processes[process].runnable.members() {
+                self.settle(thread, now);
+            }
+        }
+    }
+
+    /// How crowded the spare time of a CPU is, with so many more threads.
+    fn crowding(&self, cpu: CpuId, more: usize) -> u64 {
+        let cpu = &self.cpus[cpu.0];
+        let spare = (Share::percent(100) - cpu.control.r_load()).max(Share::percent(5));
+        (cpu.fair.len() + more) as u64 * (1 << 40) / u64::from(spare.millionths())
+    }
+
+    fn roomiest(&self, cpus: u64, preferred: CpuId) -> CpuId {
+        self.among(cpus)
+            .min_by_key(|&cpu| (self.crowding(cpu, 1), cpu != preferred))
+            .unwrap_or(preferred)
+    }
+
+    /// Where a blocked thread is to run when it wakes.
+    pub(super) fn choose_cpu(&self, thread: ThreadId) -> CpuId {
+        let (last, affinity) = (self.threads[thread].cpu, self.threads[thread].affinity);
+        let is_free = affinity >> last.0 & 1 != 0 && self.cpus[last.0].fair.len() == 0;
+        self.home(thread).unwrap_or_else(|| {
+            if is_free {
+                last
+            } else {
+                self.roomiest(affinity, last)
+            }
+        })
+    }
+
+    fn is_running(&self, thread: ThreadId) -> bool {
+        self.cpus[self.threads[thread].cpu.0]
+            .running
+            .is_some_and(|stretch| stretch.thread == thread)
+    }
+
+    /// Moves a runnable thread off a CPU where it must not be. One that is running moves when it
+    /// stops.
+    pub(super) fn settle(&mut self, thread: ThreadId, now: Instant) {
+        let (cpu, affinity) = (self.threads[thread].cpu, self.threads[thread].affinity);
+        let misplaced = self
+            .home(thread)
+            .map_or(affinity >> cpu.0 & 1 == 0, |home| home != cpu);
+        match self.threads[thread].state {
+            ThreadState::Runnable { .. } if misplaced && self.is_running(thread) => self.kick(cpu),
+            ThreadState::Runnable { .. } if misplaced => {
+                self.migrate(thread, self.choose_cpu(thread), now)
+            }
+            _ => {}
+        }
+    }
+
+    fn migrate(&mut self, thread: ThreadId, to: CpuId, now: Instant) {
+        let from = self.threads[thread].cpu;
+        self.cpus[from.0]
+            .fair
+            .remove(thread, self.threads[thread].fair);
+        self.enqueue(thread, to, now);
+    }
+
+    /// Puts a thread that is in no fair queue into that of `to`.
+    pub(super) fn enqueue(&mut self, thread: ThreadId, to: CpuId, now: Instant) {
+        let (from, process) = (self.threads[thread].cpu, self.threads[thread].process);
+        self.update_virtual_time(to, now);
+        if from != to {
+            self.threads[thread].cpu = to;
+            self.threads[thread].fair = self.cpus[to.0]
+                .fair
+                .adopt(self.threads[thread].fair, &self.cpus[from.0].fair);
+            match self.processes[process].status {
+                Status::BestEffort => self.processes[process].cpu = to,
+                Status::Waiting { ticket } => {
+                    self.stop_waiting(process, ticket);
+                    self.processes[process].cpu = to;
+                    self.start_waiting(process);
+                }
+                Status::Admitted(_) | Status::Forked { .. } => {}
+            }
+        }
+        self.cpus[to.0]
+            .fair
+            .insert(thread, &mut self.threads[thread].fair);
+        // Best-effort work is no news to a CPU that runs a reservation.
+        if self.home(thread).is_some()
+            || self.cpus[to.0]
+                .running
+                .is_none_or(|stretch| !stretch.is_reserved())
+        {
+            self.kick(to);
+        }
+    }
+
+    /// Evens out the threads of `cpu`, which is about to pick, and the others. It takes some if it
+    /// has none, and now and then, or at once if another CPU is idle, gives some away.
+    pub(super) fn balance(&mut self, cpu: CpuId, now: Instant) {
+        let others = !(1 << cpu.0);
+        let Some(roomiest) = self
+            .among(others)
+            .min_by_key(|&other| self.crowding(other, 1))
+        else {
+            return;
+        };
+        if self.cpus[cpu.0].fair.len() == 0 {
+            for other in self.among(others) {
+                self.shift(other, cpu, now);
+            }
+        } else if now >= self.cpus[cpu.0].next_balance || self.cpus[roomiest.0].fair.len() == 0 {
+            self.cpus[cpu.0].next_balance = now + BALANCE_INTERVAL;
+            self.shift(cpu, roomiest, now);
+        }
+    }
+
+    fn shift(&mut self, from: CpuId, to: CpuId, now: Instant) {
+        let is_worthwhile = |this: &Self| {
+            this.cpus[from.0].fair.len() > 1 && this.crowding(to, 1) < this.crowding(from, 0)
+        };
+        if is_worthwhile(self) {
+            let candidates: Vec<_> = self.cpus[from.0]
+                .fair
+                .members()
+                .take(BALANCE_BATCH)
+                .collect();
+            for thread in candidates {
+                let is_free =
+                    self.home(thread).is_none() && self.threads[thread].affinity >> to.0 & 1 != 0;
+                if is_free && !self.is_running(thread) && is_worthwhile(self) {
+                    self.migrate(thread, to, now);
+                }
+            }
+        }
+    }
+}
