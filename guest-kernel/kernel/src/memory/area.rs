@@ -3,6 +3,7 @@
 use redline_machine::{Page, Permissions};
 
 use super::AddressSpace;
+use super::supply::has_room_for_record;
 use crate::prelude::*;
 
 /// Linux's default `vm.max_map_count`.
@@ -187,9 +188,15 @@ impl Areas {
     /// Fails if there is no room for the few areas that one change can add.
     pub fn check_room(&self) -> Result {
         ensure(
-            self.by_start.len() + 2 <= MOST_AREAS,
+            self.count() + 2 <= MOST_AREAS && has_room_for_record(self.count()),
             ENOMEM.because("too many mappings"),
         )
+    }
+
+    /// Whether taking out `pages` would leave one more area than there is.
+    pub fn would_split(&self, pages: &Range<Page>) -> bool {
+        self.containing(pages.start)
+            .is_some_and(|area| area.pages.start < pages.start && pages.end < area.pages.end)
     }
 
     pub fn containing(&self, page: Page) -> Option<&Area> {

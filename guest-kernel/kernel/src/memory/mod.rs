@@ -9,6 +9,7 @@ mod space;
 mod supply;
 mod swap;
 mod sweep;
+mod teardown;
 mod user;
 pub mod vdso;
 

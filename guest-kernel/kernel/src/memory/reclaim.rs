@@ -1,14 +1,14 @@
 //! Freeing memory: the ladder of §4, and the background reclaimer.
 //!
 //! Any number of tasks may be at it together. They share the hands of the clocks and the writes
-//! that are under way, and hold no lock.
+//! that are under way, and hold a lock only to demote or kill.
 
 use redline_abi::spec::Class;
 use redline_machine::free_frames;
 use redline_policy::memory::{Holder, Offenders, Rung};
 
 use super::supply::{self, SUPPLY};
-use super::{shared, swap};
+use super::{shared, swap, teardown};
 use crate::drivers::block::Urgency;
 use crate::fs::disk::{cache, write_back};
 use crate::prelude::*;
@@ -61,6 +61,7 @@ impl Effort {
     /// Evicts what `rung` allows until it is satisfied. Returns whether it got anywhere.
     async fn evict(&self, rung: Rung) -> bool {
         let before = progress();
+        self.repeat(|| !teardown::help()).await;
         let only = match rung {
             Rung::Protected => offenders().await.largest_interactive(),
             _ => None,
@@ -239,36 +240,44 @@ impl Drop for UrgentWait {
     }
 }
 
-/// Chooses a process, unless another task has meanwhile dealt with the shortage.
-async fn choose(pick: impl Fn(&Offenders<Pid>) -> Option<Pid>) -> Result<Option<Rc<Process>>> {
-    static VERDICTS: Global<Cell<u64>> = Global::new(Cell::new(0));
-    let before = (VERDICTS.get(), free_frames());
-    let pid = pick(&offenders().await).ok_or(ENOMEM)?;
-    if VERDICTS.get() != before.0 || free_frames() > before.1 {
-        return Ok(None);
+/// Has `punish` deal with the process that `pick` chooses, unless there is new hope of memory:
+/// another task was already at this, or some has been freed or is about to be. It is an error if
+/// there is no one to choose.
+async fn sentence(
+    pick: impl Fn(&Offenders<Pid>) -> Option<Pid>,
+    punish: impl AsyncFnOnce(&Process),
+) -> Result {
+    if SUPPLY.verdict.is_held() {
+        SUPPLY.verdict.wait_until_free().await;
+        return Ok(());
     }
-    VERDICTS.set(before.0 + 1);
-    Ok(table::process(pid).ok())
+    let _deciding = SUPPLY.verdict.acquire().await;
+    let free = free_frames();
+    let chosen = pick(&offenders().await);
+    if free_frames() <= free
+        && !teardown::help()
+        && let Ok(process) = table::process(chosen.ok_or(ENOMEM)?)
+    {
+        punish(&process).await;
+    }
+    Ok(())
 }
 
 /// Returns whether to try the lower rungs again.
 async fn demote() -> bool {
-    let chosen = choose(Offenders::to_demote).await;
-    chosen
-        .map(|process| {
-            process
-                .and_then(|process| process.account())
-                .inspect(|account| account.demote())
-        })
-        .is_ok()
+    let demote = async |process: &Process| {
+        if let Some(account) = process.account() {
+            account.demote();
+        }
+    };
+    sentence(Offenders::to_demote, demote).await.is_ok()
 }
 
 async fn kill() -> Result<bool> {
     // Pages that were held when eviction last passed them may have been let go since.
-    if cache::evict_all_unheld().await == 0
-        && let Some(victim) = choose(Offenders::to_kill).await?
-    {
-        process::kill_for_memory(&victim).await;
+    let before = free_frames();
+    if cache::evict_all_unheld().await == 0 && free_frames() <= before {
+        sentence(Offenders::to_kill, process::kill_for_memory).await?;
     }
     Ok(true)
 }

@@ -59,6 +59,11 @@ impl SharedMemory {
             return Ok(());
         }
         swap::read(&slots).await?;
+        // Making room would otherwise begin by dropping what has just been read.
+        let _held: Vec<_> = slots
+            .iter()
+            .map(|slot| swap::resident(slot.slot()))
+            .collect();
         make_room(CLUSTER).await?;
         let mut swapped = self.swapped.borrow_mut();
         for index in index..index + CLUSTER as u64 {

@@ -156,7 +156,9 @@ impl AddressSpace {
 
     pub async fn unmap(&self, pages: Range<Page>) -> Result {
         let _changing = self.changing.acquire().await;
-        self.areas.borrow().check_room()?;
+        if self.areas.borrow().would_split(&pages) {
+            self.areas.borrow().check_room()?;
+        }
         self.remove(pages).await;
         Ok(())
     }
@@ -286,24 +288,6 @@ impl AddressSpace {
     /// About how many frames [`fork`](Self::fork) takes.
     pub fn cost_of_fork(&self) -> usize {
         16 + self.table.borrow().tables() + self.areas.borrow().count() / 16
-    }
-
-    /// Gives up this reference, and frees the memory in steps if it was the last.
-    pub async fn release(self: Rc<Self>) {
-        if Rc::strong_count(&self) == 1 {
-            self.clear().await;
-        }
-    }
-
-    /// Frees all memory. No program may run here again.
-    pub async fn clear(&self) {
-        while let Some(area) = self.first_area_in(EVERYTHING) {
-            self.areas.borrow_mut().remove(area.pages);
-            checkpoint().await;
-        }
-        while !self.table.borrow_mut().clear_some() {
-            checkpoint().await;
-        }
     }
 
     fn is_free(&self, pages: Range<Page>) -> bool {

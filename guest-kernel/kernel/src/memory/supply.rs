@@ -14,7 +14,7 @@ use crate::fs::disk::cache;
 use crate::fs::pipe;
 use crate::prelude::*;
 use crate::process::{Pid, table};
-use crate::sched::{self, Claim, WaitQueue};
+use crate::sched::{self, Claim, Lock, WaitQueue};
 
 /// How far a system call that asks for no frames may dip below its class's level.
 const OVERDRAFT: usize = 96;
@@ -27,6 +27,8 @@ pub(super) struct Supply {
     /// How many interactive tasks are waiting for frames. Best-effort ones get none meanwhile.
     pub urgent_waiters: Cell<usize>,
     pub urgent_done: WaitQueue,
+    /// Held while a process is chosen and demoted or killed, so that one shortage has one victim.
+    pub verdict: Lock,
     /// When an interactive task last found free memory short.
     pub last_urgent: Cell<Option<Instant>>,
 }
@@ -40,6 +42,7 @@ pub(super) fn init(mechanisms: Mechanisms) {
         reclaimed: Cell::new(0),
         urgent_waiters: Cell::new(0),
         urgent_done: WaitQueue::new(),
+        verdict: Lock::default(),
         last_urgent: Cell::new(None),
     });
 }
@@ -131,6 +134,19 @@ pub fn has_room_for_task(cost: usize, privileged: bool) -> bool {
         (4, MARGIN + total_frames() / 32)
     };
     fixed + cost < total_frames() * eighths / 8 && available() + swap::free_slots() > cost + margin
+}
+
+/// Whether a process that has `held` records of some kind may have more. The heap that they take
+/// never shrinks, so hoarders get a quarter of memory between them, and the others a little more
+/// than [`has_room_for_task`] gives.
+pub(super) fn has_room_for_record(held: usize) -> bool {
+    const MODEST: usize = 256;
+    let sixteenths = match Claim::current().class() {
+        _ if held > MODEST => 4,
+        Class::BestEffort => 9,
+        Class::Interactive => 11,
+    };
+    heap_frames() - heap_spare_frames() < total_frames() * sixteenths / 16
 }
 
 /// Makes sure that so many frames are free, as they stay until the next `await`. It fails only if
