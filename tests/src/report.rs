@@ -14,6 +14,7 @@ pub struct Report {
     pub stolen_ms: f64,
     pub display_flushes: u64,
     pub unknown_syscalls: Vec<UnknownSyscall>,
+    pub out_of_memory: Vec<Victim>,
     pub kernel_disk: DiskUse,
     pub processes: Vec<Process>,
 }
@@ -25,9 +26,16 @@ pub struct UnknownSyscall {
 }
 
 #[derive(Debug, Deserialize)]
+pub struct Victim {
+    pub path: String,
+}
+
+#[derive(Debug, Deserialize)]
 pub struct Process {
     pub path: String,
+    pub started_ms: f64,
     pub exit_status: Option<u8>,
+    pub signal: Option<u8>,
     pub class: String,
     pub spec: Option<Spec>,
     pub cpu_ms: f64,
@@ -36,8 +44,23 @@ pub struct Process {
     pub deadline_misses: u64,
     pub wakeup_latency_us: Latency,
     pub class_changes: Vec<ClassChange>,
+    pub memory: MemoryUse,
     pub disk: DiskUse,
     pub fsync: Fsync,
+}
+
+#[derive(Debug, Deserialize)]
+pub struct MemoryUse {
+    pub resident_pages: u64,
+    pub peak_resident_pages: u64,
+    pub protected_pages: u64,
+    pub protected_cache_pages: u64,
+    pub swapped_pages: u64,
+    pub reclaimed_pages: u64,
+    pub minor_faults: u64,
+    pub major_faults: u64,
+    pub reserve_pages: u64,
+    pub speed_bumps: u64,
 }
 
 #[derive(Debug, Deserialize)]
@@ -72,6 +95,7 @@ pub struct Latency {
 
 #[derive(Debug, Deserialize)]
 pub struct ClassChange {
+    pub at_ms: f64,
     pub class: String,
     pub reason: String,
     pub load: f64,

@@ -7,5 +7,8 @@ mod disk;
 mod display;
 mod failures;
 mod linux;
+mod memory;
 mod monitor;
+mod out_of_memory;
 mod scheduling;
+mod swap;

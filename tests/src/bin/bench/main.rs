@@ -6,6 +6,7 @@
 
 mod cpu;
 mod disk;
+mod memory;
 
 use std::env;
 use std::process::ExitCode;
@@ -15,7 +16,7 @@ const KERNELS: [(&str, bool); 2] = [("Redline", false), ("`--disable all`", true
 
 fn main() -> ExitCode {
     let names: Vec<String> = env::args().skip(1).collect();
-    let all = || cpu::names().chain(disk::names());
+    let all = || cpu::names().chain(memory::names()).chain(disk::names());
     if names == ["--list"] {
         all().for_each(|name| println!("{name}"));
         return ExitCode::SUCCESS;
@@ -30,6 +31,10 @@ fn main() -> ExitCode {
     let mut all_met = true;
     if cpu::names().any(wanted) {
         all_met &= cpu::run(&wanted);
+        println!();
+    }
+    if memory::names().any(wanted) {
+        all_met &= memory::run(&wanted);
         println!();
     }
     if disk::names().any(wanted) {

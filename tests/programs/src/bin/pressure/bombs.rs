@@ -1,0 +1,81 @@
+//! Bombs made of the kernel's own memory, which cannot go to swap. Each asks for more than there is.
+
+use std::thread::sleep;
+use std::time::Duration;
+
+use libc::*;
+use redline_test_programs::{Errno, PAGE, now, poke, sys};
+
+use crate::region::Region;
+use crate::system::{quit, total_pages, try_fork};
+
+/// A bomb that the test fails to end stops by itself after this long.
+const FUSE: Duration = Duration::from_secs(240);
+
+/// Makes a page table for each page that it touches.
+pub fn tables() {
+    const PAGES_PER_TABLE: usize = 512;
+    let region = Region::private(total_pages() * PAGES_PER_TABLE);
+    for table in 0..total_pages() {
+        poke(region.address + table * PAGES_PER_TABLE * PAGE, 1);
+    }
+}
+
+/// Cuts a mapping into as many as it may, and then forks copies of them all.
+pub fn areas() {
+    let region = Region::private(1 << 18);
+    let cut = |page| sys!(SYS_munmap, region.address + page * PAGE, PAGE);
+    let refusal = (1..region.pages)
+        .step_by(2)
+        .find_map(|page| cut(page).err());
+    assert_eq!(refusal.map(|Errno(_, number)| number), Some(ENOMEM));
+    // It can still give one back.
+    cut(0).unwrap();
+    chain(|| {});
+}
+
+/// Fills pipes, in as many processes as it takes.
+pub fn pipes() {
+    let data = [1u8; 16 * PAGE];
+    chain(|| {
+        let mut ends = [0; 2];
+        // The pipes that it inherited stay open in its parent.
+        _ = sys!(SYS_close_range, 3, u32::MAX, 0);
+        while sys!(SYS_pipe2, &raw mut ends, O_NONBLOCK).is_ok() {
+            _ = sys!(SYS_write, ends[1], data.as_ptr(), data.len());
+        }
+    });
+}
+
+/// Runs `body` in a line of descendants, each of which waits for the next, until no more are allowed.
+fn chain(body: impl Fn()) {
+    for _ in 0..total_pages() {
+        body();
+        match try_fork() {
+            Ok(0) => {}
+            Ok(child) => {
+                sys!(SYS_wait4, child, 0, 0, 0).unwrap();
+                return;
+            }
+            Err(Errno(_, number)) => return println!("refused with {number}"),
+        }
+    }
+}
+
+/// Every process forks for ever. The first prints its group and the error when it is refused.
+pub fn forks() {
+    sys!(SYS_setpgid, 0, 0).unwrap();
+    let (mut announcer, end) = (true, now() + FUSE);
+    while now() < end {
+        match try_fork() {
+            Ok(pid) => announcer &= pid != 0,
+            Err(Errno(_, number)) => {
+                if std::mem::take(&mut announcer) {
+                    println!("{} {number}", std::process::id());
+                }
+                sleep(Duration::from_millis(500));
+            }
+        }
+    }
+    quit();
+}

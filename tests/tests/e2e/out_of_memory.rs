@@ -1,0 +1,69 @@
+//! When memory and swap are both gone.
+
+use redline_tests::{Guest, busybox};
+
+use crate::memory::{guest, run};
+
+const SIGKILL: u8 = 9;
+
+/// The programs that were killed, in order.
+fn killed(guest: &Guest) -> Vec<String> {
+    let victims = guest.report().out_of_memory.into_iter();
+    victims.map(|victim| victim.path).collect()
+}
+
+#[test]
+fn the_largest_best_effort_process_is_killed_whoever_asks() {
+    for (swap, large, last) in [("0", 14, 12), ("8M", 18, 16)] {
+        let guest = guest("32M", "").option("--swap", swap);
+        let line = format!("/a hold=2 [ /b hold={large} [ /c hold={last} check ] ] sleep=1 check");
+        let finished = guest.run(&line.split(' ').collect::<Vec<_>>()).expect(0);
+        assert_eq!(killed(&guest), ["/b"], "with {swap} of swap");
+        assert_eq!(guest.report().process("/b").signal, Some(SIGKILL));
+        assert!(finished.stderr.contains("/b"), "{finished}");
+    }
+}
+
+#[test]
+fn an_interactive_process_is_killed_only_last() {
+    for swap in ["0", "8M"] {
+        let guest = guest(
+            "24M",
+            "/a:Iact:5:100:-\n/c:Iact:5:100:-\n/bin/busybox:Iact:5:100:I\n/b:BE",
+        );
+        let guest = guest
+            .file(&busybox(), "/bin/busybox")
+            .option("--swap", swap);
+        guest
+            .shell("/b hold=1 [ /c hold=64 ] | cat; /a check")
+            .expect(0);
+        assert_eq!(killed(&guest), ["/b", "/c"], "with {swap} of swap");
+    }
+}
+
+#[test]
+fn bombs_of_kernel_memory_harm_only_themselves() {
+    for bomb in ["tables", "areas", "pipes"] {
+        let guest = guest("16M", "/a:Iact:5:100:R");
+        run(
+            &guest,
+            &format!("/a hold=1 [ /b {bomb} ] check [ /c hold=2 check ]"),
+        );
+        let killed = killed(&guest);
+        assert!(killed.iter().all(|path| path == "/b"), "{bomb}: {killed:?}");
+        assert!(bomb != "tables" || killed.len() == 1);
+        assert_eq!(guest.report().process("/c").exit_status, Some(0), "{bomb}");
+    }
+}
+
+#[test]
+fn an_endless_fork_bomb_is_refused_and_a_shell_can_still_kill_it() {
+    const EAGAIN: &str = "11";
+    let guest = guest("24M", "/bin/busybox:Iact:20:100:I\n/b:BE").file(&busybox(), "/bin/busybox");
+    // `cat` ends when the last process of the bomb has.
+    let script =
+        "/b forks | { read group error; /bin/busybox kill -KILL -$group && cat && echo $error; }";
+    assert_eq!(guest.shell(script).expect(0).text().trim(), EAGAIN);
+    assert_eq!(killed(&guest), [""; 0]);
+    assert!(guest.report().all("/b").count() > 20);
+}
