@@ -11,7 +11,8 @@ pub struct Experiment {
 /// What is measured.
 #[derive(Clone, Copy)]
 pub enum Probe {
-    /// The player at 5:30, on a clip so long that every frame comes from the disk.
+    /// The player at 5:30, on a clip so long that every frame comes from the disk. The hog starts
+    /// a second after it.
     Player { seconds: u32 },
     /// An editor at 5:100 that saves 30 KB with `fsync` so many times.
     Saves { count: u32 },
@@ -63,7 +64,7 @@ const fn on_hdd(name: &'static str, probe: Probe, hog: Hog) -> Experiment {
 pub const EXPERIMENTS: &[Experiment] = &[
     on_hdd(
         "disk-player-9-readers",
-        Probe::Player { seconds: 17 },
+        Probe::Player { seconds: 20 },
         READERS,
     ),
     on_hdd("disk-save-2-writers", Probe::Saves { count: 15 }, REWRITERS),

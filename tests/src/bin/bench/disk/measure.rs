@@ -15,8 +15,6 @@ use tempfile::TempDir;
 use super::experiments::{Experiment, Probe};
 
 const MIB: usize = 1 << 20;
-/// Seconds for the hog to fill the queues before the probe starts.
-const HEAD_START: u32 = 2;
 /// The shell is interactive, so that it starts each program when it should.
 const TABLE: &str = "\
 /bin/busybox:Iact:2:20:I
@@ -37,7 +35,7 @@ pub struct Measurement {
     pub probe: Option<(String, bool)>,
     pub rate: f64,
     pub slowest_rate: f64,
-    /// Whether the probe began under the full load.
+    /// Whether the probe ran under the full load.
     pub valid: bool,
     pub stolen_percent: f64,
 }
@@ -97,13 +95,15 @@ impl<'a> Workload<'a> {
         if control {
             guest = guest.option("--disable", "all");
         }
-        let probe = match self.experiment.probe {
-            Probe::Player { seconds } => format!("player --stats --duration {seconds} clip.avi"),
-            Probe::Saves { count } => format!("save text {count}"),
-            Probe::ControlRate | Probe::HostRate => "true".into(),
+        let hog = format!("disk-hog {}", self.hog_arguments().join(" "));
+        let script = match self.experiment.probe {
+            // The player goes first, or under the control it might not load before the hog ends.
+            Probe::Player { seconds } => {
+                format!("player --stats --duration {seconds} clip.avi & sleep 1; {hog} && wait $!")
+            }
+            Probe::Saves { count } => format!("{hog} & sleep 2; save text {count} && wait $!"),
+            Probe::ControlRate | Probe::HostRate => hog,
         };
-        let hog = self.hog_arguments().join(" ");
-        let script = format!("disk-hog {hog} & sleep {HEAD_START}; {probe} && wait $!");
         let finished = guest.shell(&script).expect(0);
         let (report, Hog { tasks }) = (guest.report(), finished.json());
 
@@ -137,10 +137,9 @@ impl<'a> Workload<'a> {
                 // A task that needed the whole run for its first chunk was starved.
                 let chunk = u64::from(self.experiment.hog.chunk_mib.unwrap_or(1)) << 20;
                 let all_progress = tasks.iter().all(|task| task.bytes > chunk);
-                // The control's player may be so slow to start that it outlasts the hog.
-                let covered = loaded.contains(&(played.started + f64::from(seconds)));
-                let on_target = percent >= 99.5 && all_progress && covered;
-                (Some((result, on_target)), loaded.contains(&played.started))
+                let covered = loaded.start < played.started + 2.0
+                    && loaded.contains(&(played.started + f64::from(seconds)));
+                (Some((result, percent >= 99.5 && all_progress)), covered)
             }
             Probe::Saves { .. } => {
                 let Saves { save_ms, save_at } = finished.json();
