@@ -204,7 +204,7 @@ fn out_of_memory_warning(records: &Records) -> Option<String> {
         count => format!(" and {count} more"),
     };
     Some(format!(
-        "the guest ran out of memory and killed {} (process {pid}){others}; raise --memory",
+        "the guest ran out of memory and killed {} (process {pid}){others}; raise --memory or --swap",
         printable(path)
     ))
 }

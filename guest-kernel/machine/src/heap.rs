@@ -1,6 +1,8 @@
 //! The kernel's heap. It is a range of addresses that grows by single frames, so no allocation
 //! depends on finding adjacent ones, and TLSF makes every call take constant time.
 
+#![cfg_attr(not(feature = "runtime"), allow(dead_code))]
+
 use core::alloc::{GlobalAlloc, Layout};
 use core::cell::RefCell;
 use core::ptr::{self, NonNull};
@@ -77,7 +79,6 @@ fn map_page(address: usize) -> Option<()> {
     Some(())
 }
 
-#[cfg_attr(not(feature = "runtime"), expect(dead_code))]
 pub struct Allocator;
 
 // SAFETY: TLSF hands out disjoint, aligned blocks of memory that stays mapped.

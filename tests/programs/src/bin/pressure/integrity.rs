@@ -31,12 +31,15 @@ pub fn run(name: &str) {
         let names = ["MemFree", "Cached", "Slab", "PageTables"];
         (meminfo(&["SwapFree"]), meminfo(&names))
     };
+    // Just after boot the kernel can hold a few pages for a moment, and these would hide a leak.
     spare();
+    sleep(Duration::from_millis(100));
     let before = spare();
     Child::spawn(case).join();
     // Writes to swap may still be under way.
     let deadline = now() + Duration::from_secs(20);
-    while spare() != before {
+    let is_back = |(swap, memory)| swap == before.0 && memory >= before.1;
+    while !is_back(spare()) {
         assert!(
             now() < deadline,
             "{:?} KiB of swap and memory, from {before:?}",
