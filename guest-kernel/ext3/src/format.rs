@@ -117,7 +117,14 @@ pub struct Superblock {
     pub journal_inode: U32,
     pub journal_device: U32,
     pub last_orphan: U32,
-    _rest: [u8; 788],
+    _hashing: [u8; 17],
+    /// 1 if `journal_pointers` and `journal_size` are a copy of the journal's inode.
+    pub journal_backup: u8,
+    _defaults: [u8; 14],
+    pub journal_pointers: Pointers,
+    /// The high word, then the low.
+    pub journal_size: [U32; 2],
+    _rest: [u8; 688],
 }
 
 /// One for each group of blocks, in a table that starts in the block after the superblock.

@@ -90,6 +90,7 @@ errors! {
     ESPIPE "the file has no positions",
     ESRCH "no such process",
     ETIMEDOUT "timed out",
+    ETXTBSY "a program cannot be run and written to at once",
     EXDEV "they are on different file systems",
 }
 

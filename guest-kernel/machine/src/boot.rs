@@ -20,7 +20,6 @@ pub struct Boot {
 /// # Safety
 ///
 /// Call it once, first, in the state that `boot.s` leaves.
-#[cfg_attr(not(feature = "runtime"), expect(dead_code))]
 pub(crate) unsafe fn init() -> Boot {
     // SAFETY: the monitor wrote the block at this mapped address.
     let block = unsafe { (BOOT_BLOCK as *const BootBlock).read() };

@@ -8,6 +8,10 @@
 //! time. It works only inside the guest.
 
 #![no_std]
+#![cfg_attr(
+    not(feature = "runtime"),
+    allow(dead_code, reason = "only the runtime boots and allocates")
+)]
 
 extern crate alloc;
 

@@ -25,6 +25,7 @@ impl<S> Plan<'_, S> {
             uuid,
             next_block: 0,
             inodes: Vec::new(),
+            journal: (Pointers::new_zeroed(), 0),
             folders: vec![0; self.geometry.groups() as usize],
         };
         for file in &self.files {
@@ -47,6 +48,8 @@ struct Writer<'a, K> {
     inodes: Vec<u8>,
     /// How many folders each group has.
     folders: Vec<u16>,
+    /// The journal's pointers and size, of which the superblock has a copy.
+    journal: (Pointers, u32),
 }
 
 impl<K> Writer<'_, K> {
@@ -86,6 +89,9 @@ impl<K> Writer<'_, K> {
         let mut pointers = self.write_tables(&blocks)?;
         if let Data::Inline(bytes) = file.data {
             pointers.as_mut_bytes()[..bytes.len()].copy_from_slice(bytes);
+        }
+        if let Data::Journal(_) = file.data {
+            self.journal = (pointers, file.data.size() as u32);
         }
         self.add_inode(file, pointers);
         Ok(())
@@ -183,7 +189,7 @@ impl<K> Writer<'_, K> {
     where
         K: Sink<S>,
     {
-        let mut superblock = superblock(self.geometry, descriptors, self.uuid);
+        let mut superblock = superblock(self.geometry, descriptors, self.uuid, self.journal);
         for group in (0..self.geometry.groups()).filter(|&group| Geometry::has_superblock(group)) {
             let start = group * BLOCKS_PER_GROUP;
             superblock.group.set(group as u16);
@@ -204,7 +210,12 @@ fn bitmap(total: u32, free: u32) -> Vec<u8> {
     bytes
 }
 
-fn superblock(geometry: Geometry, descriptors: &[GroupDescriptor], uuid: [u8; 16]) -> Superblock {
+fn superblock(
+    geometry: Geometry,
+    descriptors: &[GroupDescriptor],
+    uuid: [u8; 16],
+    (journal_pointers, journal_size): (Pointers, u32),
+) -> Superblock {
     const CLEAN: u16 = 1;
     const REMOUNT_READ_ONLY: u16 = 2;
     let free_blocks = descriptors.iter().map(|d| u32::from(d.free_blocks)).sum();
@@ -231,6 +242,9 @@ fn superblock(geometry: Geometry, descriptors: &[GroupDescriptor], uuid: [u8; 16
     new.first_inode.set(format::FIRST_INODE);
     new.inode_size.set(INODE_SIZE as u16);
     new.journal_inode.set(format::JOURNAL_INODE);
+    new.journal_backup = 1;
+    new.journal_pointers = journal_pointers;
+    new.journal_size[1].set(journal_size);
     new.compat.set(format::COMPAT_HAS_JOURNAL);
     new.incompat.set(format::INCOMPAT_FILETYPE);
     new.ro_compat = (format::RO_COMPAT_SPARSE_SUPER | format::RO_COMPAT_LARGE_FILE).into();

@@ -32,7 +32,9 @@ impl Place {
 
     pub async fn link(self: &Rc<Self>, name: &[u8], target: &Self) -> Result {
         self.check_new(name).await?;
-        ensure(target.kind() != Kind::Folder, EPERM)?;
+        if target.kind() == Kind::Folder {
+            return Err(self.child(name).await.map_or(EPERM, |_| EEXIST));
+        }
         ensure(target.node.metadata().links > 0, ENOENT)?;
         self.on_disk()
             .map_err(|_| EXDEV)?

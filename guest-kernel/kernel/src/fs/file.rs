@@ -45,6 +45,8 @@ pub struct File {
     /// What reads and writes go to. It is the place's node unless opening gave another.
     pub node: Rc<dyn Node>,
     pub access: Access,
+    /// Keeps a file that is open for writing from being run.
+    pub writing: RefCell<Option<Rc<super::Purpose>>>,
     flags: Cell<u32>,
     pub position: Cell<u64>,
     /// Held through a transfer that uses the position of a regular file.
@@ -82,6 +84,7 @@ impl File {
             flags: Cell::new(flags & LASTING),
             position: Cell::new(0),
             moving: Lock::default(),
+            writing: RefCell::new(None),
         })
     }
 

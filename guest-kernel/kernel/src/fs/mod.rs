@@ -12,6 +12,7 @@ mod place;
 mod proc;
 mod table;
 mod transfer;
+mod usage;
 
 pub use file::{Access, File};
 pub use node::{Entry, Events, Kind, Link, Metadata, Node, Volume, VolumeUsage, timestamp};
@@ -19,3 +20,4 @@ pub use path::{MOST_LINKS, absolute, resolve, resolve_folder, resolve_parent};
 pub use place::{Place, mount_root, root};
 pub use table::{Fd, FileTable};
 pub use transfer::{Segment, Transfer};
+pub use usage::{Purpose, Use};

@@ -38,6 +38,7 @@ pub async fn exec(thread: &Thread, mut invocation: Invocation) -> Result {
     }
     let mut names = Vec::new();
     let (place, program) = find_program(process, &mut invocation, &mut names).await?;
+    let running = place.use_for(fs::Purpose::Running)?;
     let loader = match program.loader().await? {
         Some(path) => Some(open_loader(process, &path).await?),
         None => None,
@@ -56,6 +57,7 @@ pub async fn exec(thread: &Thread, mut invocation: Invocation) -> Result {
     process.usage.set(process.usage());
     let old_space = process.space.replace(Some(space));
     process.program.replace(Some(place));
+    process.running.replace(Some(running));
     process.signals.reset_handlers();
     thread.signals.forget_stack();
     thread.context.replace(context);
@@ -120,6 +122,7 @@ async fn open_executable(process: &Process, path: &[u8]) -> Result<(Rc<Place>, V
         metadata.mode & 0o111 != 0,
         EACCES.because("it has no execute permission"),
     )?;
+    place.use_for(fs::Purpose::Running)?;
     let mut head = vec![0; HEAD_SIZE];
     let len = place.node.read_at(0, &mut head).await?;
     head.truncate(len);

@@ -90,6 +90,7 @@ async fn end_process(process: &Rc<Process>) {
     process.family.abandon_children().await;
     process.close_account();
     process.program.take();
+    process.running.take();
     process.workdir.replace(crate::fs::root());
     crate::fs::disk::release_orphans().await;
     process.announce(Event::Ended(exit));

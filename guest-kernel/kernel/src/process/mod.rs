@@ -41,6 +41,8 @@ pub struct Process {
     account: RefCell<Option<Rc<Account>>>,
     space: RefCell<Option<Rc<AddressSpace>>>,
     pub program: RefCell<Option<Rc<Place>>>,
+    /// Keeps its program from being written to.
+    running: RefCell<Option<Rc<crate::fs::Purpose>>>,
     pub files: FileTable,
     pub workdir: RefCell<Rc<Place>>,
     pub umask: Cell<u32>,

@@ -37,6 +37,7 @@ async fn set_size(place: &Place, size: i64) -> Result {
 pub async fn truncate(thread: &Thread, path: UserPtr<u8>, size: i64) -> Result {
     let place = find(thread, Fd::WORKDIR, path, 0).await?;
     ensure(place.kind() != Kind::Folder, EISDIR)?;
+    let _writing = place.use_for(fs::Purpose::Writing)?;
     set_size(&place, size).await
 }
 

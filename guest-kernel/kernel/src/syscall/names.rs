@@ -3,7 +3,7 @@
 use redline_ext3::{NewNode, RenameMode};
 
 use super::descriptors::install;
-use crate::fs::{self, Access, Fd, File, Kind, Link, Place};
+use crate::fs::{self, Access, Fd, File, Kind, Link, Place, Purpose};
 use crate::memory::UserPtr;
 use crate::prelude::*;
 use crate::process::Thread;
@@ -160,6 +160,10 @@ pub async fn open(
     let changes = Access::from_open_flags(flags).contains(Access::WRITE)
         || has(linux::O_CREAT)
         || has(linux::O_TRUNC);
+    let writes = Access::from_open_flags(flags).contains(Access::WRITE);
+    let writing = (writes || has(linux::O_TRUNC))
+        .then(|| place.use_for(Purpose::Writing))
+        .transpose()?;
     match place.kind() {
         Kind::Folder if has(linux::O_TMPFILE) => return Err(EOPNOTSUPP),
         Kind::Folder => ensure(!changes, EISDIR)?,
@@ -172,11 +176,9 @@ pub async fn open(
         }
         _ => {}
     }
-    install(
-        thread,
-        File::open(place, flags | linux::O_LARGEFILE).await?,
-        flags,
-    )
+    let file = File::open(place, flags | linux::O_LARGEFILE).await?;
+    file.writing.replace(writing.filter(|_| writes));
+    install(thread, file, flags)
 }
 
 pub async fn readlink(

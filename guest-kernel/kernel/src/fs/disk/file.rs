@@ -84,6 +84,10 @@ impl DiskFile {
         Ok(true)
     }
 
+    pub fn usage(&self) -> &fs::Use {
+        &self.0.usage
+    }
+
     pub async fn set_attributes(&self, attributes: Attributes) -> Result {
         self.0
             .store(Attributes {

@@ -20,6 +20,7 @@ pub(super) struct Inode {
     /// The transaction with the last change that its data cannot be read back without.
     pub needs: Cell<TransactionId>,
     pub file: RefCell<Weak<DiskFile>>,
+    pub usage: fs::Use,
 
     pub pages: RefCell<BTreeMap<u64, Page>>,
     /// By class.
@@ -70,6 +71,7 @@ impl Inode {
             written_at: Cell::new(None),
             needs: Cell::new(VOLUME.running()),
             file: RefCell::default(),
+            usage: fs::Use::default(),
             pages: RefCell::default(),
             unsent: Default::default(),
             batches: RefCell::default(),
