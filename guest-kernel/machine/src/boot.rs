@@ -20,7 +20,6 @@ pub struct Boot {
 /// # Safety
 ///
 /// Call it once, first, in the state that `boot.s` leaves.
-#[cfg_attr(not(feature = "runtime"), expect(dead_code))]
 pub(crate) unsafe fn init() -> Boot {
     // SAFETY: the monitor wrote the block at this mapped address.
     let block = unsafe { (BOOT_BLOCK as *const BootBlock).read() };
@@ -62,7 +61,6 @@ pub fn start_other_cpus(main: fn() -> !) {
     }
 }
 
-#[cfg_attr(not(feature = "runtime"), expect(dead_code))]
 pub(crate) extern "C" fn other_main(cpu: u32) -> ! {
     smp::lock(cpu as usize);
     OTHER_MAIN()

@@ -13,6 +13,7 @@ mod place;
 mod proc;
 mod table;
 mod transfer;
+mod usage;
 
 pub use devices::character_device;
 pub use file::{Access, File};
@@ -24,3 +25,4 @@ pub use place::{Place, mount_root, root};
 pub use proc::parse_number;
 pub use table::{Fd, FileTable};
 pub use transfer::{Segment, Transfer};
+pub use usage::{Purpose, Use};

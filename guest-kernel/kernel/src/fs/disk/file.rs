@@ -106,6 +106,10 @@ impl DiskFile {
         Ok(true)
     }
 
+    pub fn usage(&self) -> &fs::Use {
+        &self.inode.usage
+    }
+
     pub async fn set_attributes(&self, attributes: Attributes) -> Result {
         self.inode
             .store(Attributes {
