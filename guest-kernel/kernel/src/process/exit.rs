@@ -97,13 +97,13 @@ async fn end_process(process: &Rc<Process>) {
     crate::terminal::end_session(process).await;
     process.files.close_where(|_, _| true).await;
     process.note_last_memory();
-    cache::unprotect_all(process.pid).await;
     if let Some(space) = process.replace_space(None) {
         process.changed.wake_all();
         space.release().await;
     }
     process.family.abandon_children().await;
     process.close_account();
+    cache::unprotect_all(process.pid).await;
     process.program.take();
     process.running.take();
     process.workdir.replace(crate::fs::root());

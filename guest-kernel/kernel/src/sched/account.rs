@@ -69,6 +69,7 @@ pub struct Account {
     pid: Option<Pid>,
     reserve_budget: Cell<Budget>,
     from_reserve: Cell<u64>,
+    closed: Cell<bool>,
 }
 
 impl Account {
@@ -97,6 +98,7 @@ impl Account {
             pid,
             reserve_budget: Cell::default(),
             from_reserve: Cell::new(0),
+            closed: Cell::new(false),
         })
     }
 
@@ -105,7 +107,11 @@ impl Account {
         scheduler().exec(self.id, spec, now());
     }
 
+    /// What goes on after its process has ended is no one's.
     pub fn claim(&self) -> Claim {
+        if self.closed.get() {
+            return Claim::default();
+        }
         Claim {
             pid: self.pid,
             spec: scheduler().interactive_spec(self.id),
@@ -140,6 +146,7 @@ impl Account {
     pub fn close(&self) -> CpuUse {
         report_class_changes();
         PIDS.borrow_mut().remove(&self.id);
+        self.closed.set(true);
         self.usage()
     }
 

@@ -17,6 +17,6 @@ pub use load::{busy_tasks, load_averages};
 pub use lock::{Held, Lock};
 pub use redline_machine::cpu_count;
 pub use redline_policy::cpu::Stop;
-pub use task::{Task, spawn_kernel_task};
+pub use task::{Task, detach, spawn_kernel_task};
 pub use timer::{Schedule, Timer, sleep};
 pub use wait::{Listener, WaitQueue};

@@ -2,6 +2,7 @@
 
 use core::cell::OnceCell;
 use core::pin::Pin;
+use core::task::{Context, Waker};
 
 use redline_abi::spec::Class;
 use redline_policy::cpu::{Stop, ThreadId};
@@ -128,6 +129,23 @@ impl Task {
     /// Returns whether the scheduler allows it.
     pub fn set_affinity(self, cpus: u64) -> bool {
         scheduler().set_affinity(self.0, cpus, now())
+    }
+}
+
+/// Runs `future` for now. If it has to wait it goes on as a task of its own with the same account,
+/// and the caller does not wait for it. It must hold no lock.
+pub fn detach(future: impl Future<Output = ()> + 'static) {
+    let mut future = Box::pin(future);
+    if future
+        .as_mut()
+        .poll(&mut Context::from_waker(Waker::noop()))
+        .is_pending()
+    {
+        let task = Task::current();
+        let account = task
+            .with_work(|work| work.account.clone())
+            .expect("a running task has work");
+        task.sibling().start(account, future);
     }
 }
 

@@ -23,6 +23,7 @@ pub(super) struct Inode {
     pub usage: fs::Use,
 
     pub pages: RefCell<BTreeMap<u64, Page>>,
+    pub reading_ahead: Cell<bool>,
     /// By class.
     pub unsent: [Unsent; 2],
     /// Those on their way to the disk, oldest first.
@@ -73,6 +74,7 @@ impl Inode {
             file: RefCell::default(),
             usage: fs::Use::default(),
             pages: RefCell::default(),
+            reading_ahead: Cell::new(false),
             unsent: Default::default(),
             batches: RefCell::default(),
             burst: Cell::new(0),

@@ -8,7 +8,7 @@ use crate::drivers::block::{self, Direction, MOST_BUFFERS, Piece, SECTOR, Urgenc
 use crate::fs::Transfer;
 use crate::memory::{self, Touch};
 use crate::prelude::*;
-use crate::sched::checkpoint;
+use crate::sched::{self, checkpoint};
 
 /// How many pages are read together.
 const WINDOW: u64 = 64;
@@ -164,23 +164,35 @@ impl Inode {
 
     /// A reader that gets well into a window will want the next ones. They are asked for
     /// half of the way at a time, which makes for long transfers.
-    async fn read_ahead(self: &Rc<Self>, index: u64) {
+    fn read_ahead(self: &Rc<Self>, index: u64) {
         let window = index / WINDOW;
-        let is_missing =
-            |window: u64| window * WINDOW < self.page_count() && !self.is_cached(window * WINDOW);
-        if index % (WINDOW / 4) == 1
-            && (is_missing(window + 1) || is_missing(window + WINDOWS_AHEAD / 2))
-        {
-            for ahead in (window + 1..=window + WINDOWS_AHEAD).filter(|&ahead| is_missing(ahead)) {
+        let is_missing = |inode: &Self, window: u64| {
+            window * WINDOW < inode.page_count() && !inode.is_cached(window * WINDOW)
+        };
+        let is_due = index % (WINDOW / 4) == 1
+            && [1, WINDOWS_AHEAD / 2]
+                .iter()
+                .any(|ahead| is_missing(self, window + ahead));
+        if !is_due || self.reading_ahead.replace(true) {
+            return;
+        }
+        // Finding the blocks may take the disk too, which must not hold the reader up.
+        let inode = self.clone();
+        sched::detach(async move {
+            for ahead in
+                (window + 1..=window + WINDOWS_AHEAD).filter(|&ahead| is_missing(&inode, ahead))
+            {
                 // Whoever comes to need the pages hears of any error.
-                if Box::pin(self.load(ahead * WINDOW..(ahead + 1) * WINDOW, false))
+                if inode
+                    .load(ahead * WINDOW..(ahead + 1) * WINDOW, false)
                     .await
                     .is_err()
                 {
                     break;
                 }
             }
-        }
+            inode.reading_ahead.set(false);
+        });
     }
 
     pub async fn read(self: &Rc<Self>, transfer: &mut Transfer<'_>) -> Result {
@@ -190,7 +202,7 @@ impl Inode {
         {
             let index = transfer.position / PAGE;
             transfer.give(&frame, range).await?;
-            self.read_ahead(index).await;
+            self.read_ahead(index);
         }
         Ok(())
     }
