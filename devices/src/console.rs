@@ -5,7 +5,7 @@ use std::io::{self, Read, Write};
 use virtio_bindings::virtio_ids::VIRTIO_ID_CONSOLE;
 
 use crate::queue::{Request, Server};
-use crate::{Device, Service};
+use crate::{Config, Device, Service};
 
 const BUFFER_SIZE: usize = 64 << 10;
 /// Columns, rows, ports and the emergency register, none of which is offered.
@@ -26,7 +26,7 @@ pub fn console(input: Option<Box<dyn Read + Send>>, output: Box<dyn Write + Send
         name: "console",
         id: VIRTIO_ID_CONSOLE,
         features: 0,
-        config: vec![0; CONFIG_SIZE],
+        config: Config::Fixed(vec![0; CONFIG_SIZE]),
         service: Service::InOrder(vec![
             receiver,
             Some(Box::new(Transmitter { output, buffer })),

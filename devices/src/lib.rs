@@ -1,7 +1,9 @@
-//! Block, console and GPU devices on the virtio 1.2 MMIO transport.
+//! Block, console, GPU and input devices on the virtio 1.2 MMIO transport.
 //!
-//! [`block::Disk`], [`console`] and [`gpu`] each describe a [`Device`], and [`Mmio`] puts one behind
-//! registers. Every device has threads of its own, so one that waits for the host holds up no
+//! [`block::Disk`], [`console`], [`gpu`] and [`input`] each describe a [`Device`], and [`Mmio`] puts
+//! one behind registers.
+//!
+//! Every device has threads of its own, so one that waits for the host holds up no
 //! other. Nothing here needs KVM, and nothing trusts the driver.
 
 #![deny(unsafe_code)]
@@ -10,6 +12,7 @@ pub mod block;
 mod chain;
 mod console;
 mod gpu;
+pub mod input;
 mod mmio;
 mod queue;
 
@@ -27,9 +30,15 @@ pub struct Device {
     id: u32,
     /// Feature bits of this type of device.
     features: u64,
-    /// Its configuration space, which never changes.
-    config: Vec<u8>,
+    config: Config,
     service: Service,
+}
+
+/// A device's configuration space.
+enum Config {
+    Fixed(Vec<u8>),
+    /// As virtio-input has it: the driver writes two selectors, and reads the answer for them.
+    Selected(fn(u8, u8) -> Vec<u8>),
 }
 
 /// Who serves a device's queues.

@@ -11,7 +11,7 @@ use vm_memory::GuestMemoryMmap;
 use vmm_sys_util::eventfd::EventFd;
 
 use crate::queue::{self, Queue, Shared};
-use crate::{Device, Service};
+use crate::{Config, Device, Service};
 
 const MAGIC: u32 = u32::from_le_bytes(*b"virt");
 const VENDOR: u32 = u32::from_le_bytes(*b"RDLN");
@@ -21,7 +21,7 @@ const VERSION_1: u64 = 1 << VIRTIO_F_VERSION_1;
 pub struct Mmio {
     id: u32,
     features: u64,
-    config: Vec<u8>,
+    config: Config,
     shared: Arc<Shared>,
     queues: Vec<Arc<Queue>>,
     registers: Mutex<Registers>,
@@ -34,6 +34,8 @@ struct Registers {
     driver_features_word: u32,
     driver_features: u64,
     queue: u32,
+    /// For [`Config::Selected`].
+    selectors: [u8; 2],
 }
 
 impl Mmio {
@@ -88,10 +90,10 @@ impl Mmio {
     pub fn read(&self, offset: u64, data: &mut [u8]) {
         data.fill(0);
         if let Some(start) = offset.checked_sub(VIRTIO_MMIO_CONFIG.into()) {
-            let config = self.config.iter().skip(start as usize);
+            let config = self.config().into_iter().skip(start as usize);
             data.iter_mut()
                 .zip(config)
-                .for_each(|(to, from)| *to = *from);
+                .for_each(|(to, from)| *to = from);
         } else if data.len() == 4 {
             data.copy_from_slice(&self.read_register(offset as u32).to_le_bytes());
         }
@@ -99,8 +101,27 @@ impl Mmio {
 
     /// Handles a write. One that the specification forbids is ignored.
     pub fn write(&self, offset: u64, data: &[u8]) {
-        if let (Ok(offset), Ok(word)) = (offset.try_into(), data.try_into()) {
+        if let Some(start) = offset.checked_sub(VIRTIO_MMIO_CONFIG.into()) {
+            let mut registers = self.registers();
+            let selectors = registers.selectors.iter_mut().skip(start as usize);
+            selectors.zip(data).for_each(|(to, from)| *to = *from);
+        } else if let (Ok(offset), Ok(word)) = (offset.try_into(), data.try_into()) {
             self.write_register(offset, u32::from_le_bytes(word));
+        }
+    }
+
+    fn config(&self) -> Vec<u8> {
+        match &self.config {
+            Config::Fixed(bytes) => bytes.clone(),
+            Config::Selected(describe) => {
+                let [select, subselect] = self.registers().selectors;
+                let answer = describe(select, subselect);
+                [
+                    &[select, subselect, answer.len() as u8, 0, 0, 0, 0, 0],
+                    &answer[..],
+                ]
+                .concat()
+            }
         }
     }
 

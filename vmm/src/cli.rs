@@ -8,10 +8,12 @@ use std::time::Duration;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{Args, Parser, ValueEnum};
 use redline_abi::boot::Disabled;
-use redline_abi::layout::{MAX_MEMORY, MIN_MEMORY, PAGE_SIZE};
+use redline_abi::layout::{MAX_CPUS, MAX_MEMORY, MIN_MEMORY, PAGE_SIZE};
 use redline_devices::block::Model;
 
-const STATUSES: &str = "\
+const EPILOGUE: &str = "\
+On a terminal every key goes to the guest, Ctrl-C included, except Ctrl-], which ends the VM.
+
 Exit status: the program's own, or
   124    --timeout ran out
   125    bad options, or a fault of the monitor or the guest kernel
@@ -19,10 +21,10 @@ Exit status: the program's own, or
   127    the program was not found
   128+N  signal N ended the program or the monitor";
 
-/// Runs a static Linux program in a KVM guest, where a spec table keeps chosen programs
+/// Runs a Linux program in a KVM guest, where a spec table keeps chosen programs
 /// responsive beside any load. With no PROGRAM, plays a video.
 #[derive(Debug, Parser)]
-#[command(name = "redline-vmm", version, after_help = STATUSES)]
+#[command(name = "redline-vmm", version, after_help = EPILOGUE)]
 #[command(args_conflicts_with_subcommands = true)]
 #[command(
     override_usage = "redline-vmm [OPTIONS] [-- PROGRAM [ARG]...]\n       redline-vmm COMMAND"
@@ -65,7 +67,8 @@ pub struct RunOptions {
     /// The spec table [default: built in]
     #[arg(long, value_name = "FILE")]
     pub spec: Option<PathBuf>,
-    /// Put a file or folder in the guest, by default at its path on the host; repeatable
+    /// Put a file or folder in the guest, by default at its path on the host, with the shared
+    /// libraries that it needs; repeatable
     #[arg(long, value_name = "HOST[:GUEST]")]
     pub add: Vec<OsString>,
     /// At the end, copy a file or folder from the guest to the host; repeatable
@@ -83,6 +86,9 @@ pub struct RunOptions {
     /// The guest's memory, such as 256M or 1GiB
     #[arg(long, value_name = "SIZE", default_value = "1GiB", value_parser = memory)]
     pub memory: u64,
+    /// How many CPUs the guest has
+    #[arg(long, value_name = "N", default_value = "1", value_parser = cpus)]
+    pub cpus: u8,
     /// The guest's swap, in a sparse temporary file; 0 for none [default: twice the memory]
     #[arg(long, value_name = "SIZE", value_parser = swap)]
     swap: Option<u64>,
@@ -212,6 +218,14 @@ fn memory(text: &str) -> Result<u64, String> {
             MAX_MEMORY >> 30
         )),
     }
+}
+
+fn cpus(text: &str) -> Result<u8, String> {
+    let count = text
+        .parse()
+        .ok()
+        .filter(|&count| (1..=MAX_CPUS).contains(&usize::from(count)));
+    count.ok_or(format!("give a number from 1 to {MAX_CPUS}"))
 }
 
 fn swap(text: &str) -> Result<u64, &'static str> {

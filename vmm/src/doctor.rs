@@ -5,7 +5,7 @@ use std::path::Path;
 use redline_abi::layout::MIN_MEMORY;
 
 use crate::cli::DisplayMode;
-use crate::display::{Screen, Viewer};
+use crate::display::{Controls, Screen, Viewer};
 use crate::failure::{Result, fail, print};
 use crate::mailbox::mailbox;
 use crate::root::Root;
@@ -21,7 +21,8 @@ pub fn doctor() -> Result<()> {
         }
     }
     let (mailbox, _inbox) = mailbox()?;
-    match Viewer::new(DisplayMode::Auto, Screen::new(mailbox.clone()), mailbox).connect() {
+    let (screen, (controls, _)) = (Screen::new(mailbox.clone()), Controls::new());
+    match Viewer::new(DisplayMode::Auto, screen, controls, mailbox).connect() {
         Ok(()) => print("ok    display: connected")?,
         Err(cause) => print(format_args!(
             "note  display: {cause}; programs run without a window"
@@ -34,7 +35,7 @@ pub fn doctor() -> Result<()> {
 }
 
 fn kvm() -> Result<&'static str> {
-    Vm::new(&Host::open()?, MIN_MEMORY, Vec::new())?;
+    Vm::new(&Host::open()?, MIN_MEMORY, 1, Vec::new())?;
     Ok(if Path::new("/sys/module/kvm_pvm").exists() {
         "a VM can be made; this is PVM, software KVM, where guest system calls are slow"
     } else {

@@ -2,9 +2,23 @@
 
 use std::ops::Range;
 
-use object::elf::{EM_X86_64, FileHeader64, PT_LOAD};
-use object::read::elf::{FileHeader, ProgramHeader, SectionHeader};
+use object::elf::{
+    DT_NEEDED, DT_NULL, DT_RPATH, DT_RUNPATH, DT_STRTAB, EM_X86_64, FileHeader64, PT_LOAD,
+};
+use object::read::elf::{Dyn, FileHeader, ProgramHeader, SectionHeader};
 use object::{LittleEndian as LE, ReadRef};
+
+/// No name or search path is longer than this.
+const MAX_STRING: u64 = 4096;
+
+/// What a file asks of the dynamic loader.
+#[derive(Default)]
+pub struct Needs {
+    pub interpreter: Option<Vec<u8>>,
+    pub libraries: Vec<Vec<u8>>,
+    pub rpath: Vec<u8>,
+    pub runpath: Option<Vec<u8>>,
+}
 
 /// An x86-64 ELF file.
 pub struct Elf<'a, R> {
@@ -19,9 +33,49 @@ impl<'a, R: ReadRef<'a>> Elf<'a, R> {
     }
 
     /// The loader that a dynamically linked program names.
-    pub fn interpreter(&self) -> Option<&'a [u8]> {
+    fn interpreter(&self) -> Option<&'a [u8]> {
         let segments = self.header.program_headers(LE, self.data).ok()?;
         (segments.iter()).find_map(|segment| segment.interpreter(LE, self.data).ok()?)
+    }
+
+    /// Goes by the segments, as a loader does. What is malformed is left out.
+    pub fn needs(&self) -> Needs {
+        let segments = self
+            .header
+            .program_headers(LE, self.data)
+            .unwrap_or_default();
+        let dynamic = segments
+            .iter()
+            .find_map(|segment| segment.dynamic(LE, self.data).ok()?);
+        let entries = dynamic
+            .unwrap_or_default()
+            .iter()
+            .take_while(|entry| entry.d_tag(LE) != DT_NULL);
+        let values = |tag| {
+            entries
+                .clone()
+                .filter(move |entry| entry.d_tag(LE) == tag)
+                .map(|entry| entry.d_val(LE))
+        };
+        let string = |offset: u64| {
+            let address = values(DT_STRTAB).next()?.checked_add(offset)?;
+            let mut loaded = segments.iter().filter(|s| s.p_type(LE) == PT_LOAD);
+            loaded.find_map(|segment| {
+                let within = address.checked_sub(segment.p_vaddr(LE))?;
+                let room = segment.p_filesz(LE).checked_sub(within)?.min(MAX_STRING);
+                let start = segment.p_offset(LE).checked_add(within)?;
+                let bytes = self
+                    .data
+                    .read_bytes_at_until(start..start.checked_add(room)?, 0);
+                bytes.ok().map(Vec::from)
+            })
+        };
+        Needs {
+            interpreter: self.interpreter().map(Vec::from),
+            libraries: values(DT_NEEDED).filter_map(string).collect(),
+            rpath: values(DT_RPATH).find_map(string).unwrap_or_default(),
+            runpath: values(DT_RUNPATH).find_map(string),
+        }
     }
 
     pub fn section(&self, name: &str) -> Option<&'a [u8]> {

@@ -4,6 +4,8 @@ use std::fmt::Display;
 use std::io::{self, Write};
 use std::{panic, process, thread};
 
+use crate::terminal;
+
 /// The exit statuses that are the monitor's own. They are those of `timeout` and `env`.
 pub mod status {
     pub const TIMEOUT: u8 = 124;
@@ -90,7 +92,12 @@ pub fn describe(error: impl Display) -> String {
 
 /// Writes a message to standard error.
 pub fn say(message: impl Display) {
-    let line = format!("redline-vmm: {message}\n");
+    let end = if terminal::stderr_is_raw() {
+        "\r\n"
+    } else {
+        "\n"
+    };
+    let line = format!("redline-vmm: {message}{end}");
     // There is nowhere to say that this failed.
     let _ = io::stderr().write_all(line.as_bytes());
 }
@@ -116,6 +123,7 @@ pub fn report_panics() {
     panic::set_hook(Box::new(|panic| {
         // That thread catches its own.
         if thread::current().name() != Some(crate::display::WINDOW_THREAD) {
+            terminal::restore();
             let text = printable(panic.to_string().as_bytes());
             say(format_args!("the monitor {text}; please report this bug"));
             process::exit(status::FAULT.into());

@@ -4,6 +4,7 @@ use std::io;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, SyncSender};
 
+use redline_abi::boot::WindowSize;
 use redline_abi::control::{Output, Record};
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 
@@ -21,6 +22,10 @@ pub enum Event {
     OutputFailed(Output, io::Error),
     /// The host failed the guest's disk, as this message says.
     DiskFailed(String),
+    /// The escape key was typed on the terminal.
+    Escape,
+    /// The terminal may have a new size.
+    Resized(WindowSize),
     FirstFrame,
     WindowClosed,
     WindowFailed(String),

@@ -16,6 +16,7 @@ mod run;
 mod spec_table;
 mod streams;
 mod supervisor;
+mod terminal;
 mod vm;
 
 use std::process::ExitCode;

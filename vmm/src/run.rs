@@ -1,5 +1,6 @@
 //! One run of the guest, from the options to the exit status.
 
+use std::env;
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
@@ -11,7 +12,7 @@ use rustix::rand::{GetRandomFlags, getrandom};
 use crate::cli::{DisplayMode, RunOptions};
 use crate::disk::Image;
 use crate::disk::copy_out::{CopyOut, copy_all};
-use crate::display::{Screen, Viewer};
+use crate::display::{Controls, Screen, Viewer};
 use crate::failure::{Context, Result, printable, say};
 use crate::mailbox::mailbox;
 use crate::output_file::OutputFile;
@@ -20,6 +21,7 @@ use crate::report::Report;
 use crate::root::Root;
 use crate::spec_table::SpecTable;
 use crate::supervisor::{Ending, Summary, Supervisor};
+use crate::terminal::{self, Terminal};
 use crate::vm::{Host, Kernel, Vm};
 use crate::{builtin, streams};
 
@@ -38,12 +40,14 @@ pub fn run(options: &RunOptions) -> Result<u8> {
         .collect::<Result<_>>()?;
     let (mailbox, inbox) = mailbox()?;
     let screen = Screen::new(mailbox.clone());
-    let mut viewer = Viewer::new(options.display, screen.clone(), mailbox.clone());
+    let (controls, inputs) = Controls::new();
+    let mut viewer = Viewer::new(options.display, screen.clone(), controls, mailbox.clone());
     let command = command(options, &mut viewer)?;
 
     let stored = options.disk.as_deref().map_or(Ok(None), Image::open)?;
     let mut root = Root::new(table.text, stored)?;
-    let configured = configure(options, command, &mut root);
+    let (terminal, typed) = Terminal::find().unzip();
+    let configured = configure(options, command, terminal.is_some(), &mut root);
     // Damage makes files seem missing, so it is the better explanation.
     root.check_image()?;
     let config = Config {
@@ -57,13 +61,18 @@ pub fn run(options: &RunOptions) -> Result<u8> {
     let ledger = config.report.then(|| records.ledger());
     let (disk, plug) = image.attach(options, ledger, mailbox.clone())?;
     let gpu = redline_devices::gpu(DISPLAY_WIDTH, DISPLAY_HEIGHT, Box::new(screen.clone()));
-    let (mut devices, commands) = streams::consoles(&mailbox)?;
+    let (mut devices, commands) = streams::consoles(&mailbox, typed)?;
+    devices.extend(inputs);
     devices.extend([(layout::Device::Root, disk), (layout::Device::Gpu, gpu)]);
-    let vm = Vm::new(&host, options.memory, devices)?;
+    let vm = Vm::new(&host, options.memory, options.cpus, devices)?;
 
     let supervisor = Supervisor::new(inbox, commands, viewer, records, &config.program)?;
+    let raw = terminal
+        .map(|terminal| terminal.take_over(&mailbox))
+        .transpose()?;
     vm.boot(&kernel, &config, mailbox)?;
     let mut summary = supervisor.watch(options.timeout)?;
+    drop(raw);
 
     if !copies.is_empty() {
         plug.pull();
@@ -100,17 +109,36 @@ fn command(options: &RunOptions, viewer: &mut Viewer) -> Result<Vec<OsString>> {
 }
 
 /// All of the configuration but the specs. Adds the user's files and the program to `root`.
-fn configure(options: &RunOptions, command: Vec<OsString>, root: &mut Root) -> Result<Config> {
-    for addition in &options.add {
-        root.add(addition)?;
-    }
+fn configure(
+    options: &RunOptions,
+    command: Vec<OsString>,
+    has_terminal: bool,
+    root: &mut Root,
+) -> Result<Config> {
+    let added: Vec<_> = options
+        .add
+        .iter()
+        .map(|addition| root.add(addition))
+        .collect::<Result<_>>()?;
+    let term = env::var_os("TERM").filter(|_| has_terminal);
     let mut environment: Vec<(&[u8], &[u8])> =
         vec![(b"PATH", DEFAULT_PATH.as_bytes()), (b"HOME", b"/root")];
+    environment.extend(term.iter().map(|term| (&b"TERM"[..], term.as_bytes())));
     for (name, value) in &options.env {
         match environment.iter_mut().find(|(known, _)| known == name) {
             Some(variable) => variable.1 = value,
             None => environment.push((name, value)),
         }
+    }
+    let variable = |name: &[u8]| {
+        environment
+            .iter()
+            .find_map(|&(known, value)| (known == name).then_some(value))
+    };
+    root.set_library_path(variable(b"LD_LIBRARY_PATH").unwrap_or_default());
+    added.iter().try_for_each(|path| root.add_libraries(path))?;
+    if let Some(term) = variable(b"TERM") {
+        root.add_terminfo(OsStr::from_bytes(term))?;
     }
     let workdir = Path::new("/").join(&options.workdir);
     root.check_workdir(&workdir)?;
@@ -128,6 +156,7 @@ fn configure(options: &RunOptions, command: Vec<OsString>, root: &mut Root) -> R
         merge_output: streams::outputs_are_merged(),
         swap_size: options.swap_size(),
         discard_disk: options.disk.is_none() && options.copy_out.is_empty(),
+        terminal: has_terminal.then(terminal::size),
         seed: random()?,
     })
 }

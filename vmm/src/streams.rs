@@ -13,6 +13,7 @@ use rustix::io::Errno;
 
 use crate::failure::{Context, Failure, Result};
 use crate::mailbox::{Event, Mailbox};
+use crate::terminal::Typed;
 
 /// Sends commands to the guest kernel.
 pub struct Commands(PipeWriter);
@@ -25,7 +26,11 @@ impl Commands {
     }
 }
 
-pub fn consoles(mailbox: &Mailbox) -> Result<(Vec<(layout::Device, Device)>, Commands)> {
+/// Standard input comes from `typed`, if there is a terminal.
+pub fn consoles(
+    mailbox: &Mailbox,
+    typed: Option<Typed>,
+) -> Result<(Vec<(layout::Device, Device)>, Commands)> {
     let (commands_out, commands_in) = io::pipe().cannot("make a pipe")?;
     let sink = |output| {
         let mailbox = Some(mailbox.clone());
@@ -35,7 +40,11 @@ pub fn consoles(mailbox: &Mailbox) -> Result<(Vec<(layout::Device, Device)>, Com
         decoder: Decoder::default(),
         mailbox: mailbox.clone(),
     });
-    let stdio = console(Some(Box::new(StandardInput)), sink(Output::Stdout));
+    let input: Box<dyn Read + Send> = match typed {
+        Some(typed) => Box::new(typed),
+        None => Box::new(StandardInput),
+    };
+    let stdio = console(Some(input), sink(Output::Stdout));
     let stderr = console(None, sink(Output::Stderr));
     let control = console(Some(Box::new(commands_out)), records);
     let devices = vec![
@@ -85,7 +94,7 @@ fn blocking(
 }
 
 /// Unbuffered, so that it takes no more input than the guest asks for.
-struct StandardInput;
+pub struct StandardInput;
 
 impl Read for StandardInput {
     fn read(&mut self, bytes: &mut [u8]) -> io::Result<usize> {

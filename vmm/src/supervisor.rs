@@ -180,6 +180,8 @@ impl Supervisor {
                 self.phase = Phase::Over;
             }
             Event::OutputFailed(output, error) => self.output_failed(output, &error),
+            Event::Escape => self.stop(Ending::Signal(SIGINT as u8)),
+            Event::Resized(size) => self.commands.send(Command::Resize(size)),
             Event::FirstFrame => self.viewer.start(),
             Event::WindowClosed => self.stop(Ending::WindowClosed),
             Event::WindowFailed(cause) if self.viewer.mode() == DisplayMode::Window => {
@@ -262,7 +264,7 @@ fn not_started(program: &str, step: StartStep, errno: u16, reason: &str) -> Fail
         (StartStep::Exec, Errno::TOOBIG) => exec(status::CANNOT_RUN, "give it fewer arguments"),
         (StartStep::Exec, _) => exec(
             status::CANNOT_RUN,
-            "it must be a static x86-64 Linux program, or a script that starts with #!",
+            "it must be an x86-64 Linux program, or a script that starts with #!",
         ),
     }
 }

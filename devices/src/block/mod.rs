@@ -27,7 +27,7 @@ use self::storage::Storage;
 pub use self::storage::{Backing, HostFailure};
 pub use self::usage::{Ledger, Usage};
 use crate::queue::MAX_SIZE;
-use crate::{Device, Service};
+use crate::{Config, Device, Service};
 
 const QUEUES: u16 = 2;
 const FEATURES: u64 = 1 << VIRTIO_BLK_F_SEG_MAX
@@ -77,7 +77,7 @@ impl Disk {
             name: "block",
             id: VIRTIO_ID_BLOCK,
             features: FEATURES,
-            config,
+            config: Config::Fixed(config),
             service: Service::Joint(QUEUES.into(), Box::new(start)),
         };
         Ok((device, plug))

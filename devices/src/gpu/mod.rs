@@ -14,7 +14,7 @@ use self::protocol::{
 };
 use self::resource::{Backing, Resource};
 use crate::queue::{Request, Server};
-use crate::{Device, Service};
+use crate::{Config, Device, Service};
 
 const MAX_RESOURCES: usize = 64;
 /// Of all resources together: 64 MiB.
@@ -57,7 +57,7 @@ pub fn gpu(width: u32, height: u32, display: Box<dyn Display>) -> Device {
         name: "gpu",
         id: VIRTIO_ID_GPU,
         features: 0,
-        config: config.as_bytes().into(),
+        config: Config::Fixed(config.as_bytes().into()),
         service: Service::InOrder(vec![Some(Box::new(control)), Some(Box::new(Cursor))]),
     }
 }

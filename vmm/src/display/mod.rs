@@ -1,5 +1,6 @@
 //! The guest's screen, and the two ways to see it: a window and a screenshot.
 
+mod controls;
 mod scale;
 mod window;
 mod x11;
@@ -10,6 +11,7 @@ use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use redline_devices::{Display, Frame};
 
+pub use self::controls::Controls;
 pub use self::window::{THREAD as WINDOW_THREAD, Viewer};
 use crate::mailbox::{Event, Mailbox};
 

@@ -5,8 +5,17 @@ use redline_devices::Frame;
 /// The top byte of a pixel is meant to be ignored, but Weston's screenshots take it for alpha.
 const OPAQUE: u32 = 0xff00_0000;
 
-/// Draws `frame` as large as it fits in the middle of `target`, with black beside it.
-pub fn letterbox(frame: &Frame, target: &mut [u32], target_width: usize) {
+/// A part of the window, in pixels.
+#[derive(Clone, Copy)]
+pub struct Area {
+    pub left: usize,
+    pub top: usize,
+    pub width: usize,
+    pub height: usize,
+}
+
+/// Draws `frame` as large as it fits in the middle of `target`, with black beside it, and says where.
+pub fn letterbox(frame: &Frame, target: &mut [u32], target_width: usize) -> Area {
     let target_height = target.len() / target_width;
     let (frame_width, frame_height) = (frame.width as usize, frame.height as usize);
     let width = (target_height * frame_width / frame_height).clamp(1, target_width);
@@ -23,6 +32,12 @@ pub fn letterbox(frame: &Frame, target: &mut [u32], target_width: usize) {
         for (pixel, &column) in row[left..].iter_mut().zip(&columns) {
             *pixel = source[column] | OPAQUE;
         }
+    }
+    Area {
+        left,
+        top,
+        width,
+        height,
     }
 }
 

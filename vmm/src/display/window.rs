@@ -16,8 +16,8 @@ use winit::event_loop::{ActiveEventLoop, EventLoop};
 use winit::platform::x11::{EventLoopBuilderExtX11, EventLoopExtX11, WindowAttributesExtX11};
 use winit::window::{Window, WindowId};
 
-use super::Screen;
-use super::scale::letterbox;
+use super::scale::{Area, letterbox};
+use super::{Controls, Screen};
 use crate::cli::DisplayMode;
 use crate::failure::Failure;
 use crate::mailbox::{Event, Mailbox};
@@ -33,13 +33,14 @@ type Connection = Result<(), String>;
 pub struct Viewer {
     mode: DisplayMode,
     screen: Screen,
+    controls: Controls,
     mailbox: Mailbox,
     /// `None` until the thread is started or ruled out.
     connection: Option<Connection>,
 }
 
 impl Viewer {
-    pub fn new(mode: DisplayMode, screen: Screen, mailbox: Mailbox) -> Self {
+    pub fn new(mode: DisplayMode, screen: Screen, controls: Controls, mailbox: Mailbox) -> Self {
         let is_set = |name| env::var_os(name).is_some_and(|value| !value.is_empty());
         let connection = if mode == DisplayMode::None {
             Some(Err("--display is none".into()))
@@ -54,6 +55,7 @@ impl Viewer {
         Self {
             mode,
             screen,
+            controls,
             mailbox,
             connection,
         }
@@ -96,9 +98,10 @@ impl Viewer {
         let mut app = App {
             screen: self.screen.clone(),
             mailbox: self.mailbox.clone(),
+            controls: self.controls.clone(),
             woken: Arc::default(),
             view: None,
-            has_drawn: false,
+            picture: None,
         };
         let body =
             move || match guarded(|| Ok(EventLoop::builder().with_any_thread(true).build()?)) {
@@ -133,11 +136,13 @@ fn guarded<T>(body: impl FnOnce() -> Result<T, Box<dyn Error>>) -> Result<T, Str
 
 struct App {
     screen: Screen,
+    controls: Controls,
     mailbox: Mailbox,
     /// A wake-up is on its way, so a stalled window gathers no backlog of them.
     woken: Arc<AtomicBool>,
     view: Option<View>,
-    has_drawn: bool,
+    /// Where the last frame was drawn.
+    picture: Option<Area>,
 }
 
 struct View {
@@ -201,9 +206,10 @@ impl App {
         {
             surface.resize(width, height)?;
             let mut buffer = surface.buffer_mut()?;
-            letterbox(&frame, &mut buffer, size.width as usize);
+            let picture = letterbox(&frame, &mut buffer, size.width as usize);
             window.pre_present_notify();
             buffer.present()?;
+            self.picture = Some(picture);
         }
         Ok(())
     }
@@ -230,12 +236,16 @@ impl ApplicationHandler for App {
                 self.finish(event_loop, Event::WindowClosed);
             }
             WindowEvent::RedrawRequested => match guarded(|| self.draw()) {
-                Ok(()) => self.has_drawn = true,
+                Ok(()) => {}
                 // Another client destroyed the window, and the news has yet to arrive.
-                Err(_) if self.has_drawn => self.finish(event_loop, Event::WindowClosed),
+                Err(_) if self.picture.is_some() => self.finish(event_loop, Event::WindowClosed),
                 Err(cause) => self.finish(event_loop, Event::WindowFailed(cause)),
             },
-            _ => {}
+            _ => {
+                if let Some(picture) = self.picture {
+                    self.controls.handle(&event, picture);
+                }
+            }
         }
     }
 }

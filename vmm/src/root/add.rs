@@ -10,19 +10,19 @@ use std::path::{self, Component, Path, PathBuf};
 
 use redline_ext3::build::Content;
 
-use super::{Node, OVERLAID, Root, Source, as_path, symlink};
+use super::{MAX_SYMLINKS, Node, OVERLAID, Root, Source, as_path, symlink};
 use crate::failure::{Context, Result, fail, say};
 
 const REMEDY: &str = "check the path and its permissions";
 
 impl Root {
-    /// Adds what a `HOST[:GUEST]` argument names.
-    pub fn add(&mut self, argument: &OsStr) -> Result<()> {
+    /// Adds what a `HOST[:GUEST]` argument names, and returns its path in the guest.
+    pub fn add(&mut self, argument: &OsStr) -> Result<PathBuf> {
         let bytes = argument.as_bytes();
         let whole = Path::new(argument);
         // A host path may hold colons, so one that exists is taken whole.
         if whole.symlink_metadata().is_ok() || !bytes.contains(&b':') {
-            return self.add_in_place(whole).map(drop);
+            return self.add_in_place(whole);
         }
         let Some(colon) = bytes.windows(2).rposition(|pair| pair == b":/") else {
             fail!(
@@ -31,33 +31,71 @@ impl Root {
             );
         };
         let (host, guest) = (as_path(&bytes[..colon]), as_path(&bytes[colon + 1..]));
-        let (_, node) = read_top(host)?;
-        match host.file_name() {
-            Some(name) if bytes.ends_with(b"/") && !host.is_dir() => {
-                self.place(&guest.join(name), node)
-            }
-            _ => self.place(guest, node),
-        }
+        let guest = match host.file_name() {
+            Some(name) if bytes.ends_with(b"/") && !host.is_dir() => guest.join(name),
+            _ => guest.into(),
+        };
+        self.add_at(host, &guest).map(|()| guest)
     }
 
-    /// Adds a file or folder at its absolute path on the host, and returns that path. A symbolic
-    /// link stays one, and what it leads to is added as well.
+    /// Puts what `host` leads to at `guest`.
+    pub(super) fn add_at(&mut self, host: &Path, guest: &Path) -> Result<()> {
+        self.place(guest, read_top(host)?.1)
+    }
+
+    /// Adds a file or folder at its absolute path on the host, and returns that path. Each symbolic
+    /// link on the way stays one.
     pub(super) fn add_in_place(&mut self, host: &Path) -> Result<PathBuf> {
         let (real, node) = read_top(host)?;
         let guest = absolute(host).cannot(format_args!("add {}", host.display()))?;
-        if guest.is_symlink() && !self.is_folder(&guest) {
+        self.copy_links(&guest)?;
+        if self.resolve(&guest) == self.resolve(&real) || self.is_folder(&guest) {
+            self.place(&guest, node)?;
+        } else {
+            // The guest has something of its own where the host has a link.
             let link = symlink(real.clone(), node.mtime);
             self.place(&real, node)?;
-            if self.resolve(&guest) != self.resolve(&real) {
-                self.place(&guest, link)?;
-            }
-        } else {
-            self.place(&guest, node)?;
+            self.place(&guest, link)?;
         }
         Ok(guest)
     }
 
-    fn place(&mut self, guest: &Path, node: Node) -> Result<()> {
+    /// Copies the links that the host follows in an absolute path, wherever the guest has room.
+    pub(super) fn copy_links(&mut self, path: &Path) -> Result<()> {
+        let mut path = path.to_owned();
+        for _ in 0..MAX_SYMLINKS {
+            let links = path
+                .ancestors()
+                .filter_map(|link| Some((link, link.read_link().ok()?)));
+            let Some((link, target)) = links.last() else {
+                break;
+            };
+            let rest = path.strip_prefix(link).expect("it is an ancestor");
+            let mut next = link.with_file_name("").join(&target);
+            next.extend(rest);
+            let link = absolute(link).cannot(format_args!("add {}", link.display()))?;
+            if self.place_for(&link, false)? == link && self.vacate(&link) {
+                self.place(&link, symlink(target, self.top.mtime))?;
+            }
+            path = next;
+        }
+        Ok(())
+    }
+
+    /// Whether nothing is at a resolved path. The default `/bin` gives way while it is empty.
+    fn vacate(&mut self, path: &Path) -> bool {
+        let is_empty =
+            |node: &Node| matches!(&node.content, Content::Folder(all) if all.is_empty());
+        if path == Path::new("/bin")
+            && self.node(path).is_some_and(is_empty)
+            && let Content::Folder(top) = &mut self.top.content
+        {
+            top.remove(&b"bin"[..]);
+        }
+        self.at(path).is_none()
+    }
+
+    pub(super) fn place(&mut self, guest: &Path, node: Node) -> Result<()> {
         // A folder merges through a link at its own name; anything else would clash with it.
         let resolved = self.place_for(guest, matches!(node.content, Content::Folder(_)))?;
         if let Some(overlaid) = OVERLAID.iter().find(|&path| resolved.starts_with(path)) {

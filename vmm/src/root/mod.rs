@@ -3,8 +3,11 @@
 
 mod add;
 mod image;
+mod libraries;
+mod loader;
 mod program;
 mod stored;
+mod terminfo;
 #[cfg(test)]
 mod tests;
 mod update;
@@ -23,7 +26,7 @@ use crate::disk::Image;
 use crate::failure::{Result, fail};
 
 /// The kernel covers these with file systems of its own.
-const OVERLAID: [&str; 2] = ["/dev", "/proc"];
+const OVERLAID: [&str; 3] = ["/dev", "/proc", "/sys"];
 /// As in Linux.
 pub const MAX_SYMLINKS: usize = 40;
 
@@ -51,6 +54,8 @@ pub struct Root {
     top: Node,
     /// What shows wherever the tree has nothing.
     stored: Option<Stored>,
+    /// The program's `LD_LIBRARY_PATH`.
+    library_path: Vec<u8>,
 }
 
 impl Root {
@@ -63,6 +68,7 @@ impl Root {
         let mut root = Self {
             top: folder(0o755, mtime),
             stored: image.map(Stored::new).transpose()?,
+            library_path: Vec::new(),
         };
         let file = |permissions, bytes: Cow<'static, [u8]>| Node {
             permissions,
@@ -76,7 +82,13 @@ impl Root {
             (list.iter()).map(|&(path, permissions, bytes)| (path, file(permissions, bytes.into())))
         };
 
-        let folders = [("/bin", 0o755), ("/root", 0o700), ("/tmp", 0o1777)].into_iter();
+        let folders = [
+            ("/bin", 0o755),
+            ("/root", 0o700),
+            ("/run/shm", 0o1777),
+            ("/tmp", 0o1777),
+        ]
+        .into_iter();
         let folders = folders.chain(OVERLAID.map(|path| (path, 0o755)));
         let folders = folders.map(|(path, permissions)| (path, folder(permissions, mtime)));
         for (path, node) in folders.chain(files(builtin::DEFAULTS)) {
@@ -90,6 +102,10 @@ impl Root {
             root.insert(&root.place_for(Path::new(path), false)?, node)?;
         }
         Ok(root)
+    }
+
+    pub fn set_library_path(&mut self, folders: &[u8]) {
+        self.library_path = folders.into();
     }
 
     /// Fails if the stored image has turned out to be damaged.

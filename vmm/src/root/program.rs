@@ -8,10 +8,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use object::ReadCache;
-
 use super::{Found, Root, as_path};
-use crate::elf::Elf;
 use crate::failure::{Context, Failure, Result, printable, status};
 
 const EXECUTABLE: u16 = 0o111;
@@ -20,8 +17,8 @@ const HEAD_SIZE: u64 = 256;
 const MAX_INTERPRETERS: usize = 5;
 
 impl Root {
-    /// Returns the guest path of the program called `name`. Adds it and its `#!` interpreter from
-    /// the host if the guest lacks them.
+    /// Returns the guest path of the program called `name`. Adds it, its `#!` interpreter and
+    /// their libraries from the host if the guest lacks them.
     pub fn provide_program(
         &mut self,
         name: &OsStr,
@@ -49,7 +46,12 @@ impl Root {
                 self.add_in_place(&interpreter)?;
             }
         }
-        Ok(program)
+        match self.link(&file)?.first() {
+            Some(missing) => {
+                Err(cannot_run(&subject, &missing.explain()).with_status(status::NOT_FOUND))
+            }
+            None => Ok(program),
+        }
     }
 
     fn locate(&mut self, name: &OsStr, workdir: &Path, search_path: &OsStr) -> Result<PathBuf> {
@@ -92,8 +94,8 @@ impl Root {
             return Ok(None);
         };
         let mut head = Vec::new();
-        let file = File::open(host)
-            .and_then(|file| (&file).take(HEAD_SIZE).read_to_end(&mut head).map(|_| file))
+        File::open(host)
+            .and_then(|file| file.take(HEAD_SIZE).read_to_end(&mut head))
             .cannot_so(format_args!("read {subject}"), "check its permissions")
             .map_err(|failure| failure.with_status(status::CANNOT_RUN))?;
         if let Some(line) = head.strip_prefix(b"#!") {
@@ -102,14 +104,6 @@ impl Root {
             return Ok(words
                 .find(|word| !word.is_empty())
                 .map(|word| as_path(word).into()));
-        }
-        if Elf::parse(&ReadCache::new(file)).is_some_and(|elf| elf.interpreter().is_some()) {
-            let cause = format!(
-                "it is dynamically linked, and the guest runs only static programs; put a static \
-                 build in its place with --add FILE:{}",
-                path.display()
-            );
-            return Err(cannot_run(subject, &cause));
         }
         Ok(None)
     }

@@ -36,7 +36,9 @@ impl Fixture {
 
     /// `argument` starts in the fixture's folder.
     fn add(&mut self, argument: &str) -> Result<()> {
-        self.root.add(self.host.join(argument).as_os_str())
+        self.root
+            .add(self.host.join(argument).as_os_str())
+            .map(drop)
     }
 
     fn size(&self, guest: impl AsRef<Path>) -> Option<u64> {
@@ -150,7 +152,6 @@ fn programs_that_cannot_run_get_the_shells_statuses() {
         (f.file("b", 0o755, "#!/bin/sh\r\n"), CANNOT_RUN, "carriage"),
         (f.file("c", 0o644, ""), CANNOT_RUN, "chmod +x"),
         ("/tmp".into(), CANNOT_RUN, "folder"),
-        (std::env::current_exe().unwrap(), CANNOT_RUN, "dynamically"),
     ] {
         let failure = f.program(&program).unwrap_err();
         assert_eq!(failure.status, status, "{failure:?}");

@@ -4,13 +4,12 @@ use std::arch::x86_64::__cpuid_count;
 
 use kvm_bindings::{CpuId, kvm_cpuid_entry2};
 
+use super::topology::Position;
 use crate::failure::{Result, fail};
 
 const FEATURES: u32 = 1;
 const MORE_FEATURES: u32 = 7;
-const TOPOLOGY: u32 = 0xb;
 const XSAVE_STATE: u32 = 0xd;
-const TOPOLOGY_V2: u32 = 0x1f;
 const KVM_FEATURES: u32 = 0x4000_0001;
 const ADDRESS_SIZES: u32 = 0x8000_0008;
 
@@ -78,16 +77,10 @@ impl CpuModel {
         })
     }
 
-    /// The table for one vCPU, whose APIC ID is its index.
-    pub fn cpuid(&self, index: u8) -> CpuId {
+    /// The table for one vCPU.
+    pub fn cpuid(&self, position: Position) -> CpuId {
         let mut cpuid = self.cpuid.clone();
-        for entry in cpuid.as_mut_slice() {
-            match entry.function {
-                FEATURES => entry.ebx = entry.ebx & 0x00ff_ffff | u32::from(index) << 24,
-                TOPOLOGY | TOPOLOGY_V2 => entry.edx = index.into(),
-                _ => {}
-            }
-        }
+        position.describe(&mut cpuid);
         cpuid
     }
 }

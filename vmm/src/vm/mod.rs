@@ -1,4 +1,4 @@
-//! The virtual machine: memory, interrupts, devices and a vCPU, on KVM.
+//! The virtual machine: memory, interrupts, devices and vCPUs, on KVM.
 
 mod bus;
 mod cpuid;
@@ -6,6 +6,7 @@ mod host;
 mod kernel;
 mod page_tables;
 mod registers;
+mod topology;
 mod vcpu;
 
 use std::sync::Arc;
@@ -17,7 +18,9 @@ use kvm_bindings::{
 };
 use kvm_ioctls::VmFd;
 use redline_abi::boot::{BootBlock, Config};
-use redline_abi::layout::{self, BOOT_BLOCK, DEVICE_VECTOR, HIGH_RAM_START, LOW_RAM, PAGE_TABLES};
+use redline_abi::layout::{
+    self, BOOT_BLOCK, DEVICE_VECTOR, HIGH_RAM_START, LOW_RAM, MIN_MEMORY, PAGE_TABLES,
+};
 use redline_devices::Device;
 use vm_memory::{
     Address, Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion,
@@ -30,6 +33,7 @@ use self::bus::Bus;
 pub use self::host::Host;
 pub use self::kernel::Kernel;
 use self::page_tables::LARGE_PAGE;
+use self::topology::Position;
 use self::vcpu::Vcpu;
 use crate::failure::{Context, Result, fail};
 use crate::mailbox::Mailbox;
@@ -41,12 +45,14 @@ const MSI_TO_CPU_0: u32 = 0xfee0_0000;
 /// Without hardware paging, KVM shadows each guest page table, and by default keeps too few for
 /// thousands of address spaces. This is a limit; nothing is allocated ahead.
 const SHADOW_PAGES: u64 = 1 << 18;
+/// What each further CPU takes for its stacks and tables, with room to spare.
+const MEMORY_PER_CPU: u64 = 1 << 20;
 
 ioctl_io_nr!(KVM_SET_NR_MMU_PAGES, KVMIO, 0x44);
 
 /// A VM that has not started.
 pub struct Vm {
-    vcpu: Vcpu,
+    vcpus: Vec<Vcpu>,
     machine: Machine,
     high_ram_size: u64,
 }
@@ -62,8 +68,16 @@ impl Vm {
     pub fn new(
         host: &Host,
         memory_size: u64,
+        cpus: u8,
         devices: Vec<(layout::Device, Device)>,
     ) -> Result<Self> {
+        let least = MIN_MEMORY + u64::from(cpus - 1) * MEMORY_PER_CPU;
+        if memory_size < least {
+            fail!(
+                "the guest has too little memory for {cpus} CPUs; raise --memory to {}M, or lower --cpus",
+                least >> 20
+            );
+        }
         let low_ram_size = LOW_RAM.end - LOW_RAM.start;
         let high_ram_size = (memory_size - low_ram_size) / LARGE_PAGE * LARGE_PAGE;
         if HIGH_RAM_START + high_ram_size > host.cpu.address_space {
@@ -81,9 +95,11 @@ impl Vm {
         let interrupt = EventFd::new(EFD_CLOEXEC | EFD_NONBLOCK).cannot("make an eventfd")?;
         let bus = Bus::new(&fd, &memory, &interrupt, devices).cannot("start the devices")?;
         wire_interrupt(&fd, &interrupt)?;
-        let vcpu = Vcpu::new(&fd, &host.cpu, 0)?;
+        // KVM keeps the time-stamp counters of vCPUs in step as long as nobody writes them.
+        let vcpus = (0..cpus).map(|index| Vcpu::new(&fd, &host.cpu, Position { index, cpus }));
+        let vcpus = vcpus.collect::<Result<_>>()?;
         Ok(Self {
-            vcpu,
+            vcpus,
             machine: Machine {
                 _fd: fd,
                 bus,
@@ -108,8 +124,9 @@ impl Vm {
         let boot_block = BootBlock {
             high_ram_size: self.high_ram_size,
             config_size: config.len() as u64,
-            tsc_khz: self.vcpu.tsc_khz()?.into(),
+            tsc_khz: self.vcpus[0].tsc_khz()?.into(),
             unix_time: unix_time.as_nanos() as u64,
+            cpus: self.vcpus.len() as u64,
         };
         for (address, bytes) in [
             (PAGE_TABLES.start, page_tables::build(self.high_ram_size)),
@@ -119,7 +136,9 @@ impl Vm {
             let written = memory.write_slice(&bytes, GuestAddress(address));
             written.cannot("write to the guest's memory")?;
         }
-        self.vcpu.start(entry, Arc::new(self.machine), mailbox)
+        let machine = Arc::new(self.machine);
+        (self.vcpus.into_iter())
+            .try_for_each(|vcpu| vcpu.start(entry, machine.clone(), mailbox.clone()))
     }
 }
 

@@ -1,11 +1,15 @@
 //! The state that a vCPU starts in, as [`redline_abi::boot`] promises it.
 
-use kvm_bindings::{Msrs, kvm_dtable, kvm_msr_entry, kvm_regs, kvm_segment, kvm_xcrs};
+use kvm_bindings::{
+    KVM_MP_STATE_RUNNABLE, Msrs, kvm_dtable, kvm_mp_state, kvm_msr_entry, kvm_regs, kvm_segment,
+    kvm_xcrs,
+};
 use kvm_ioctls::{Error, VcpuFd};
 use redline_abi::layout::{PAGE_TABLES, STEAL_TIME};
 use vm_memory::GuestAddress;
 
 use super::cpuid::CpuModel;
+use super::topology::Position;
 
 /// PE, MP, ET, NE, WP and PG.
 const CR0: u64 = 1 << 0 | 1 << 1 | 1 << 4 | 1 << 5 | 1 << 16 | 1 << 31;
@@ -20,10 +24,13 @@ const MSR_KVM_STEAL_TIME: u32 = 0x4b56_4d03;
 const STEAL_TIME_ENABLE: u64 = 1;
 const STEAL_TIME_RECORD_SIZE: u64 = 64;
 
-/// Puts vCPU number `index` in long mode.
-pub fn initialise(vcpu: &VcpuFd, model: &CpuModel, index: u8) -> Result<(), Error> {
-    vcpu.set_cpuid2(&model.cpuid(index))?;
+/// Puts a vCPU in long mode, ready to run without a start-up IPI.
+pub fn initialise(vcpu: &VcpuFd, model: &CpuModel, position: Position) -> Result<(), Error> {
+    vcpu.set_cpuid2(&model.cpuid(position))?;
     set_long_mode(vcpu)?;
+    vcpu.set_mp_state(kvm_mp_state {
+        mp_state: KVM_MP_STATE_RUNNABLE,
+    })?;
 
     let mut xcrs = kvm_xcrs {
         nr_xcrs: 1,
@@ -35,7 +42,8 @@ pub fn initialise(vcpu: &VcpuFd, model: &CpuModel, index: u8) -> Result<(), Erro
     if model.has_steal_time {
         let steal_time = kvm_msr_entry {
             index: MSR_KVM_STEAL_TIME,
-            data: (STEAL_TIME + u64::from(index) * STEAL_TIME_RECORD_SIZE) | STEAL_TIME_ENABLE,
+            data: (STEAL_TIME + u64::from(position.index) * STEAL_TIME_RECORD_SIZE)
+                | STEAL_TIME_ENABLE,
             ..Default::default()
         };
         // If KVM declines, the record stays zero.
@@ -44,9 +52,10 @@ pub fn initialise(vcpu: &VcpuFd, model: &CpuModel, index: u8) -> Result<(), Erro
     Ok(())
 }
 
-pub fn set_entry(vcpu: &VcpuFd, entry: GuestAddress) -> Result<(), Error> {
+pub fn set_entry(vcpu: &VcpuFd, entry: GuestAddress, index: u8) -> Result<(), Error> {
     vcpu.set_regs(&kvm_regs {
         rip: entry.0,
+        rdi: index.into(),
         rflags: RFLAGS,
         ..Default::default()
     })

@@ -8,6 +8,7 @@ use redline_abi::layout::{DOORBELL, Doorbell, PAGE_SIZE, PANIC_TEXT};
 use vm_memory::{Bytes, GuestAddress};
 
 use super::cpuid::CpuModel;
+use super::topology::Position;
 use super::{Machine, registers};
 use crate::failure::{Context, Failure, Result, printable};
 use crate::mailbox::{Event, Mailbox};
@@ -18,9 +19,12 @@ pub struct Vcpu {
 }
 
 impl Vcpu {
-    pub fn new(vm: &VmFd, model: &CpuModel, index: u8) -> Result<Self> {
-        let fd = vm.create_vcpu(index.into()).cannot("make a vCPU")?;
-        registers::initialise(&fd, model, index).cannot("set up a vCPU")?;
+    pub fn new(vm: &VmFd, model: &CpuModel, position: Position) -> Result<Self> {
+        let index = position.index;
+        let fd = vm
+            .create_vcpu(index.into())
+            .cannot_so("make a vCPU", "lower --cpus")?;
+        registers::initialise(&fd, model, position).cannot("set up a vCPU")?;
         Ok(Self { fd, index })
     }
 
@@ -37,7 +41,7 @@ impl Vcpu {
         machine: Arc<Machine>,
         mailbox: Mailbox,
     ) -> Result<()> {
-        registers::set_entry(&self.fd, entry).cannot("set up a vCPU")?;
+        registers::set_entry(&self.fd, entry, self.index).cannot("set up a vCPU")?;
         let thread = thread::Builder::new().name(format!("vcpu-{}", self.index));
         let body = move || {
             mailbox.send(match self.run(&machine) {
