@@ -49,7 +49,9 @@ impl Root {
         let (real, node) = read_top(host)?;
         let guest = absolute(host).cannot(format_args!("add {}", host.display()))?;
         self.copy_links(&guest)?;
-        if self.resolve(&guest) == self.resolve(&real) || self.is_folder(&guest) {
+        if self.resolve(&guest) == self.resolve(&real) {
+            self.place(&real, node)?;
+        } else if self.is_folder(&guest) {
             self.place(&guest, node)?;
         } else {
             // The guest has something of its own where the host has a link.
