@@ -6,6 +6,7 @@ mod copy_out;
 mod disk;
 mod display;
 mod failures;
+mod garbage;
 mod linux;
 mod memory;
 mod monitor;
