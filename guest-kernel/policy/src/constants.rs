@@ -37,6 +37,8 @@ pub const SERVICE_PERIOD: Nanos = Nanos::from_millis(100);
 pub const DEFAULT_PROTECTION: Nanos = Nanos::from_secs(30 * 60);
 /// A best-effort page is old once it has gone unused for so long.
 pub const OLD_AGE: Nanos = Nanos::from_secs(1);
+/// How often reclaim looks for expired pages while best-effort ones keep it supplied.
+pub const EXPIRY_INTERVAL: Nanos = Nanos::from_millis(500);
 /// A process can protect one part in this many of memory by reading or mapping files.
 pub const FILE_PROTECTION_SHARE: usize = 8;
 /// A process is not demoted for the sake of an irrevocable one more than this many times its size.

@@ -86,11 +86,15 @@ fn the_largest_revocable_task_is_demoted_until_it_fits_again() {
     let guest = guest("48M", "/a:Iact:5:100:R\n/b:Iact:5:100:R\n/c:Iact:5:100:-");
     run(
         &guest,
-        "/a hold=4 [ /b hold=14 [ /c hold=32 sleep=2.5 ] sleep=2.5 check ] check",
+        "/a hold=4 [ /b hold=14 [ /c hold=27 sleep=2.5 ] sleep=2.5 check ] check",
     );
     let report = guest.report();
     let [a, b, c] = ["/a", "/b", "/c"].map(|path| report.process(path));
-    assert_eq!(b.reasons(), ["admitted", "demoted", "reactivated"]);
+    assert_eq!(
+        b.reasons(),
+        ["admitted", "demoted", "reactivated"],
+        "{b:?} {c:?}"
+    );
     assert!(
         b.class_changes[2].at_ms > c.started_ms + 2500.0,
         "{b:?} {c:?}"

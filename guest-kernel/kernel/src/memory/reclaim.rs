@@ -5,6 +5,7 @@
 
 use redline_abi::spec::Class;
 use redline_machine::free_frames;
+use redline_policy::constants::EXPIRY_INTERVAL;
 use redline_policy::memory::{Holder, Offenders, Rung};
 
 use super::supply::{self, SUPPLY};
@@ -25,6 +26,8 @@ const ROUNDS: u32 = 3;
 static BACKGROUND: Global<WaitQueue> = Global::new(WaitQueue::new());
 /// The process whose memory is swept next.
 static HAND: Global<Cell<Pid>> = Global::new(Cell::new(Pid::INIT));
+/// When the interactive processes are next searched for expired pages.
+static NEXT_EXPIRY: Global<Cell<Instant>> = Global::new(Cell::new(Instant(0)));
 
 /// One task's effort to get free memory up to `target`.
 struct Effort {
@@ -71,6 +74,7 @@ impl Effort {
                 .await;
             self.repeat(swap::trim_some).await;
             self.repeat(shared::evict_some).await;
+            self.sweep_expired().await;
             self.sweep_all(rung, only, fruitless).await;
             if self.is_satisfied() || progress() > before {
                 break;
@@ -78,6 +82,25 @@ impl Effort {
         }
         self.send();
         self.is_satisfied() || progress() > before
+    }
+
+    /// Takes expired pages ahead of their turn, since a round of large processes on a slow disk
+    /// can last many times π.
+    async fn sweep_expired(&self) {
+        if now() < NEXT_EXPIRY.get() {
+            return;
+        }
+        let mut last = Pid::INIT;
+        while !self.is_satisfied() {
+            let Some(process) = table::process_after(last) else {
+                return NEXT_EXPIRY.set(now() + EXPIRY_INTERVAL);
+            };
+            last = process.pid;
+            if supply::protection(process.claim()).is_some() {
+                self.sweep(&process, Rung::Old, 0).await;
+            }
+            checkpoint().await;
+        }
     }
 
     /// Goes once round the processes. [`Rung::Protected`] applies `only` to one.
