@@ -1,10 +1,10 @@
 //! One run of the monitor.
 
 use std::ffi::{OsStr, OsString};
-use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
+use std::{env, fs};
 
 use tempfile::TempDir;
 
@@ -17,17 +17,19 @@ pub struct Guest {
     scratch: TempDir,
     options: Vec<OsString>,
     memory: String,
+    cpus: String,
     input: Vec<u8>,
     limit: Duration,
 }
 
 impl Default for Guest {
-    /// A small guest that sees no display.
+    /// A small guest that sees no display. It has `$REDLINE_CPUS` CPUs, or one.
     fn default() -> Self {
         Self {
             scratch: TempDir::new().unwrap(),
             options: Vec::new(),
             memory: "96M".into(),
+            cpus: env::var("REDLINE_CPUS").unwrap_or("1".into()),
             input: Vec::new(),
             limit: patience(),
         }
@@ -62,6 +64,14 @@ impl Guest {
     pub fn memory(self, size: &str) -> Self {
         Self {
             memory: size.into(),
+            ..self
+        }
+    }
+
+    /// Sets `--cpus`, for a test that depends on their number.
+    pub fn cpus(self, count: u8) -> Self {
+        Self {
+            cpus: count.to_string(),
             ..self
         }
     }
@@ -104,7 +114,7 @@ impl Guest {
             .env_remove("WAYLAND_DISPLAY")
             .env_remove("WAYLAND_SOCKET");
         command
-            .args(["--memory", &self.memory])
+            .args(["--memory", &self.memory, "--cpus", &self.cpus])
             .args(&self.options)
             .arg("--")
             .args(program);

@@ -6,10 +6,11 @@ use redline_tests::{Guest, program};
 
 const BOMB: &str = "/usr/bin/fork-bomb";
 
-/// A guest with copies of the `load` program at /a and /b.
+/// A guest with one CPU, and copies of the `load` program at /a and /b.
 fn guest(table: &str) -> Guest {
     let load = program("load");
     Guest::with_busybox()
+        .cpus(1)
         .file(&load, "/a")
         .file(&load, "/b")
         .table(table)

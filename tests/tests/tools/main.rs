@@ -1,9 +1,12 @@
-//! End-to-end tests that need programs on the host: Xvfb, weston, ffmpeg and e2fsprogs.
+//! End-to-end tests that need programs on the host: Xvfb, weston, ffmpeg, e2fsprogs, gcc, vim
+//! and others.
 
 mod clips;
 mod e2fsprogs;
 mod images;
 mod kills;
+mod libraries;
+mod terminal;
 mod wayland;
 mod x11;
 

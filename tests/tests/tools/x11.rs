@@ -1,10 +1,11 @@
 //! The real window, on an X server of the test's own.
 
+use std::fs::{self, File};
 use std::io::{BufRead, BufReader};
 use std::process::{Command, Stdio};
 
 use redline_images::clip;
-use redline_tests::{Guest, Image, PAINTED, Running, wait_until};
+use redline_tests::{Guest, Image, PAINTED, Running, program, run, wait_until};
 use x11rb::connection::Connection;
 use x11rb::protocol::xproto::{
     AtomEnum, ClientMessageEvent, ConfigureWindowAux, ConnectionExt, EventMask, ImageFormat, Window,
@@ -171,4 +172,61 @@ fn closing_the_window_syncs_the_image() {
     assert_eq!(running.status(), 0);
     crate::e2fsprogs::assert_clean(&image);
     assert_eq!(guest.shell("cat /unsynced").expect(0).text(), "kept\n");
+}
+
+/// Does `action` in the window until the guest has read from `device` these three events in a row.
+fn expect_events(device: &str, action: &str, events: [(u16, u16, i32); 3]) {
+    let server = Server::start();
+    let guest = Guest::with_busybox().file(&program("paint"), "/paint");
+    let script = format!("cat /dev/input/{device} & /paint > /dev/null");
+    let mut command = guest.command(&["/bin/busybox", "sh", "-c", &script]);
+    let output = guest.scratch("events");
+    command
+        .env("DISPLAY", &server.display)
+        .stdin(Stdio::piped());
+    let _running = Running::start(command.stdout(File::create(&output).unwrap()));
+    let window = server.window();
+    server.wait_for(window, "the pattern shows", |image| {
+        image.quarters() == PAINTED
+    });
+    let action = action.replace("WINDOW", &window.to_string());
+    wait_until("the events arrive", || {
+        let mut xdotool = Command::new("xdotool");
+        run(
+            xdotool
+                .env("DISPLAY", &server.display)
+                .args(action.split(' ')),
+            b"",
+        )
+        .expect(0);
+        let bytes = fs::read(&output).unwrap();
+        let decode = |&[.., k0, k1, c0, c1, v0, v1, v2, v3]: &[u8; 24]| {
+            (
+                u16::from_le_bytes([k0, k1]),
+                u16::from_le_bytes([c0, c1]),
+                i32::from_le_bytes([v0, v1, v2, v3]),
+            )
+        };
+        let read: Vec<_> = bytes.as_chunks().0.iter().map(decode).collect();
+        read.windows(3).any(|three| three == events).then_some(())
+    });
+}
+
+const SYNC: (u16, u16, i32) = (0, 0, 0);
+
+#[test]
+fn keys_reach_the_guest() {
+    let key_a = |value| (1, 30, value);
+    expect_events(
+        "event0",
+        "windowfocus WINDOW key a",
+        [key_a(1), SYNC, key_a(0)],
+    );
+}
+
+#[test]
+fn the_pointer_reaches_the_guest() {
+    let right_button = |value| (1, 0x111, value);
+    let action = "mousemove --window WINDOW 20 20 click 3";
+    expect_events("event1", action, [right_button(1), SYNC, right_button(0)]);
 }

@@ -1,5 +1,6 @@
 //! The CPU scheduler on a virtual clock.
 
+mod balancing;
 mod bombs;
 mod demotion;
 mod fairness;

@@ -1,0 +1,173 @@
+//! The monitor on a terminal, with the host's own bash, top and vim.
+
+use std::fs::{self, File};
+use std::io::{Read, Write};
+use std::os::fd::OwnedFd;
+use std::sync::{Arc, Mutex};
+use std::thread;
+
+use redline_tests::{Guest, Running, wait_until};
+use rustix::process::Signal;
+use rustix::pty::{OpenptFlags, ioctl_tiocgptpeer, openpt, unlockpt};
+use rustix::termios::{Winsize, tcgetattr, tcsetwinsize};
+
+/// A monitor on a pseudo-terminal of the test's own.
+struct Session {
+    monitor: Running,
+    master: File,
+    slave: OwnedFd,
+    /// The terminal's settings before the run.
+    settings: String,
+    /// Output that no [`see`](Self::see) has passed yet.
+    unseen: Arc<Mutex<String>>,
+}
+
+impl Session {
+    fn start(guest: &Guest, program: &[&str]) -> Self {
+        let flags = OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC;
+        let master = File::from(openpt(flags).unwrap());
+        unlockpt(&master).unwrap();
+        let slave = ioctl_tiocgptpeer(&master, flags).unwrap();
+        resize(&master, 30, 100);
+        let settings = settings(&slave);
+        let end = || slave.try_clone().unwrap();
+        let mut command = guest.command(program);
+        command
+            .env("TERM", "vt100")
+            .stdin(end())
+            .stdout(end())
+            .stderr(end());
+        let unseen = Arc::<Mutex<String>>::default();
+        let (mut reader, output) = (master.try_clone().unwrap(), unseen.clone());
+        thread::spawn(move || {
+            let mut bytes = [0; 4096];
+            while let Ok(count @ 1..) = reader.read(&mut bytes) {
+                *output.lock().unwrap() += &String::from_utf8_lossy(&bytes[..count]);
+            }
+        });
+        let monitor = Running::start(&mut command);
+        Self {
+            monitor,
+            master,
+            slave,
+            settings,
+            unseen,
+        }
+    }
+
+    fn send(&mut self, keys: &str) -> &mut Self {
+        self.master.write_all(keys.as_bytes()).unwrap();
+        self
+    }
+
+    #[track_caller]
+    fn see(&mut self, text: &str) -> &mut Self {
+        wait_until(&format!("{text:?} shows"), || {
+            let mut unseen = self.unseen.lock().unwrap();
+            let end = unseen.find(text)? + text.len();
+            print!("{}", unseen.drain(..end).as_str().escape_debug());
+            Some(())
+        });
+        self
+    }
+
+    #[track_caller]
+    fn ends_with(&mut self, status: i32) {
+        assert_eq!(self.monitor.status(), status);
+        assert_eq!(settings(&self.slave), self.settings, "it is restored");
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        println!("\nunseen: {:?}", self.unseen.lock());
+    }
+}
+
+fn settings(terminal: &OwnedFd) -> String {
+    format!("{:?}", tcgetattr(terminal).unwrap())
+}
+
+fn resize(master: &File, ws_row: u16, ws_col: u16) {
+    tcsetwinsize(
+        master,
+        Winsize {
+            ws_row,
+            ws_col,
+            ws_xpixel: 0,
+            ws_ypixel: 0,
+        },
+    )
+    .unwrap();
+}
+
+#[test]
+fn bash_controls_jobs() {
+    let guest = Guest::with_busybox().option("--env", "PS1=ready> ");
+    let mut bash = Session::start(&guest, &["bash", "--norc"]);
+    bash.see("ready> ");
+    bash.send("busybox sh -c 'echo $((6 * 7)); exec busybox sed s/x/y/'\r")
+        .see("42");
+    bash.send("\x1a").see("Stopped").see("ready> ");
+    bash.send("fg\r").see("s/x/y/").send("xes\r").see("yes");
+    bash.send("\x03").see("ready> ");
+    bash.send("echo status $?\r").see("status 130");
+    bash.send("exit 7\r").ends_with(7);
+}
+
+#[test]
+fn top_shows_processes() {
+    let guest = Guest::default();
+    let mut top = Session::start(&guest, &["top"]);
+    top.see("load average").see("COMMAND").see("top");
+    top.send("q").ends_with(0);
+}
+
+#[test]
+fn vim_saves_a_file() {
+    let guest = Guest::default();
+    let saved = guest.scratch("note");
+    let guest = guest.option("--copy-out", format!("/root/note:{}", saved.display()));
+    let mut vim = Session::start(&guest, &["vim", "-u", "NONE", "-N", "/root/note"]);
+    vim.see("[New]").send("ione\rtwo\x1b:wq\r").ends_with(0);
+    assert_eq!(fs::read_to_string(saved).unwrap(), "one\ntwo\n");
+}
+
+#[test]
+fn a_new_size_reaches_the_program() {
+    let guest = Guest::with_busybox();
+    let script = "trap 'stty size' WINCH; echo $TERM; stty size; while :; do sleep 0.05; done";
+    let mut shell = Session::start(&guest, &["busybox", "sh", "-c", script]);
+    shell.see("vt100\r\n").see("30 100");
+    resize(&shell.master, 40, 120);
+    // Linux would send this if it were the monitor's controlling terminal.
+    shell.monitor.signal(Signal::WINCH);
+    shell.see("40 120").send("\x03").ends_with(130);
+}
+
+const DEAF: [&str; 4] = [
+    "busybox",
+    "sh",
+    "-c",
+    "stty raw -echo; echo deaf; sleep 1000",
+];
+
+#[test]
+fn the_escape_key_ends_a_guest_that_reads_nothing() {
+    let guest = Guest::with_busybox();
+    let mut session = Session::start(&guest, &DEAF);
+    session.see("deaf").send(&"x".repeat(1 << 20));
+    session.send("\x1d").ends_with(130);
+}
+
+#[test]
+fn signals_leave_the_terminal_as_it_was() {
+    for signal in [Signal::TERM, Signal::HUP, Signal::USR1] {
+        let guest = Guest::with_busybox();
+        let mut session = Session::start(&guest, &DEAF);
+        session.see("deaf");
+        assert_ne!(settings(&session.slave), session.settings);
+        session.monitor.signal(signal);
+        session.ends_with(128 + signal.as_raw());
+    }
+}
