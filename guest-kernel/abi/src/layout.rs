@@ -32,7 +32,7 @@ pub const PAGE_TABLES: Range<u64> = BOOT_BLOCK + 0x3000..LOW_RAM.end;
 
 /// Device registers.
 pub const MMIO: Range<u64> = 0xd000_0000..0xd000_0000 + 2 * MIB;
-/// A 32-bit write of a [`Doorbell`] value here stops the VM.
+/// A 32-bit write of a [`Doorbell`] value here reaches the monitor.
 pub const DOORBELL: u64 = MMIO.start;
 /// Bytes of registers that each virtio device has.
 pub const DEVICE_SIZE: u64 = 0x1000;
@@ -84,11 +84,14 @@ impl Device {
     }
 }
 
-/// Why the kernel stops the VM.
+/// What the kernel asks of the monitor.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Doorbell {
     /// The run is over, and the devices have taken all output and records.
     PowerOff = 1,
     /// The kernel panicked; see [`PANIC_TEXT`].
     Panic = 2,
+    /// This vCPU has long been waiting for another, which the host may not be running. It goes on
+    /// afterwards.
+    Yield = 3,
 }

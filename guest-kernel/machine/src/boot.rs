@@ -75,7 +75,11 @@ pub fn power_off() -> ! {
 
 pub(crate) fn ring(why: Doorbell) -> ! {
     loop {
-        // SAFETY: the doorbell is a mapped device register that touches no guest memory.
-        unsafe { (DOORBELL as *mut u32).write_volatile(why as u32) };
+        ring_once(why);
     }
+}
+
+pub(crate) fn ring_once(why: Doorbell) {
+    // SAFETY: the doorbell is a mapped device register that touches no guest memory.
+    unsafe { (DOORBELL as *mut u32).write_volatile(why as u32) };
 }

@@ -31,7 +31,8 @@ _start:
 
 # The other CPUs wait until the first has built their tables.
 wait_for_launch:
-    pause
+    mov eax, {doorbell}
+    mov dword ptr [rax], {give_way}
     mov rsp, [{launches} + 8 * rdi]
     test rsp, rsp
     jz wait_for_launch

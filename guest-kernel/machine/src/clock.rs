@@ -21,7 +21,7 @@ pub(crate) struct Scale {
 
 pub(crate) static SCALE: Late<Scale> = Late::unset();
 
-fn counter() -> u64 {
+pub(crate) fn counter() -> u64 {
     // SAFETY: ring 3 may read the counter, since CR4.TSD is clear.
     unsafe { _rdtsc() }
 }

@@ -6,7 +6,7 @@ use core::fmt::{self, Write};
 use core::mem::offset_of;
 use core::panic::PanicInfo;
 
-use redline_abi::layout::{Doorbell, PAGE_SIZE, PANIC_TEXT};
+use redline_abi::layout::{DOORBELL, Doorbell, PAGE_SIZE, PANIC_TEXT};
 
 use crate::descriptors::{Gdt, TSS_SELECTOR};
 use crate::stub::{BOOT_TABLES, BootTables, LAUNCHES};
@@ -31,6 +31,8 @@ global_asm!(
     gdt_limit = const size_of::<Gdt>() - 1,
     user_cs = const USER_CS,
     user_ss = const USER_SS,
+    doorbell = const DOORBELL,
+    give_way = const Doorbell::Yield as u32,
     launches = sym LAUNCHES,
     main = sym main,
     other_main = sym boot::other_main,

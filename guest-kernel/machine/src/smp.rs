@@ -8,10 +8,10 @@ use core::hint::spin_loop;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 
-use redline_abi::layout::MAX_CPUS;
+use redline_abi::layout::{Doorbell, MAX_CPUS};
 
-use crate::Late;
 use crate::stub::{Stub, entry, msr};
+use crate::{Late, boot, clock};
 
 /// The first CPU starts with ticket 0.
 static NEXT_TICKET: AtomicU32 = AtomicU32::new(1);
@@ -34,9 +34,7 @@ pub fn current_cpu() -> usize {
 
 pub(crate) fn lock(cpu: usize) {
     let ticket = NEXT_TICKET.fetch_add(1, Relaxed);
-    while SERVING.load(Acquire) != ticket {
-        spin_loop();
-    }
+    wait_until(|| SERVING.load(Acquire) == ticket);
     HOLDER.store(cpu, Relaxed);
 }
 
@@ -79,7 +77,20 @@ pub(crate) fn set_loaded(cpu: usize, root: u64) {
 pub(crate) fn evict_from(root: u64) {
     let users = || (0..cpu_count()).filter(|&cpu| LOADED[cpu].load(Acquire) == root);
     users().for_each(interrupt);
-    while users().next().is_some() {
+    wait_until(|| users().next().is_none());
+}
+
+/// Waits for another CPU. If that takes far longer than a step, the host is probably not running
+/// it, and is offered this one's place.
+fn wait_until(is_done: impl Fn() -> bool) {
+    /// About 0.5 ms, in raw counts, since only the holder of the lock may read the clock.
+    const PATIENCE: u64 = 1_500_000;
+    let mut since = None;
+    while !is_done() {
+        let now = clock::counter();
+        if now.saturating_sub(*since.get_or_insert(now)) > PATIENCE {
+            boot::ring_once(Doorbell::Yield);
+        }
         spin_loop();
     }
 }

@@ -10,6 +10,7 @@ mod topology;
 mod vcpu;
 
 use std::sync::Arc;
+use std::thread;
 use std::time::SystemTime;
 
 use kvm_bindings::{
@@ -62,6 +63,8 @@ struct Machine {
     _fd: VmFd,
     bus: Bus,
     memory: GuestMemoryMmap,
+    /// The host has fewer CPUs than the guest, so vCPUs must make way for each other.
+    is_crowded: bool,
 }
 
 impl Vm {
@@ -104,6 +107,8 @@ impl Vm {
                 _fd: fd,
                 bus,
                 memory,
+                is_crowded: thread::available_parallelism()
+                    .is_ok_and(|host| host.get() < cpus.into()),
             },
             high_ram_size,
         })

@@ -13,6 +13,8 @@ use super::{Machine, registers};
 use crate::failure::{Context, Failure, Result, printable};
 use crate::mailbox::{Event, Mailbox};
 
+const YIELD: [u8; 4] = (Doorbell::Yield as u32).to_le_bytes();
+
 pub struct Vcpu {
     fd: VcpuFd,
     index: u8,
@@ -56,6 +58,12 @@ impl Vcpu {
     fn run(&mut self, machine: &Machine) -> Result<()> {
         let misdeed = loop {
             match self.fd.run().map_err(io::Error::from) {
+                Ok(VcpuExit::MmioWrite(DOORBELL, data)) if data == YIELD => {
+                    // Otherwise the place would go to some other process, for a whole time slice.
+                    if machine.is_crowded {
+                        thread::yield_now();
+                    }
+                }
                 Ok(VcpuExit::MmioWrite(DOORBELL, data)) => return doorbell(machine, data),
                 Ok(VcpuExit::MmioWrite(address, data)) => match machine.bus.find(address) {
                     Some((device, offset)) => device.write(offset, data),
