@@ -5,4 +5,5 @@ mod classes;
 mod console;
 mod gpu;
 mod guest;
+mod input;
 mod transport;

@@ -185,7 +185,7 @@ fn run_with_file_limit(guest: &Guest, script: &str, limit: u64) -> redline_tests
 
 #[test]
 fn a_failing_host_disk_fails_fsync_and_the_run_and_loses_nothing_older() {
-    let (guest, _) = with_image();
+    let guest = with_image().0.option("--swap", "0");
     guest.shell("echo safe > /old").expect(0);
     let script = "dd if=/dev/zero of=/new bs=1M count=12 conv=fsync; echo $?
         echo x | dd of=/old conv=notrunc,fsync seek=5 bs=1; echo $?";

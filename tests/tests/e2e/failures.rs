@@ -68,7 +68,7 @@ fn too_little_memory_to_boot() {
 
 #[test]
 fn too_little_memory_for_the_program() {
-    let guest = Guest::with_busybox().memory("16M");
+    let guest = Guest::with_busybox().memory("16M").cpus(1);
     let finished = guest.shell("hoard=x; while :; do hoard=$hoard$hoard; done");
     assert_explains(finished, 137, &["out of memory", "--memory"]);
 }

@@ -8,7 +8,7 @@ use redline_tests::{Guest, run};
 
 /// Builds `app/bin/main`, which needs `app/lib/libouter.so`, which needs `app/lib/libinner.so`.
 /// Only the program has a search path, which its libraries inherit. It exits with 42.
-fn build_app(guest: &Guest) -> PathBuf {
+fn build_app(guest: &Guest, compiler: &str) -> PathBuf {
     let app = guest.scratch("app");
     for folder in ["bin", "lib"] {
         fs::create_dir_all(app.join(folder)).unwrap();
@@ -27,7 +27,7 @@ fn build_app(guest: &Guest) -> PathBuf {
             "-o bin/main -louter -Wl,-rpath-link,lib,--disable-new-dtags,-rpath,$ORIGIN/../lib",
         ),
     ] {
-        let mut cc = Command::new("gcc");
+        let mut cc = Command::new(compiler);
         cc.current_dir(&app).args(["-fPIC", "-Llib", "-xc", "-"]);
         run(cc.args(flags.split(' ')), source.as_bytes()).expect(0);
     }
@@ -36,19 +36,21 @@ fn build_app(guest: &Guest) -> PathBuf {
 
 #[test]
 fn libraries_follow_a_program_wherever_it_goes() {
-    let guest = Guest::default();
-    let main = build_app(&guest).join("bin/main");
-    guest.run(&[main.to_str().unwrap()]).expect(42);
-    guest
-        .file(&main, "/opt/x/main")
-        .run(&["/opt/x/main"])
-        .expect(42);
+    for compiler in ["gcc", "musl-gcc"] {
+        let guest = Guest::default();
+        let main = build_app(&guest, compiler).join("bin/main");
+        guest.run(&[main.to_str().unwrap()]).expect(42);
+        guest
+            .file(&main, "/opt/x/main")
+            .run(&["/opt/x/main"])
+            .expect(42);
+    }
 }
 
 #[test]
 fn a_folder_brings_what_it_lacks() {
     let guest = Guest::default();
-    let app = build_app(&guest);
+    let app = build_app(&guest, "gcc");
     let finished = guest.file(&app, "/app").run(&["/app/bin/main"]);
     assert_eq!(finished.expect(42).stderr, "");
 }
@@ -56,7 +58,7 @@ fn a_folder_brings_what_it_lacks() {
 #[test]
 fn a_missing_library_is_named() {
     let guest = Guest::default();
-    let app = build_app(&guest);
+    let app = build_app(&guest, "gcc");
     fs::remove_file(app.join("lib/libinner.so")).unwrap();
     let main = app.join("bin/main");
     let with = |added| Guest::with_busybox().file(added, "/app").shell("true");

@@ -106,10 +106,10 @@ fn bash_controls_jobs() {
     let guest = Guest::with_busybox().option("--env", "PS1=ready> ");
     let mut bash = Session::start(&guest, &["bash", "--norc"]);
     bash.see("ready> ");
-    bash.send("busybox sh -c 'echo $((6 * 7)); exec busybox sed s/x/y/'\r")
+    bash.send("busybox sh -c 'echo $((6 * 7)); while read x; do echo got-$x; done'\r")
         .see("42");
     bash.send("\x1a").see("Stopped").see("ready> ");
-    bash.send("fg\r").see("s/x/y/").send("xes\r").see("yes");
+    bash.send("fg\r").see("done").send("it\r").see("got-it");
     bash.send("\x03").see("ready> ");
     bash.send("echo status $?\r").see("status 130");
     bash.send("exit 7\r").ends_with(7);
