@@ -80,6 +80,7 @@ errors! {
     EMSGSIZE "the message is too long",
     ENAMETOOLONG "the name is too long",
     ENOBUFS "no room for the message",
+    ENFILE "too many open files in the system",
     ENODEV "the device cannot do that",
     ENOENT "no such file or folder",
     ENOEXEC "it is not a program",

@@ -243,6 +243,11 @@ pub trait Node: Any {
         ready(Err(EACCES))
     }
 
+    /// The bytes of the kernel's memory that hold data waiting to be read.
+    fn buffered(&self) -> usize {
+        0
+    }
+
     /// What can be done now without waiting.
     fn poll(&self) -> Events {
         Events::READABLE | Events::WRITABLE

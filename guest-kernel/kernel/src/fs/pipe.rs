@@ -303,6 +303,10 @@ impl Node for End {
         Box::pin(self.pipe.write(transfer))
     }
 
+    fn buffered(&self) -> usize {
+        self.pipe.buffers.borrow().len() * PAGE_SIZE
+    }
+
     fn poll(&self) -> Events {
         let (pipe, mut events) = (&self.pipe, Events::empty());
         if self.access.contains(Access::READ) && pipe.can_read() {

@@ -96,7 +96,7 @@ impl FileTable {
         }
         let fd = Fd(index as i32);
         self.replace(limits, fd, file, close_on_exec)
-            .map_err(|_| EMFILE)?;
+            .map_err(|error| if error == EBADF { EMFILE } else { error })?;
         if lowest <= self.lowest_free.get() {
             self.lowest_free.set(index + 1);
         }
@@ -109,6 +109,7 @@ impl FileTable {
             (fd.index() as u64) < limits.soft(linux::RLIMIT_NOFILE),
             EBADF,
         )?;
+        ensure(crate::memory::has_room_for_record(fd.index()), ENFILE)?;
         let mut slots = self.slots.borrow_mut();
         if slots.len() <= fd.index() {
             slots.resize(fd.index() + 1, None);
@@ -146,6 +147,20 @@ impl FileTable {
     /// Every number that may be in use.
     pub fn numbers(&self) -> impl ExactSizeIterator<Item = Fd> + use<> {
         (0..self.slots.borrow().len() as i32).map(Fd)
+    }
+
+    /// About how many frames its files hold, which nothing can reclaim.
+    pub fn footprint(&self) -> usize {
+        /// Roughly what the records of an open file take.
+        const RECORDS: usize = 512;
+        let bytes = |descriptor: &Descriptor| RECORDS + descriptor.file.node.buffered();
+        self.slots
+            .borrow()
+            .iter()
+            .flatten()
+            .map(bytes)
+            .sum::<usize>()
+            / PAGE_SIZE
     }
 
     /// About how many frames a copy takes.

@@ -20,8 +20,8 @@ use redline_policy::memory::Mechanisms;
 pub use shared::SharedMemory;
 pub use space::{AddressSpace, Counts, EVERYTHING, Placement};
 pub use supply::{
-    available, count_reclaimed, fits_in_memory, frame, has_room_for_task, make_room,
-    make_room_for_disk, protection, reserved_frame, take_spare_room,
+    available, count_reclaimed, fits_in_memory, frame, has_room_for_record, has_room_for_task,
+    make_room, make_room_for_disk, protection, reserved_frame, take_spare_room,
 };
 pub use swap::{free_slots, total_slots};
 pub use user::UserPtr;

@@ -171,7 +171,8 @@ async fn offenders() -> Offenders<Pid> {
             class: SUPPLY.class(claim),
             revocable: claim.spec.is_some_and(|spec| spec.revocable),
             pages: process.own_space().map_or(0, |space| space.footprint())
-                + cache::protected_pages(pid),
+                + cache::protected_pages(pid)
+                + process.files.footprint(),
         });
     })
     .await;

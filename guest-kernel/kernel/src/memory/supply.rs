@@ -139,7 +139,7 @@ pub fn has_room_for_task(cost: usize, privileged: bool) -> bool {
 /// Whether a process that has `held` records of some kind may have more. The heap that they take
 /// never shrinks, so hoarders get a quarter of memory between them, and the others a little more
 /// than [`has_room_for_task`] gives.
-pub(super) fn has_room_for_record(held: usize) -> bool {
+pub fn has_room_for_record(held: usize) -> bool {
     const MODEST: usize = 256;
     let sixteenths = match Claim::current().class() {
         _ if held > MODEST => 4,

@@ -242,6 +242,10 @@ impl Node for SocketFile {
         Box::pin(self.0.send(transfer, None, Vec::new(), 0))
     }
 
+    fn buffered(&self) -> usize {
+        self.0.inbox.borrow().readable(Style::Stream)
+    }
+
     fn poll(&self) -> Events {
         let socket = &self.0;
         let readable = !socket.inbox.borrow().is_empty() || !socket.waiting.borrow().is_empty();

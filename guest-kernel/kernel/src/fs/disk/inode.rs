@@ -202,10 +202,15 @@ impl Drop for Inode {
 /// Frees the deleted files that the current task was the last to use. That can take long, and so
 /// is not done where the last reference is dropped.
 pub async fn release_orphans() {
+    release_orphans_where(|task| task == Task::current()).await;
+}
+
+/// The same, for whichever tasks `wanted` chooses.
+pub(super) async fn release_orphans_where(wanted: fn(Task) -> bool) {
     while let Some((_, inode)) = {
         ORPHANS
             .borrow_mut()
-            .extract_if(.., |(task, _)| *task == Task::current())
+            .extract_if(.., |(task, _)| wanted(*task))
             .next()
     } {
         Box::pin(inode.release()).await;

@@ -289,6 +289,8 @@ pub(super) async fn forget(inode: &Rc<Inode>) {
 
 /// Gets all that has been written so far to the disk.
 pub(super) async fn write_everything() -> Result {
+    // Reclaim may have been the last to let go of a deleted file, and does not stop to free it.
+    super::inode::release_orphans_where(|_| true).await;
     let mut result = Ok(());
     for class in [Class::BestEffort, Class::Interactive] {
         // The flusher keeps many files under way, where this loop has one at a time.

@@ -37,6 +37,8 @@ pub fn areas() {
 /// Fills pipes, in as many processes as it takes.
 pub fn pipes() {
     let data = [1u8; 16 * PAGE];
+    let most = [65_536u64; 2];
+    sys!(SYS_setrlimit, RLIMIT_NOFILE, most.as_ptr()).unwrap();
     chain(|| {
         let mut ends = [0; 2];
         // The pipes that it inherited stay open in its parent.
