@@ -6,6 +6,7 @@ cd "$(dirname "$0")/.."
 readonly TRIPLE=x86_64-unknown-linux-gnu
 readonly PACKAGES=(
     busybox-static cpio e2fsprogs ffmpeg gcc procps qemu-system-x86 vim weston xdotool xvfb xz-utils
+    fio make mplayer python3 rt-tests sqlite3 stress-ng
     libc6-dev musl-tools ncurses-base libx11-xcb1 libxcursor1 libxi6 libxkbcommon-x11-0
 )
 target=$(realpath -m "${CARGO_TARGET_DIR:-target}")

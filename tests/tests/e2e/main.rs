@@ -2,6 +2,7 @@
 //!
 //! They check results, order and counts but never speed, so they also pass on an emulated CPU.
 
+mod capabilities;
 mod copy_out;
 mod cpus;
 mod disk;

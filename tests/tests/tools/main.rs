@@ -2,6 +2,7 @@
 //! and others.
 
 mod clips;
+mod debian;
 mod e2fsprogs;
 mod images;
 mod kills;

@@ -50,6 +50,9 @@ pub async fn resolve(
     let mut place = push(&mut remaining, start, path)?;
     let mut links = 0;
     while let Some(name) = remaining.pop() {
+        if place.kind() == Kind::Folder {
+            caller.check_access(&place.node.metadata(), linux::X_OK)?;
+        }
         let next = place.child(&name).await?;
         place = if next.kind() == Kind::Symlink && (follow || !remaining.is_empty()) {
             links += 1;

@@ -59,6 +59,7 @@ pub async fn exec(thread: &Thread, mut invocation: Invocation) -> Result {
     process.running.replace(Some(running));
     process.signals.reset_handlers();
     process.posix_timers.clear();
+    process.capabilities.update(super::Capabilities::after_exec);
     thread.signals.forget_stack();
     thread.context.replace(context);
     thread.set_name(
@@ -118,10 +119,9 @@ async fn open_executable(process: &Process, path: &[u8]) -> Result<(Rc<Place>, V
         metadata.kind() == Kind::File,
         EACCES.because("it is not a regular file"),
     )?;
-    ensure(
-        metadata.mode & 0o111 != 0,
-        EACCES.because("it has no execute permission"),
-    )?;
+    process
+        .check_access(&metadata, linux::X_OK)
+        .map_err(|error| error.because("it has no execute permission"))?;
     place.use_for(fs::Purpose::Running)?;
     let mut head = vec![0; HEAD_SIZE];
     let len = place.node.read_at(0, &mut head).await?;

@@ -127,6 +127,7 @@ fn child_of(
         files: parent.files.copy_for(pid),
         umask: parent.umask.clone(),
         limits: parent.limits.clone(),
+        capabilities: parent.capabilities.clone(),
         signals: parent.signals.inherit(),
         ..blank(pid, account, space, parent.workdir.borrow().clone())
     });
@@ -154,6 +155,7 @@ fn blank(pid: Pid, account: Rc<Account>, space: Rc<AddressSpace>, workdir: Rc<Pl
         workdir: RefCell::new(workdir),
         umask: Cell::new(0o022),
         limits: Limits::default(),
+        capabilities: Cell::default(),
         signals: ProcessSignals::default(),
         timers: Default::default(),
         posix_timers: Default::default(),

@@ -1,5 +1,6 @@
 //! Processes and their threads.
 
+mod capabilities;
 pub mod elf;
 mod exec;
 mod exit;
@@ -17,6 +18,7 @@ mod stack;
 pub mod table;
 mod thread;
 
+pub use capabilities::Capabilities;
 pub use exec::{Invocation, MOST_ARGUMENT_BYTES, exec};
 pub use exit::{is_current_dying, kill_for_memory, report_survivors};
 pub use family::{Children, Event, Usage};
@@ -56,6 +58,7 @@ pub struct Process {
     pub workdir: RefCell<Rc<Place>>,
     pub umask: Cell<u32>,
     pub limits: Limits,
+    pub capabilities: Cell<Capabilities>,
     pub signals: ProcessSignals,
     pub timers: IntervalTimers,
     pub posix_timers: posix_timer::PosixTimers,

@@ -46,6 +46,9 @@ async fn set_size(thread: &Thread, place: &Place, size: i64) -> Result {
 pub async fn truncate(thread: &Thread, path: UserPtr<u8>, size: i64) -> Result {
     let place = find(thread, Fd::WORKDIR, path, 0).await?;
     ensure(place.kind() != Kind::Folder, EISDIR)?;
+    thread
+        .process
+        .check_access(&place.node.metadata(), linux::W_OK)?;
     let _writing = place.use_for(fs::Purpose::Writing)?;
     set_size(thread, &place, size).await
 }
@@ -65,8 +68,9 @@ pub async fn fallocate(thread: &Thread, fd: Fd, _mode: u32, offset: i64, len: i6
     Err(EOPNOTSUPP)
 }
 
-async fn set_mode(place: &Place, mode: u32) -> Result {
+async fn set_mode(thread: &Thread, place: &Place, mode: u32) -> Result {
     ensure(place.kind() != Kind::Symlink, EOPNOTSUPP)?;
+    thread.process.check_owner(&place.node.metadata())?;
     let permissions = Some(mode as u16 & 0o7777);
     place
         .on_disk()?
@@ -84,17 +88,26 @@ pub async fn chmod(
     mode: u32,
     flags: u32,
 ) -> Result {
-    set_mode(&*find_checked(thread, folder, path, flags).await?, mode).await
+    set_mode(
+        thread,
+        &*find_checked(thread, folder, path, flags).await?,
+        mode,
+    )
+    .await
 }
 
 pub async fn fchmod(thread: &Thread, fd: Fd, mode: u32) -> Result {
-    set_mode(&*open_place(thread, fd)?, mode).await
+    set_mode(thread, &*open_place(thread, fd)?, mode).await
 }
 
-async fn set_owner(place: &Place, uid: u32, gid: u32) -> Result {
+async fn set_owner(thread: &Thread, place: &Place, uid: u32, gid: u32) -> Result {
     let [uid, gid] = [uid, gid].map(|id| Some(id).filter(|&id| id != u32::MAX));
+    let old = place.node.metadata();
+    if uid.is_some_and(|uid| uid != old.uid) || gid.is_some_and(|gid| gid != old.gid) {
+        thread.process.require(linux::CAP_CHOWN)?;
+    }
     // A program does not keep the right to run as its owner when that changes.
-    let mode = place.node.metadata().mode;
+    let mode = old.mode;
     let dropped = linux::S_ISUID
         | if mode & linux::S_IXGRP != 0 {
             linux::S_ISGID
@@ -121,11 +134,17 @@ pub async fn chown(
     gid: u32,
     flags: u32,
 ) -> Result {
-    set_owner(&*find_checked(thread, folder, path, flags).await?, uid, gid).await
+    set_owner(
+        thread,
+        &*find_checked(thread, folder, path, flags).await?,
+        uid,
+        gid,
+    )
+    .await
 }
 
 pub async fn fchown(thread: &Thread, fd: Fd, uid: u32, gid: u32) -> Result {
-    set_owner(&*open_place(thread, fd)?, uid, gid).await
+    set_owner(thread, &*open_place(thread, fd)?, uid, gid).await
 }
 
 /// Sets the times of access and modification, each as `read` says. With no `times` both are now.
@@ -146,6 +165,7 @@ async fn set_times<T: Copy + FromBytes + IntoBytes + Immutable>(
         true => open_place(thread, folder)?,
         false => find_checked(thread, folder, path, flags).await?,
     };
+    thread.process.check_owner(&place.node.metadata())?;
     place
         .on_disk()?
         .set_attributes(Attributes {

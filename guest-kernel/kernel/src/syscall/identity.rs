@@ -6,7 +6,7 @@ use redline_machine::USER_END;
 
 use crate::memory::UserPtr;
 use crate::prelude::*;
-use crate::process::{Pid, Process, Thread, group_exists, table};
+use crate::process::{Capabilities, Pid, Process, Thread, group_exists, table};
 use crate::signal::Signal;
 
 /// The process with this id, where 0 means the caller's.
@@ -104,19 +104,59 @@ pub async fn setgroups(_: &Thread) -> Result {
     Err(EPERM)
 }
 
-/// Root has every capability that this kernel knows of.
-pub async fn capget(thread: &Thread, header: UserPtr<[u32; 2]>, out: UserPtr<[u32; 6]>) -> Result {
+/// Reads the header of `capget` or `capset`, and returns the process that it names. If its version
+/// is not the kernel's, it is changed to that.
+async fn capability_target(thread: &Thread, header: UserPtr<[u32; 2]>) -> Result<Rc<Process>> {
     let [version, pid] = header.read(thread).await?;
     if version != linux::_LINUX_CAPABILITY_VERSION_3 {
         header
             .write(thread, [linux::_LINUX_CAPABILITY_VERSION_3, pid])
             .await?;
-        return ensure(out.is_null(), EINVAL);
+        return Err(EINVAL);
     }
-    process_by_id(thread, pid as i32)?;
-    let high = (1 << (linux::CAP_LAST_CAP - 31)) - 1;
-    out.write_optional(thread, [u32::MAX, u32::MAX, 0, high, high, 0])
-        .await
+    ensure(pid as i32 >= 0, EINVAL)?;
+    process_by_id(thread, pid as i32)
+}
+
+/// The sets come as their low words, then their high words.
+pub async fn capget(
+    thread: &Thread,
+    header: UserPtr<[u32; 2]>,
+    out: UserPtr<[[u32; 3]; 2]>,
+) -> Result {
+    let target = capability_target(thread, header).await;
+    if out.is_null() {
+        return ensure(target.err() != Some(EFAULT), EFAULT);
+    }
+    let Capabilities {
+        effective,
+        permitted,
+        inheritable,
+        ..
+    } = target?.capabilities.get();
+    out.write(
+        thread,
+        [0, 32].map(|shift| [effective, permitted, inheritable].map(|set| (set >> shift) as u32)),
+    )
+    .await
+}
+
+pub async fn capset(
+    thread: &Thread,
+    header: UserPtr<[u32; 2]>,
+    sets: UserPtr<[[u32; 3]; 2]>,
+) -> Result {
+    let target = capability_target(thread, header).await;
+    ensure(
+        target
+            .map_err(|error| if error == ESRCH { EPERM } else { error })?
+            .pid
+            == thread.process.pid,
+        EPERM,
+    )?;
+    let [low, high] = sets.read(thread).await?;
+    let sets = [0, 1, 2].map(|set| u64::from(high[set]) << 32 | u64::from(low[set]));
+    thread.process.set_capabilities(sets)
 }
 
 /// Only Linux's own personality, without address randomisation, is to be had.
@@ -125,7 +165,7 @@ pub async fn personality(_: &Thread, wanted: u32) -> Result<u32> {
     ensure(matches!(wanted, u32::MAX | ADDR_NO_RANDOMIZE), EINVAL).and(Ok(ADDR_NO_RANDOMIZE))
 }
 
-pub async fn prctl(thread: &Thread, option: u32, argument: u64) -> Result {
+pub async fn prctl(thread: &Thread, option: u32, argument: u64) -> Result<u32> {
     use linux_raw_sys::prctl::*;
     let death_signal = &thread.process.family.parent_death_signal;
     match option {
@@ -137,6 +177,13 @@ pub async fn prctl(thread: &Thread, option: u32, argument: u64) -> Result {
                 .write(thread, death_signal.get().map_or(0, Signal::number))
                 .await?
         }
+        PR_SET_NO_NEW_PRIVS if argument == 1 => {
+            thread.process.capabilities.update(|old| Capabilities {
+                sealed: true,
+                ..old
+            })
+        }
+        PR_GET_NO_NEW_PRIVS => return Ok(thread.process.capabilities.get().sealed.into()),
         PR_SET_NAME => {
             thread.set_name(&UserPtr::<u8>::new(argument).read_string(thread, 16).await?)
         }
@@ -147,7 +194,7 @@ pub async fn prctl(thread: &Thread, option: u32, argument: u64) -> Result {
         }
         _ => return Err(EINVAL),
     }
-    Ok(())
+    Ok(0)
 }
 
 pub async fn arch_prctl(thread: &Thread, option: u32, argument: u64) -> Result {

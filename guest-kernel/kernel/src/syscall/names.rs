@@ -42,10 +42,11 @@ pub(super) async fn find(
     .await
 }
 
-/// Finds the folder that holds the last name in a path.
+/// Finds the folder that holds the last name in a path, in order to change it.
 async fn find_parent(thread: &Thread, folder: Fd, path: UserPtr<u8>) -> Result<Spot> {
     let path = path.read_path(thread).await?;
-    Spot::find(thread, start(thread, folder, &path)?, &path).await
+    let spot = Spot::find(thread, start(thread, folder, &path)?, &path).await?;
+    spot.check_changeable(thread).and(Ok(spot))
 }
 
 /// A name in a folder, which need not exist.
@@ -66,6 +67,12 @@ impl Spot {
         })
     }
 
+    fn check_changeable(&self, thread: &Thread) -> Result {
+        thread
+            .process
+            .check_access(&self.folder.node.metadata(), linux::W_OK | linux::X_OK)
+    }
+
     /// Fails if the path asks for a folder, and something else is to be made there.
     async fn check_new(&self, kind: Kind) -> Result {
         match self.slash && kind != Kind::Folder {
@@ -83,6 +90,10 @@ impl Spot {
         target: &[u8],
     ) -> Result<Rc<Place>> {
         self.check_new(kind).await?;
+        self.check_changeable(thread)?;
+        if matches!(kind, Kind::CharacterDevice | Kind::BlockDevice) {
+            thread.process.require(linux::CAP_MKNOD)?;
+        }
         let umask = if kind == Kind::Symlink {
             0
         } else {
@@ -161,6 +172,21 @@ pub async fn open(
         || has(linux::O_CREAT)
         || has(linux::O_TRUNC);
     let writes = Access::from_open_flags(flags).contains(Access::WRITE);
+    if !is_new {
+        let read = if Access::from_open_flags(flags).contains(Access::READ) {
+            linux::R_OK
+        } else {
+            0
+        };
+        let write = if writes || has(linux::O_TRUNC) {
+            linux::W_OK
+        } else {
+            0
+        };
+        thread
+            .process
+            .check_access(&place.node.metadata(), read | write)?;
+    }
     let writing = (writes || has(linux::O_TRUNC))
         .then(|| place.use_for(Purpose::Writing))
         .transpose()?;

@@ -4,7 +4,7 @@ use redline_ext3::Timestamp;
 
 use super::names::find;
 use super::time::Timespec;
-use crate::fs::{Fd, Kind, Metadata, Place, VolumeUsage};
+use crate::fs::{Fd, Metadata, Place, VolumeUsage};
 use crate::memory::UserPtr;
 use crate::prelude::*;
 use crate::process::Thread;
@@ -226,7 +226,6 @@ pub async fn fstatfs(thread: &Thread, fd: Fd, out: UserPtr<Statfs>) -> Result {
     .await
 }
 
-/// Every process is root, which may do all but execute a file that no one may.
 pub async fn access(
     thread: &Thread,
     folder: Fd,
@@ -239,8 +238,5 @@ pub async fn access(
         EINVAL,
     )?;
     let file = find(thread, folder, path, flags).await?.node.metadata();
-    ensure(
-        mode & linux::X_OK == 0 || file.kind() == Kind::Folder || file.mode & 0o111 != 0,
-        EACCES,
-    )
+    thread.process.check_access(&file, mode)
 }

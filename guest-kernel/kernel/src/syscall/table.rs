@@ -226,6 +226,7 @@ calls! {
     __NR_setfsuid => identity::get_root(),
     __NR_setfsgid => identity::get_root(),
     __NR_capget => identity::capget(_, _),
+    __NR_capset => identity::capset(_, _),
     __NR_personality => identity::personality(_),
     __NR_prctl => identity::prctl(_, _),
     __NR_arch_prctl => identity::arch_prctl(_, _),

@@ -7,6 +7,7 @@
 mod cpu;
 mod disk;
 mod memory;
+mod programs;
 
 use std::env;
 use std::process::ExitCode;
@@ -14,9 +15,18 @@ use std::process::ExitCode;
 /// Each experiment runs under both: a name, and whether it is the control.
 const KERNELS: [(&str, bool); 2] = [("Redline", false), ("`--disable all`", true)];
 
+/// A table of experiments: their names, and how to run those that are wanted.
+type Table = (Vec<&'static str>, fn(&dyn Fn(&str) -> bool) -> bool);
+
 fn main() -> ExitCode {
     let names: Vec<String> = env::args().skip(1).collect();
-    let all = || cpu::names().chain(memory::names()).chain(disk::names());
+    let tables: [Table; 4] = [
+        (cpu::names().collect(), cpu::run),
+        (memory::names().collect(), memory::run),
+        (disk::names().collect(), disk::run),
+        (programs::names().collect(), programs::run),
+    ];
+    let all = || tables.iter().flat_map(|(names, _)| names);
     if names == ["--list"] {
         all().for_each(|name| println!("{name}"));
         return ExitCode::SUCCESS;
@@ -29,16 +39,12 @@ fn main() -> ExitCode {
 
     let wanted = |name: &str| names.is_empty() || names.iter().any(|start| name.starts_with(start));
     let mut all_met = true;
-    if cpu::names().any(wanted) {
-        all_met &= cpu::run(&wanted);
+    for (_, run) in tables
+        .iter()
+        .filter(|(names, _)| names.iter().any(|name| wanted(name)))
+    {
+        all_met &= run(&wanted);
         println!();
-    }
-    if memory::names().any(wanted) {
-        all_met &= memory::run(&wanted);
-        println!();
-    }
-    if disk::names().any(wanted) {
-        all_met &= disk::run(&wanted);
     }
     ExitCode::from(u8::from(!all_met))
 }
