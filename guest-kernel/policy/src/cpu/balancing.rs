@@ -6,7 +6,7 @@
 
 use alloc::vec::Vec;
 
-use redline_abi::time::Instant;
+use redline_abi::time::{Instant, Nanos};
 
 use super::task::{Status, ThreadState};
 use super::{CpuId, ProcessId, Scheduler, Share, ThreadId};
@@ -29,9 +29,9 @@ impl Scheduler {
         self.threads[thread].affinity
     }
 
-    /// Confines a thread to `cpus`, of which some must exist. If its reservation is on none of
-    /// them, it goes through admission again. That is refused, and the result false, if other
-    /// threads share the reservation.
+    /// Confines a thread to `cpus`, of which some must exist. If it has or waits for a reservation
+    /// on none of them, it goes through admission again. That is refused, and the result false, if
+    /// other threads share the reservation.
     pub fn set_affinity(&mut self, thread: ThreadId, cpus: u64, now: Instant) -> bool {
         let process = self.threads[thread].process;
         let must_leave = self
@@ -42,7 +42,9 @@ impl Scheduler {
         }
         self.threads[thread].affinity = cpus;
         self.processes[process].affinity = cpus;
-        if must_leave {
+        let waits_elsewhere = matches!(self.processes[process].status, Status::Waiting { .. })
+            && cpus >> self.processes[process].cpu.0 & 1 == 0;
+        if must_leave || waits_elsewhere {
             self.give_up_spec(process, now);
             self.submit(process, now);
         }
@@ -118,13 +120,32 @@ impl Scheduler {
             .is_some_and(|stretch| stretch.thread == thread)
     }
 
+    fn is_misplaced(&self, thread: ThreadId) -> bool {
+        let (cpu, affinity) = (self.threads[thread].cpu, self.threads[thread].affinity);
+        self.home(thread)
+            .map_or(affinity >> cpu.0 & 1 == 0, |home| home != cpu)
+    }
+
+    /// The choice of the fair class. A reservation that has ended may have left threads here
+    /// against their affinity, and those move on.
+    pub(super) fn select_fair(
+        &mut self,
+        cpu: CpuId,
+        now: Instant,
+    ) -> Option<(ThreadId, Option<Nanos>)> {
+        loop {
+            let (thread, allowance) = self.cpus[cpu.0].fair.select()?;
+            if !self.is_misplaced(thread) {
+                return Some((thread, allowance));
+            }
+            self.migrate(thread, self.choose_cpu(thread), now);
+        }
+    }
+
     /// Moves a runnable thread off a CPU where it must not be. One that is running moves when it
     /// stops.
     pub(super) fn settle(&mut self, thread: ThreadId, now: Instant) {
-        let (cpu, affinity) = (self.threads[thread].cpu, self.threads[thread].affinity);
-        let misplaced = self
-            .home(thread)
-            .map_or(affinity >> cpu.0 & 1 == 0, |home| home != cpu);
+        let (cpu, misplaced) = (self.threads[thread].cpu, self.is_misplaced(thread));
         match self.threads[thread].state {
             ThreadState::Runnable { .. } if misplaced && self.is_running(thread) => self.kick(cpu),
             ThreadState::Runnable { .. } if misplaced => {

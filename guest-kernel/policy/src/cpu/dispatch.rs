@@ -99,7 +99,7 @@ impl Scheduler {
         let (payer, choice) =
             match reserved.filter(|(_, (thread, _))| self.threads[*thread].cpu == cpu) {
                 Some((payer, choice)) => (payer, Some(choice)),
-                None => (Payer::Fair, self.cpus[cpu.0].fair.select()),
+                None => (Payer::Fair, self.select_fair(cpu, now)),
             };
         let Some((thread, mut allowance)) = choice else {
             self.cpus[cpu.0].last_decision = Decision::IDLE;

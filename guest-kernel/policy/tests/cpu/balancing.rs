@@ -121,3 +121,19 @@ fn affinity_outranks_balance_and_moves_a_reservation() {
     assert_eq!(spinners.map(|one| pair.cpu(one)), [1; 3]);
     assert_eq!(pair.class(spinners[2]), Class::Interactive);
 }
+
+#[test]
+fn a_sleeper_is_not_reactivated_outside_its_affinity() {
+    let mut pair = Pair::new();
+    let admitted = [(); 2].map(|()| pair.start(spec(70, 100, "-")));
+    let sleeper = pair.scheduler.spawn(pair.now);
+    pair.scheduler.exec(sleeper.0, spec(50, 100, "R"), pair.now);
+    assert!(pair.scheduler.set_affinity(sleeper.1, 0b10, pair.now));
+    admitted.into_iter().for_each(|one| pair.end(one));
+    pair.run(20_000);
+    pair.scheduler.wake(sleeper.1, pair.now, pair.now);
+    assert_eq!(
+        (pair.class(sleeper), pair.cpu(sleeper)),
+        (Class::Interactive, 1)
+    );
+}
