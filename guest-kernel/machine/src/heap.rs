@@ -87,7 +87,6 @@ fn map_page(address: usize) -> Option<()> {
     Some(())
 }
 
-#[cfg_attr(not(feature = "runtime"), expect(dead_code))]
 pub struct Allocator;
 
 // SAFETY: TLSF hands out disjoint, aligned blocks of memory that stays mapped.
