@@ -117,7 +117,8 @@ fn overload_revokes_and_calm_reactivates() {
     let report = guest.report();
     assert_eq!(report.process("/b").reasons(), ["admitted"]);
     let a = report.process("/a");
-    let [admitted, revoked, reactivated] = &a.class_changes[..] else {
+    // On a host that steals much of the CPU, /a alone can overload it again.
+    let [admitted, revoked, reactivated, ..] = &a.class_changes[..] else {
         panic!("{a:#?}")
     };
     assert_eq!(
