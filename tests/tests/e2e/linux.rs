@@ -19,8 +19,8 @@ macro_rules! probes {
 }
 
 probes![
-    crashes, exec, files, mappings, memory, names, pipes, processes, random, signals, time,
-    vectors, writing
+    crashes, events, exec, files, mappings, memory, names, pipes, processes, random, sharing,
+    threads, signals, sockets, time, vectors, writing
 ];
 
 /// A test for each script in `scripts`, with the status that it ends with.

@@ -4,6 +4,7 @@
 //! working folder must hold the tests' fixture. `cases echo ...` is what the `exec` cases execute.
 
 mod crashes;
+mod events;
 mod exec;
 mod files;
 mod large;
@@ -14,8 +15,11 @@ mod pipes;
 mod processes;
 mod random;
 mod scratch;
+mod sharing;
 mod signals;
+mod sockets;
 mod support;
+mod threads;
 mod time;
 mod vectors;
 mod writing;
@@ -25,8 +29,9 @@ use std::process::ExitCode;
 
 use crate::support::{Case, Status, in_child};
 
-const GROUPS: [(&str, &[Case]); 14] = [
+const GROUPS: [(&str, &[Case]); 18] = [
     ("crashes", crashes::CASES),
+    ("events", events::CASES),
     ("exec", exec::CASES),
     ("files", files::CASES),
     ("large", large::CASES),
@@ -36,7 +41,10 @@ const GROUPS: [(&str, &[Case]); 14] = [
     ("pipes", pipes::CASES),
     ("processes", processes::CASES),
     ("random", random::CASES),
+    ("sharing", sharing::CASES),
     ("signals", signals::CASES),
+    ("sockets", sockets::CASES),
+    ("threads", threads::CASES),
     ("time", time::CASES),
     ("vectors", vectors::CASES),
     ("writing", writing::CASES),

@@ -1,0 +1,79 @@
+//! Descriptors that report events, and futexes.
+
+use libc::*;
+
+use crate::support::*;
+
+cases![counters, triggers, timers, signal_reader, futexes];
+
+fn take(fd: i32) {
+    let mut value = 0u64;
+    show!(sys!(SYS_read, fd, &raw mut value, 8), value);
+}
+
+fn counters() {
+    for flags in [0, EFD_SEMAPHORE] {
+        let fd = sys!(SYS_eventfd2, 2, flags | EFD_NONBLOCK).unwrap() as i32;
+        (0..3).for_each(|_| take(fd));
+        for value in [u64::MAX, u64::MAX - 1, 1] {
+            show!(sys!(SYS_write, fd, &raw const value, 8));
+        }
+    }
+}
+
+fn triggers() {
+    for mode in [0, EPOLLET, EPOLLONESHOT] {
+        let fd = sys!(SYS_eventfd2, 1, 0).unwrap();
+        let set = sys!(SYS_epoll_create1, 0).unwrap();
+        let mut event = [(EPOLLIN | mode) as u32, 7, 0];
+        for operation in [EPOLL_CTL_MOD, EPOLL_CTL_ADD, EPOLL_CTL_ADD] {
+            show!(sys!(SYS_epoll_ctl, set, operation, fd, &raw mut event));
+        }
+        show!(sys!(SYS_epoll_ctl, set, EPOLL_CTL_ADD, set, &raw mut event));
+        for _ in 0..2 {
+            show!(sys!(SYS_epoll_wait, set, &raw mut event, 1, 0), event);
+        }
+    }
+}
+
+fn timers() {
+    let fd = sys!(SYS_timerfd_create, CLOCK_MONOTONIC, 0).unwrap() as i32;
+    for nanoseconds in [-1i64, 1_000_000] {
+        let setting = [0, 0, 0, nanoseconds];
+        show!(sys!(SYS_timerfd_settime, fd, 0, &raw const setting, 0));
+    }
+    take(fd);
+}
+
+fn signal_reader() {
+    mask(SIG_BLOCK, &[SIGUSR1]);
+    let set = 1u64 << (SIGUSR1 - 1);
+    let fd = sys!(SYS_signalfd4, -1i32, &raw const set, 8, SFD_NONBLOCK).unwrap();
+    send_signal(own_pid(), SIGUSR1);
+    let mut info = [0u32; 32];
+    for length in [127, 128, 128] {
+        show!(sys!(SYS_read, fd, &raw mut info, length), info[0]);
+    }
+}
+
+fn futexes() {
+    let mut word = 0u32;
+    let timeout = [0i64, 1_000_000];
+    for expected in [1, 0] {
+        show!(sys!(
+            SYS_futex,
+            &raw mut word,
+            FUTEX_WAIT,
+            expected,
+            &raw const timeout
+        ));
+    }
+    for operation in [
+        FUTEX_LOCK_PI,
+        FUTEX_LOCK_PI,
+        FUTEX_UNLOCK_PI,
+        FUTEX_UNLOCK_PI,
+    ] {
+        show!(sys!(SYS_futex, &raw mut word, operation, 0, 0), word != 0);
+    }
+}
