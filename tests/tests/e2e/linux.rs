@@ -20,7 +20,7 @@ macro_rules! probes {
 
 probes![
     crashes, events, exec, files, mappings, memory, names, pipes, processes, random, sharing,
-    threads, signals, sockets, time, vectors, writing
+    signals, sockets, terminals, threads, time, vectors, writing
 ];
 
 /// A test for each script in `scripts`, with the status that it ends with.

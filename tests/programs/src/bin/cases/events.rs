@@ -1,10 +1,17 @@
-//! Descriptors that report events, and futexes.
+//! Descriptors that report events, timers and futexes.
 
 use libc::*;
 
 use crate::support::*;
 
-cases![counters, triggers, timers, signal_reader, futexes];
+cases![
+    counters,
+    triggers,
+    timers,
+    posix_timers,
+    signal_reader,
+    futexes
+];
 
 fn take(fd: i32) {
     let mut value = 0u64;
@@ -76,4 +83,17 @@ fn futexes() {
     ] {
         show!(sys!(SYS_futex, &raw mut word, operation, 0, 0), word != 0);
     }
+}
+
+fn posix_timers() {
+    mask(SIG_BLOCK, &[SIGALRM]);
+    let (mut id, mut info) = (0i32, [0i32; 32]);
+    let (setting, set) = ([0i64, 0, 0, 1_000_000], 1u64 << (SIGALRM - 1));
+    show!(sys!(SYS_timer_create, CLOCK_MONOTONIC, 0, &raw mut id));
+    sys!(SYS_timer_settime, id, 0, &raw const setting, 0).unwrap();
+    show!(
+        sys!(SYS_rt_sigtimedwait, &raw const set, &raw mut info, 0, 8),
+        &info[..3]
+    );
+    show!(sys!(SYS_timer_delete, id), sys!(SYS_timer_delete, id));
 }

@@ -19,6 +19,7 @@ mod sharing;
 mod signals;
 mod sockets;
 mod support;
+mod terminals;
 mod threads;
 mod time;
 mod vectors;
@@ -29,7 +30,7 @@ use std::process::ExitCode;
 
 use crate::support::{Case, Status, in_child};
 
-const GROUPS: [(&str, &[Case]); 18] = [
+const GROUPS: [(&str, &[Case]); 19] = [
     ("crashes", crashes::CASES),
     ("events", events::CASES),
     ("exec", exec::CASES),
@@ -44,6 +45,7 @@ const GROUPS: [(&str, &[Case]); 18] = [
     ("sharing", sharing::CASES),
     ("signals", signals::CASES),
     ("sockets", sockets::CASES),
+    ("terminals", terminals::CASES),
     ("threads", threads::CASES),
     ("time", time::CASES),
     ("vectors", vectors::CASES),

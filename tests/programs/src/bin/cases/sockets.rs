@@ -4,7 +4,7 @@ use libc::*;
 
 use crate::support::*;
 
-cases![boundaries, half_closed];
+cases![boundaries, half_closed, passing];
 
 fn connected(kind: i32) -> [i32; 2] {
     let mut ends = [0; 2];
@@ -60,4 +60,31 @@ fn half_closed() {
     take(far, 0);
     put(far, "b");
     take(near, 0);
+}
+
+fn passing() {
+    let ([near, far], [passed, peer]) = (connected(SOCK_STREAM), connected(SOCK_STREAM));
+    let mut byte = 0u8;
+    let vector = [&raw mut byte as usize, 1];
+    // A `cmsghdr` with one descriptor, and the `msghdr` that carries it.
+    let mut control = [20, 0, SOL_SOCKET, SCM_RIGHTS, passed, 0];
+    let mut message = [
+        0,
+        0,
+        &raw const vector as usize,
+        1,
+        &raw mut control as usize,
+        24,
+        0,
+    ];
+    show!(sys!(SYS_sendmsg, near, &raw const message, 0));
+    sys!(SYS_close, passed).unwrap();
+    show!(sys!(SYS_sendmsg, near, &raw const message, 0));
+    show!(
+        sys!(SYS_recvmsg, far, &raw mut message, 0),
+        &message[5..],
+        &control[..4]
+    );
+    put(control[4], "a");
+    take(peer, 0);
 }
