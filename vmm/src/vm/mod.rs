@@ -74,7 +74,7 @@ impl Vm {
         cpus: u8,
         devices: Vec<(layout::Device, Device)>,
     ) -> Result<Self> {
-        let least = MIN_MEMORY + u64::from(cpus - 1) * MEMORY_PER_CPU;
+        let least = MIN_MEMORY + u64::from(cpus.saturating_sub(2)) * MEMORY_PER_CPU;
         if memory_size < least {
             fail!(
                 "the guest has too little memory for {cpus} CPUs; raise --memory to {}M, or lower --cpus",
