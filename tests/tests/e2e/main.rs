@@ -3,6 +3,7 @@
 //! They check results, order and counts but never speed, so they also pass on an emulated CPU.
 
 mod capabilities;
+mod classes;
 mod copy_out;
 mod cpus;
 mod disk;

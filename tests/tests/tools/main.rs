@@ -3,6 +3,7 @@
 
 mod clips;
 mod debian;
+mod docs;
 mod e2fsprogs;
 mod images;
 mod kills;

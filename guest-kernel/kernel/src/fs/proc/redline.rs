@@ -80,10 +80,7 @@ pub(super) fn change(writer: &Process, target: &Process, line: &[u8]) -> Result 
     };
     let account = target.account().ok_or(ESRCH)?;
     ensure(
-        account
-            .usage()
-            .spec
-            .is_none_or(|held| held.revocable || held.class == Class::BestEffort),
+        account.usage().spec.is_none_or(|held| held.revocable),
         EPERM,
     )?;
     account.exec(Some(Spec {

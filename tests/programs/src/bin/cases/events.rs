@@ -5,6 +5,7 @@ use libc::*;
 use crate::support::*;
 
 cases![
+    nested_epoll,
     counters,
     triggers,
     timers,
@@ -96,4 +97,34 @@ fn posix_timers() {
         &info[..3]
     );
     show!(sys!(SYS_timer_delete, id), sys!(SYS_timer_delete, id));
+}
+
+fn nested_epoll() {
+    let [outer, inner] = [(); 2].map(|()| sys!(SYS_epoll_create1, 0).unwrap() as i32);
+    let [reader, writer] = new_pipe(0);
+    let mut event = epoll_event {
+        events: EPOLLIN as u32,
+        u64: 0,
+    };
+    let event = &raw mut event;
+    for (epoll, fd) in [
+        (inner, reader),
+        (outer, inner),
+        (inner, outer),
+        (outer, outer),
+        (outer, inner),
+    ] {
+        show!(sys!(SYS_epoll_ctl, epoll, EPOLL_CTL_ADD, fd, event));
+    }
+    let ready = || sys!(SYS_epoll_wait, outer, event, 1, 0);
+    show!(
+        ready(),
+        put(writer, b"x"),
+        ready(),
+        get(reader, 1),
+        ready(),
+        put(writer, b"y")
+    );
+    shut(reader);
+    show!(ready());
 }

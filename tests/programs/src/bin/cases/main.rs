@@ -7,13 +7,16 @@ mod crashes;
 mod events;
 mod exec;
 mod files;
+mod futexes;
 mod large;
 mod mappings;
+mod meeting;
 mod memory;
 mod names;
 mod pipes;
 mod processes;
 mod random;
+mod resources;
 mod scratch;
 mod sharing;
 mod signals;
@@ -30,18 +33,21 @@ use std::process::ExitCode;
 
 use crate::support::{Case, Status, in_child};
 
-const GROUPS: [(&str, &[Case]); 19] = [
+const GROUPS: [(&str, &[Case]); 22] = [
     ("crashes", crashes::CASES),
     ("events", events::CASES),
     ("exec", exec::CASES),
     ("files", files::CASES),
+    ("futexes", futexes::CASES),
     ("large", large::CASES),
     ("mappings", mappings::CASES),
+    ("meeting", meeting::CASES),
     ("memory", memory::CASES),
     ("names", names::CASES),
     ("pipes", pipes::CASES),
     ("processes", processes::CASES),
     ("random", random::CASES),
+    ("resources", resources::CASES),
     ("sharing", sharing::CASES),
     ("signals", signals::CASES),
     ("sockets", sockets::CASES),

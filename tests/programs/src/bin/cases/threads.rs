@@ -1,13 +1,21 @@
 //! Threads.
 
 use std::cell::Cell;
+use std::os::unix::process::CommandExt;
+use std::process::Command;
 use std::thread;
 
 use libc::*;
 
 use crate::support::*;
 
-cases![own_storage, group_exit, directed_signal];
+cases![
+    own_storage,
+    group_exit,
+    directed_signal,
+    exec_from_a_thread,
+    first_thread_ends_first
+];
 
 fn own_storage() {
     thread_local!(static VALUE: Cell<i32> = const { Cell::new(1) });
@@ -35,4 +43,26 @@ fn directed_signal() {
     });
     blocker.join().unwrap();
     show!(blocked(), caught());
+}
+
+fn exec_from_a_thread() {
+    show!(in_child(|| {
+        let pid = own_pid().to_string();
+        thread::spawn(move || {
+            Command::new("./busybox")
+                .args(["sh", "-c", "[ $$ = $0 ] && exit 5", &pid])
+                .exec()
+        });
+        loiter();
+    }));
+}
+
+fn first_thread_ends_first() {
+    show!(in_child(|| {
+        thread::spawn(|| {
+            nap();
+            quit(6)
+        });
+        _ = sys!(SYS_exit, 1);
+    }));
 }

@@ -123,7 +123,7 @@ fn judge(
                 played.started < start_by && ended > bomb.ended,
             )
         }
-        Probe::Periodic { .. } => {
+        Probe::Periodic { seconds } => {
             let load @ Load {
                 p50_us,
                 p99_us,
@@ -132,7 +132,13 @@ fn judge(
             } = finished.json();
             let result =
                 format!("wakes late by {p50_us} µs (p50), {p99_us} µs (p99), {max_us} µs (max)");
-            (result, p99_us <= 500, during_bomb(&load))
+            // A probe that falls behind goes on after the bomb, but all its wake-ups were due in it.
+            let busy_until = load.busy_from + f64::from(seconds);
+            (
+                result,
+                p99_us <= 500,
+                during_bomb(&Load { busy_until, ..load }),
+            )
         }
         Probe::Spinner { seconds, .. } => {
             let percent = report.process(LOAD).cpu_ms / 10.0 / f64::from(seconds);
