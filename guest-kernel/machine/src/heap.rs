@@ -1,8 +1,6 @@
 //! The kernel's heap. It is a range of addresses that grows by single frames, so no allocation
 //! depends on finding adjacent ones, and TLSF makes every call take constant time.
 
-#![cfg_attr(not(feature = "runtime"), allow(dead_code))]
-
 use core::alloc::{GlobalAlloc, Layout};
 use core::cell::RefCell;
 use core::ptr::{self, NonNull};

@@ -22,7 +22,6 @@ mod cpu;
 mod descriptors;
 mod frame;
 mod global;
-#[cfg_attr(not(feature = "runtime"), allow(dead_code))]
 mod heap;
 mod page_table;
 #[cfg(feature = "runtime")]
