@@ -45,7 +45,7 @@ fn impossible_counts_say_why() {
     for (cpus, remedy) in [
         (0, "from 1 to 64"),
         (65, "from 1 to 64"),
-        (64, "--memory to 79M"),
+        (64, "--memory to 78M"),
     ] {
         let run = guest().memory("32M").cpus(cpus).run(&["/cpus"]).expect(125);
         assert!(run.stderr.contains(remedy), "{run}");
