@@ -114,8 +114,9 @@ EOF
 [[ -e $linux/vmlinuz ]] || fetch_linux
 build_initramfs "$@"
 # With SMAP, a far return from ring 3 makes QEMU 7.2 fault as if Linux itself had read the stack.
+# With two CPUs, one can run on in code that the other is patching, as KVM does when VMs start.
 timeout --foreground $TIME_LIMIT qemu-system-x86_64 \
-    -accel tcg -cpu max,smap=off -smp 2 -m 3G -nodefaults -display none -no-reboot \
+    -accel tcg -cpu max,smap=off -smp 1 -m 3G -nodefaults -display none -no-reboot \
     -kernel "$linux/vmlinuz" -initrd "$work/initramfs" -append 'console=ttyS2 quiet panic=-1' \
     -serial stdio -serial "file:$work/status" -serial "file:$work/log" < /dev/null ||
     die "QEMU failed, or took more than $TIME_LIMIT"

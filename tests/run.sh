@@ -38,6 +38,21 @@ test_executable() {
         sed -n 's/.*"kind":\["test"\].*"executable":"\([^"]*\)".*/\1/p'
 }
 
+# Runs the tests of an executable under QEMU. Each QEMU has one CPU, so two share the work.
+under_qemu() {
+    local halves=() half names status=0
+    for half in 1 2; do
+        mapfile -t names < <("$1" --list | sed -n 's/: test$//p' | sed -n "$half~2p")
+        tests/qemu.sh "$1" --exact "${names[@]}" > "$target/qemu-$half.log" 2>&1 &
+        halves+=($!)
+    done
+    for half in 1 2; do
+        wait "${halves[half - 1]}" || status=$?
+        cat "$target/qemu-$half.log"
+    done
+    return $status
+}
+
 step "Packages"
 install_packages
 
@@ -70,6 +85,6 @@ fi
 
 step "Tests on standard KVM, under QEMU"
 tests/qemu.sh "$faults" --ignored
-tests/qemu.sh "$e2e"
+under_qemu "$e2e"
 
 step "Passed"

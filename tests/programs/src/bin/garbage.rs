@@ -132,6 +132,7 @@ fn round(mut random: Random, progress: &AtomicU64) -> ! {
         };
         libc::sigaction(libc::SIGUSR1, &action, ptr::null_mut());
         libc::signal(libc::SIGPIPE, libc::SIG_IGN);
+        progress.store(1, Relaxed);
         for _ in 0..CALLS {
             let number = random.below(HIGHEST) as libc::c_long;
             if !SPARED.contains(&number) {
@@ -144,7 +145,7 @@ fn round(mut random: Random, progress: &AtomicU64) -> ! {
     }
 }
 
-/// Waits for a round. One that is stuck is interrupted, and then killed.
+/// Waits for a round. One that has begun and is stuck is interrupted, and then killed.
 fn supervise(child: libc::pid_t, progress: &AtomicU64) {
     let (mut seen, mut idle) = (0, 0);
     // SAFETY: these take no pointer but a null one, and `child` is ours.
@@ -155,7 +156,7 @@ fn supervise(child: libc::pid_t, progress: &AtomicU64) {
         } else {
             0
         };
-        if idle > 0 {
+        if idle > 0 && seen > 0 {
             // SAFETY: as above.
             unsafe {
                 libc::kill(
@@ -194,7 +195,7 @@ fn main() {
             0 => round(random, progress),
             child => supervise(child, progress),
         }
-        total += progress.swap(0, Relaxed).min(CALLS);
+        total += progress.swap(0, Relaxed).saturating_sub(1).min(CALLS);
     }
     println!("{total}");
 }
