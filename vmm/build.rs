@@ -8,7 +8,13 @@ use std::{env, fs};
 const TARGET: &str = "x86_64-unknown-linux-gnu";
 
 fn main() {
-    for input in ["Cargo.toml", "Cargo.lock", "guest-kernel", "images"] {
+    for input in [
+        "Cargo.toml",
+        "Cargo.lock",
+        "guest-kernel",
+        "images",
+        "bench/probe",
+    ] {
         println!("cargo::rerun-if-changed=../{input}");
     }
     let out = PathBuf::from(env::var_os("OUT_DIR").expect("cargo sets OUT_DIR"));
@@ -17,15 +23,23 @@ fn main() {
 
     cargo_build(
         &target_dir,
-        "-p redline-kernel --features image --bin guest",
+        "-p redline-kernel --features image --bins",
         "-C relocation-model=static",
     );
     cargo_build(
         &target_dir,
-        "-p redline-images --bins",
+        "-p redline-images -p redline-probe --bins",
         "-C target-feature=+crt-static -C strip=symbols",
     );
-    for name in ["guest", "player", "fork-bomb", "memory-bomb", "disk-hog"] {
+    for name in [
+        "guest",
+        "bare",
+        "probe",
+        "player",
+        "fork-bomb",
+        "memory-bomb",
+        "disk-hog",
+    ] {
         let built = target_dir.join(TARGET).join("guest").join(name);
         fs::copy(built, out.join(name)).expect("cargo built this file");
     }

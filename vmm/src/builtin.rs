@@ -12,6 +12,9 @@ macro_rules! built {
 }
 
 pub static KERNEL: &[u8] = built!("guest");
+/// What only the benchmarks use.
+pub static BARE_KERNEL: &[u8] = built!("bare");
+pub static PROBE: &[u8] = built!("probe");
 
 pub const PLAYER: &str = "/usr/bin/player";
 pub const CLIP: &str = "/usr/share/redline/clip.avi";

@@ -48,6 +48,28 @@ pub enum Subcommand {
     Spec(SpecCommand),
     /// Check that this host can run the guest
     Doctor,
+    /// Run the paper's experiments and the speed benchmarks, and write a page of the results
+    Bench(BenchOptions),
+}
+
+#[derive(Debug, Args)]
+pub struct BenchOptions {
+    /// Run the experiments whose names start like this [default: all]
+    #[arg(value_name = "NAME")]
+    pub names: Vec<String>,
+    /// List the experiments instead of running them
+    #[arg(long)]
+    pub list: bool,
+    /// Use short, small loads, and run only the main experiments unless others are named
+    #[arg(long)]
+    pub quick: bool,
+    /// How many times to run each
+    #[arg(long, value_name = "N", default_value = "1")]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..=1000))]
+    pub runs: u32,
+    /// The folder for results.json and index.html, which is made if it is missing
+    #[arg(long, value_name = "DIR", default_value = "redline-bench")]
+    pub out: PathBuf,
 }
 
 #[derive(Debug, clap::Subcommand)]

@@ -66,6 +66,11 @@ impl Mailbox {
 }
 
 impl Inbox {
+    /// Waits for the next event, as long as there is a sender.
+    pub fn wait(&self) -> Option<Event> {
+        self.events.recv().ok()
+    }
+
     /// Silences the bell, and takes the events that it rang for.
     pub fn take(&self) -> Vec<Event> {
         let count = self.bell.read().unwrap_or(0);

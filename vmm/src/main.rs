@@ -1,5 +1,6 @@
 //! The Redline monitor: runs one Linux program in a KVM guest under Redline's kernel.
 
+mod bench;
 mod builtin;
 mod cli;
 mod disk;
@@ -50,6 +51,7 @@ fn execute(cli: Cli) -> Result<u8> {
         None => run::run(&cli.run),
         Some(Subcommand::Export { dir }) => builtin::export(&dir).map(|()| 0),
         Some(Subcommand::Spec(SpecCommand::Check { file })) => spec_table::check(&file).map(|()| 0),
+        Some(Subcommand::Bench(options)) => bench::bench(options),
         Some(Subcommand::Doctor) => doctor::doctor().map(|()| 0),
     }
 }

@@ -13,6 +13,7 @@ use redline_devices::block::Usage;
 use serde::Serialize;
 use syscalls::Sysno;
 
+use crate::display::Screen;
 use crate::records::{Life, Records};
 use crate::supervisor::Ending;
 
@@ -30,6 +31,7 @@ pub struct Report<'a> {
     duration_ms: Option<f64>,
     stolen_ms: Option<f64>,
     display_flushes: u64,
+    display_changes_ms: Vec<f64>,
     specs: Vec<TableLine<'a>>,
     unknown_syscalls: Vec<UnknownSyscall>,
     out_of_memory: Vec<Victim<'a>>,
@@ -137,12 +139,7 @@ struct ClassChange {
 }
 
 impl<'a> Report<'a> {
-    pub fn new(
-        config: &'a Config,
-        records: &'a Records,
-        ending: &Ending,
-        display_flushes: u64,
-    ) -> Self {
+    pub fn new(config: &'a Config, records: &'a Records, ending: &Ending, screen: &Screen) -> Self {
         let finish = records.finish.as_ref();
         let specs = (0..).zip(&config.specs).map(|(index, entry)| TableLine {
             path: &entry.path,
@@ -194,7 +191,10 @@ impl<'a> Report<'a> {
             complete: finish.is_some() && records.dropped == 0,
             duration_ms: finish.map(|finish| since_boot(finish.at)),
             stolen_ms: finish.map(|finish| millis(finish.stolen)),
-            display_flushes,
+            display_flushes: screen.flushes(),
+            display_changes_ms: (screen.take_changes().iter())
+                .map(|time| millis(Nanos(time.as_nanos() as u64)))
+                .collect(),
             specs: specs.collect(),
             unknown_syscalls: unknown.collect(),
             out_of_memory: victims.collect(),

@@ -70,6 +70,9 @@ pub fn run(options: &RunOptions) -> Result<u8> {
     let raw = terminal
         .map(|terminal| terminal.take_over(&mailbox))
         .transpose()?;
+    if options.report.is_some() {
+        screen.time_changes();
+    }
     vm.boot(&kernel, &config, mailbox)?;
     let mut summary = supervisor.watch(options.timeout)?;
     drop(raw);
@@ -185,7 +188,7 @@ impl Outputs {
 
     fn write(self, config: &Config, screen: &Screen, summary: &mut Summary) -> Result<()> {
         let report = self.report.map_or(Ok(()), |file| {
-            let report = Report::new(config, &summary.records, &summary.ending, screen.flushes());
+            let report = Report::new(config, &summary.records, &summary.ending, screen);
             file.write(|out| report.write(out))
         });
         match (self.screenshot, screen.latest()) {

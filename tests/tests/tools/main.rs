@@ -1,6 +1,7 @@
 //! End-to-end tests that need programs on the host: Xvfb, weston, ffmpeg, e2fsprogs, gcc, vim
 //! and others.
 
+mod bench;
 mod clips;
 mod debian;
 mod docs;
@@ -8,6 +9,7 @@ mod e2fsprogs;
 mod images;
 mod kills;
 mod libraries;
+mod stress;
 mod terminal;
 mod wayland;
 mod x11;

@@ -7,13 +7,17 @@ mod x11;
 
 use std::io::{self, Write};
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::time::{Duration, Instant};
 
 use redline_devices::{Display, Frame};
 
 pub use self::controls::Controls;
 pub use self::window::{THREAD as WINDOW_THREAD, Viewer};
 use crate::mailbox::{Event, Mailbox};
+
+/// How many changes of the picture are timed: over an hour's, at 25 a second.
+const MOST_CHANGES: usize = 100_000;
 
 /// Keeps the latest frame. The GPU only ever swaps it, so no viewer can hold the guest up.
 #[derive(Clone)]
@@ -22,6 +26,8 @@ pub struct Screen(Arc<Shared>);
 struct Shared {
     latest: Mutex<Option<Arc<Frame>>>,
     flushes: AtomicU64,
+    /// When timing began, and how long after that each new picture came.
+    changes: OnceLock<(Instant, Mutex<Vec<Duration>>)>,
     mailbox: Mailbox,
     watcher: OnceLock<Box<dyn Fn() + Send + Sync>>,
 }
@@ -31,19 +37,29 @@ impl Screen {
         Self(Arc::new(Shared {
             latest: Mutex::default(),
             flushes: 0.into(),
+            changes: OnceLock::new(),
             mailbox,
             watcher: OnceLock::new(),
         }))
     }
 
     pub fn latest(&self) -> Option<Arc<Frame>> {
-        let latest = self.0.latest.lock();
-        latest.unwrap_or_else(PoisonError::into_inner).clone()
+        lock(&self.0.latest).clone()
     }
 
     /// How many frames the guest has shown.
     pub fn flushes(&self) -> u64 {
         self.0.flushes.load(Ordering::Relaxed)
+    }
+
+    /// From now on, notes when a frame differs from the one before it.
+    pub fn time_changes(&self) {
+        (self.0.changes).get_or_init(|| (Instant::now(), Mutex::default()));
+    }
+
+    pub fn take_changes(&self) -> Vec<Duration> {
+        let changes = self.0.changes.get();
+        changes.map_or(Vec::new(), |(_, times)| std::mem::take(&mut lock(times)))
     }
 
     /// Has `watcher` called after each new frame. It must not block, and there can be only one.
@@ -54,8 +70,15 @@ impl Screen {
 
 impl Display for Screen {
     fn show(&mut self, frame: Frame) {
-        let latest = &self.0.latest;
-        *latest.lock().unwrap_or_else(PoisonError::into_inner) = Some(Arc::new(frame));
+        let frame = Arc::new(frame);
+        let before = lock(&self.0.latest).replace(frame.clone());
+        if let Some((start, times)) = self.0.changes.get()
+            && let mut times = lock(times)
+            && times.len() < MOST_CHANGES
+            && before.is_none_or(|before| before.pixels != frame.pixels)
+        {
+            times.push(start.elapsed());
+        }
         if self.0.flushes.fetch_add(1, Ordering::Relaxed) == 0 {
             self.0.mailbox.send(Event::FirstFrame);
         }
@@ -63,6 +86,10 @@ impl Display for Screen {
             watcher();
         }
     }
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 pub fn write_png(frame: &Frame, out: &mut dyn Write) -> io::Result<()> {

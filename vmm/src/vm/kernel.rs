@@ -33,6 +33,11 @@ impl Kernel {
         Self::check(&path.to_string_lossy(), bytes.into())
     }
 
+    /// The kernel that only makes round trips through the stub.
+    pub fn bare() -> Result<Self> {
+        Self::check("the bare kernel", builtin::BARE_KERNEL.into())
+    }
+
     fn check(name: &str, bytes: Cow<'static, [u8]>) -> Result<Self> {
         let Some(elf) = Elf::parse(&*bytes) else {
             fail!("{name} is not a Redline kernel, nor any x86-64 ELF file; {REMEDY}");

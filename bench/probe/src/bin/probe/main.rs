@@ -1,0 +1,78 @@
+//! Carries out one [`Task`], given as JSON.
+
+mod conduct;
+mod cost;
+mod desktop;
+mod load;
+
+use std::io;
+use std::process::ExitCode;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use redline_images::clock;
+use redline_probe::{NOT_PERMITTED, Point, Task};
+use serde::Serialize;
+
+fn main() -> ExitCode {
+    let Err(error) = run() else {
+        return ExitCode::SUCCESS;
+    };
+    eprintln!("probe: {error:#}");
+    match error.is::<conduct::NotPermitted>() {
+        true => NOT_PERMITTED.into(),
+        false => ExitCode::FAILURE,
+    }
+}
+
+fn run() -> Result<()> {
+    let argument = std::env::args().nth(1).context("give a task as JSON")?;
+    let points: Vec<Point> = match serde_json::from_str(&argument)? {
+        Task::Conduct(steps) => return print(conduct::conduct(steps)?),
+        Task::Animate => return print(desktop::animate()?),
+        Task::Serve { display } => return desktop::serve(display),
+        Task::Flood { seconds } => return desktop::flood(seconds),
+        Task::CreateVm => return cost::create_vm(),
+        Task::Tick => load::tick(),
+        Task::Spin { seconds } => load::spin(seconds),
+        Task::Save { seconds } => load::save(seconds)?,
+        Task::Sleep { mib, seconds } => load::sleep(mib, seconds)?,
+        Task::Watch { name, seconds } => load::watch(&name, seconds)?,
+        Task::Ring { tasks, seconds } => cost::ring(tasks, seconds)?,
+        Task::Repeat { operation, batches } => cost::repeat(operation, batches)?,
+    };
+    print(points)
+}
+
+fn print(result: impl Serialize) -> Result<()> {
+    println!("{}", serde_json::to_string(&result)?);
+    Ok(())
+}
+
+fn now() -> f64 {
+    clock::now().as_secs_f64()
+}
+
+fn sleep_until(time: f64) {
+    clock::sleep_until(Duration::from_secs_f64(time));
+}
+
+/// Returns a test of whether SIGTERM has come.
+fn catch_stop() -> fn() -> bool {
+    static STOPPED: AtomicBool = AtomicBool::new(false);
+    extern "C" fn stop(_signal: libc::c_int) {
+        STOPPED.store(true, Ordering::Relaxed);
+    }
+    // SAFETY: the handler only stores to an atomic.
+    unsafe { libc::signal(libc::SIGTERM, stop as *const () as libc::sighandler_t) };
+    || STOPPED.load(Ordering::Relaxed)
+}
+
+/// Turns the result of a system call into an error, if it is one.
+fn check<T: Default + PartialOrd>(result: T) -> io::Result<T> {
+    match result < T::default() {
+        true => Err(io::Error::last_os_error()),
+        false => Ok(result),
+    }
+}

@@ -1,0 +1,118 @@
+//! What the benchmarks ask of the `probe` program, and what it answers.
+//!
+//! The program takes one [`Task`] as JSON. It is static, and runs the same in the guest and on the
+//! host. Points in time are seconds of `CLOCK_MONOTONIC`.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+/// The exit status when Linux does not permit an actor's [`Policy`].
+pub const NOT_PERMITTED: u8 = 3;
+/// Frames a second of [`Task::Animate`].
+pub const FRAME_RATE: u32 = 25;
+
+/// What the program does. Unless it says otherwise, it prints a list of [`Point`]s as JSON.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[expect(missing_docs, reason = "each variant describes its fields")]
+pub enum Task {
+    /// Runs other programs as the steps say, and prints a [`Cast`].
+    Conduct(Vec<Step>),
+    /// Prints a line, and wakes every 10 ms until SIGTERM. Gives how late, in µs, at each time
+    /// that it was due.
+    Tick,
+    /// Spins. Gives its percentage of a CPU in each tenth of the time.
+    Spin { seconds: f64 },
+    /// Passes a byte around a ring of processes. Gives µs for each hop.
+    Ring { tasks: u32, seconds: f64 },
+    /// Saves 30 KB with `fsync` about once a second. Gives ms for each save.
+    Save { seconds: f64 },
+    /// Fills memory, prints a line and sleeps. Gives the major faults that reading it back takes.
+    Sleep { mib: u32, seconds: f64 },
+    /// Gives the MiB that the processes of this name have in memory, five times a second.
+    Watch { name: String, seconds: f64 },
+    /// Gives ns for one operation, in each of several batches.
+    Repeat { operation: Operation, batches: u32 },
+    /// Is a display server with one queue of requests, and prints a line once it has that. It
+    /// ends on SIGTERM.
+    Serve { display: bool },
+    /// Draws through the server until SIGTERM, and prints the player's statistics.
+    Animate,
+    /// Asks the server to repaint as fast as it can.
+    Flood { seconds: f64 },
+    /// Makes a KVM guest with memory and a vCPU, and runs nothing in it.
+    CreateVm,
+}
+
+/// What [`Task::Repeat`] times.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub enum Operation {
+    /// A step of integer arithmetic on a table in the cache.
+    Compute,
+    /// `getppid`.
+    NullCall,
+    /// `clock_gettime`.
+    ReadClock,
+    /// The first write to a page, going through fresh memory in order.
+    Touch,
+}
+
+/// A value, and when it was taken.
+pub type Point = (f64, f64);
+
+/// One step of [`Task::Conduct`]. Those that hold a name mean the actor of that name.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Step {
+    /// Start it.
+    Start(Actor),
+    /// Wait so many seconds.
+    Pause(f64),
+    /// Wait for its first line of output.
+    Ready(String),
+    /// Wait for its end.
+    Wait(String),
+    /// Send it SIGTERM, and wait for its end.
+    Stop(String),
+}
+
+/// A program to run.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Actor {
+    /// What the steps call it.
+    pub name: String,
+    /// Its file, and its arguments.
+    pub command: Vec<String>,
+    /// Its output goes to standard error as it comes, instead of into the [`Cast`].
+    pub live: bool,
+    /// How Linux is to schedule it.
+    pub policy: Policy,
+    /// The one CPU that it may use, if it is confined.
+    pub cpu: Option<usize>,
+}
+
+/// One of Linux's ways to favour a task.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub enum Policy {
+    /// None.
+    #[default]
+    Default,
+    /// Nice -20.
+    Nice,
+    /// `SCHED_FIFO`.
+    Fifo,
+    /// `SCHED_DEADLINE` with this C and T, in ms.
+    Deadline(u32, u32),
+}
+
+/// The actors that were waited for, by name.
+pub type Cast = BTreeMap<String, Performance>;
+
+/// What an actor did.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Performance {
+    /// From its start until its end was noticed.
+    pub span: Range<f64>,
+    /// The last line that it printed.
+    pub last_line: String,
+}

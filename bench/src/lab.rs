@@ -1,0 +1,283 @@
+//! Plays scenes in the guest or on the host.
+
+use std::cell::Cell;
+use std::fs::{self, File, Permissions};
+use std::io::{BufRead, BufReader, Write};
+use std::os::unix::fs::{PermissionsExt, symlink};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+use std::{env, fmt, thread};
+
+use anyhow::{Context, Result, bail, ensure};
+use redline_probe::{Actor, NOT_PERMITTED, Policy, Step, Task};
+use rustix::process::{Pid, Signal, kill_process};
+use tempfile::TempDir;
+
+use crate::experiment::{Favour, Sample, System, Workload};
+use crate::scene::{Cue, Report, Role, Scene, Take};
+use crate::{Monitor, host};
+
+/// The programs' working folder in the guest.
+const STAGE: &str = "/bench";
+/// After this a run counts as hung.
+const PATIENCE: &str = "15m";
+
+/// The host lacks something that the experiment needs.
+#[derive(Debug)]
+pub struct NotRun(pub String);
+
+impl fmt::Display for NotRun {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        out.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for NotRun {}
+
+pub struct Lab<'a> {
+    pub monitor: Monitor<'a>,
+    folder: TempDir,
+    quick: bool,
+    /// For the guests of the current sample: the time stolen from them, and their whole time.
+    stolen: Cell<(f64, f64)>,
+}
+
+impl<'a> Lab<'a> {
+    pub fn new(monitor: Monitor<'a>, quick: bool) -> Result<Self> {
+        let folder = tempfile::Builder::new()
+            .prefix("redline-bench-")
+            .tempdir()?;
+        for (name, bytes) in &monitor.files {
+            let path = folder.path().join(name);
+            fs::write(&path, bytes)?;
+            fs::set_permissions(&path, Permissions::from_mode(0o755))?;
+        }
+        Ok(Self {
+            monitor,
+            folder,
+            quick,
+            stolen: Cell::default(),
+        })
+    }
+
+    pub fn is_interrupted(&self) -> bool {
+        self.monitor.interrupted.load(Ordering::Relaxed)
+    }
+
+    /// A length of time, which `--quick` shortens.
+    pub fn seconds(&self, full: f64) -> f64 {
+        if self.quick { full / 8.0 } else { full }
+    }
+
+    /// An amount of memory or data, which `--quick` lessens.
+    pub fn size(&self, full: u32) -> u32 {
+        if self.quick { full.div_ceil(5) } else { full }
+    }
+
+    /// One of the built-in files, or a place for a new one.
+    pub fn file(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    /// A file or folder that `make` is to make, unless it has already.
+    pub fn once(&self, name: &str, make: impl FnOnce(&Path) -> Result<()>) -> Result<PathBuf> {
+        let path = self.file(name);
+        if !path.exists() {
+            let draft = tempfile::tempdir_in(self.folder.path())?;
+            make(&draft.path().join(name)).with_context(|| format!("cannot make {name}"))?;
+            fs::rename(draft.path().join(name), &path)?;
+        }
+        Ok(path)
+    }
+
+    /// A file of this size with no holes. The host has written it out, so that it does not later.
+    pub fn data(&self, number: u32, mib: u32) -> Result<PathBuf> {
+        self.once(&format!("data-{number}-{mib}"), |path| {
+            let (mut file, block) = (File::create(path)?, vec![1; 1 << 20]);
+            (0..mib).try_for_each(|_| file.write_all(&block))?;
+            Ok(file.sync_all()?)
+        })
+    }
+
+    /// Takes one sample, and adds the steal times to it.
+    pub fn sample(&self, workload: &dyn Workload, system: System) -> Result<Sample> {
+        let before = host::Ticks::now();
+        self.stolen.take();
+        let mut sample = workload.measure(self, system)?;
+        ensure!(sample.value.is_finite(), "nothing could be measured");
+        if let (stolen, whole @ 1.0..) = self.stolen.get() {
+            sample = sample.detail("steal from the vCPU", 100.0 * stolen / whole, "%");
+        }
+        Ok(sample.detail("steal from the host", before.stolen_percent_since(), "%"))
+    }
+
+    /// The monitor, with no window.
+    pub fn guest(&self, system: System) -> Command {
+        self.guest_showing(system, "none")
+    }
+
+    fn guest_showing(&self, system: System, display: &str) -> Command {
+        let mut command = Command::new(&self.monitor.executable);
+        command.args(["--timeout", PATIENCE, "--display", display]);
+        if let System::Without(list) = system {
+            command.args(["--disable", list]);
+        }
+        command.stdin(Stdio::null());
+        command
+    }
+
+    pub fn play(&self, scene: &Scene, system: System) -> Result<Take> {
+        let folder = tempfile::tempdir_in(self.folder.path())?;
+        let stage = folder.path().join("stage");
+        fs::create_dir(&stage)?;
+        let mut table = format!("{STAGE}/conductor:Iact:2:20:I\n");
+        fs::copy(self.file("probe"), stage.join("conductor"))?;
+        let mut steps = Vec::new();
+        for cue in &scene.cues {
+            steps.push(match cue {
+                Cue::Other(step) => step.clone(),
+                Cue::Start(role) => {
+                    table += &spec_line(role);
+                    Step::Start(self.cast(role, &stage, system)?)
+                }
+            });
+        }
+
+        let report = folder.path().join("report.json");
+        let mut command = if let System::Linux(_) = system {
+            for file in &scene.files {
+                symlink(file, stage.join(file_name(file)))?;
+            }
+            let mut command = Command::new(stage.join("conductor"));
+            command.current_dir(&stage).stdin(Stdio::null());
+            command
+        } else {
+            let spec = folder.path().join("spec.tab");
+            fs::write(&spec, table)?;
+            let mut command = self.stage_in_guest(scene, system, &stage);
+            command.arg("--spec").arg(spec).arg("--report").arg(&report);
+            command.args(["--", "./conductor"]);
+            command
+        };
+        let cast = folder.path().join("cast.json");
+        command.arg(serde_json::to_string(&Task::Conduct(steps))?);
+        let live = self.listen(command.stdout(File::create(&cast)?))?;
+
+        let report: Report = match system {
+            System::Linux(_) => Report::default(),
+            _ => serde_json::from_slice(&fs::read(report)?)?,
+        };
+        (self.stolen)
+            .update(|(stolen, whole)| (stolen + report.stolen_ms, whole + report.duration_ms));
+        let cast = serde_json::from_slice(&fs::read(cast)?)?;
+        Ok(Take { cast, report, live })
+    }
+
+    fn stage_in_guest(&self, scene: &Scene, system: System, stage: &Path) -> Command {
+        let mut command = self.guest_showing(system, if scene.window { "auto" } else { "none" });
+        let placed = |file: &PathBuf| format!("{}:{STAGE}/{}", file.display(), file_name(file));
+        let additions = [format!("{}:{STAGE}", stage.display())]
+            .into_iter()
+            .chain(scene.files.iter().map(placed))
+            .chain(scene.tools.iter().map(|tool| tool.display().to_string()));
+        command.args(additions.map(|addition| format!("--add={addition}")));
+        command.args(["--workdir", STAGE, "--disk-model", scene.disk_model]);
+        command.arg(format!("--memory={}M", scene.memory_mib));
+        command.arg(format!("--cpus={}", scene.cpus));
+        command
+    }
+
+    /// A built-in program is copied under the role's name, which gives it a line of its own.
+    fn cast(&self, role: &Role, stage: &Path, system: System) -> Result<Actor> {
+        let mut program = role.program.clone();
+        if !program.starts_with('/') {
+            fs::copy(self.file(&program), stage.join(role.name))?;
+            program = role.name.into();
+        }
+        let policy = match (system, role.reservation.filter(|_| role.favoured)) {
+            (System::Linux(Favour::Nice), Some(_)) => Policy::Nice,
+            (System::Linux(Favour::Fifo), Some(_)) => Policy::Fifo,
+            (System::Linux(Favour::Deadline), Some((c, t))) => Policy::Deadline(c, t),
+            _ => Policy::Default,
+        };
+        // Linux refuses SCHED_DEADLINE to a task that is confined to some of its CPUs. The load is
+        // then free too, so that it leaves none idle.
+        let confined = matches!(system, System::Linux(favour) if favour != Favour::Deadline);
+        Ok(Actor {
+            name: role.name.into(),
+            command: [vec![program], role.arguments.clone()].concat(),
+            live: role.live,
+            policy,
+            cpu: confined.then(host::last_cpu).transpose()?,
+        })
+    }
+
+    /// Runs a command that must succeed, and returns [`Take::live`].
+    fn listen(&self, command: &mut Command) -> Result<Vec<(f64, String)>> {
+        let mut child = command.stderr(Stdio::piped()).spawn()?;
+        let (start, stderr) = (Instant::now(), child.stderr.take().context("no pipe")?);
+        let listener = thread::spawn(move || {
+            let pieces = BufReader::new(stderr).split(b'\r').map_while(Result::ok);
+            let timed = |piece: Vec<u8>| {
+                let text = String::from_utf8_lossy(&piece).into_owned();
+                (start.elapsed().as_secs_f64(), text)
+            };
+            pieces.map(timed).collect::<Vec<_>>()
+        });
+        let status = self.wait(&mut child)?;
+        ensure!(!self.is_interrupted(), "interrupted");
+        let heard = listener.join().unwrap_or_default();
+        if status.success() {
+            return Ok(heard);
+        }
+        let said = heard.last().map_or("", |piece| piece.1.trim());
+        match status.code() {
+            Some(code) if code == i32::from(NOT_PERMITTED) => {
+                bail!(NotRun(said.trim_start_matches("probe: ").into()))
+            }
+            _ => bail!("{said} ({status})"),
+        }
+    }
+
+    /// Waits for a child, and ends it if the user interrupts.
+    fn wait(&self, child: &mut Child) -> Result<ExitStatus> {
+        while child.try_wait()?.is_none() {
+            if self.is_interrupted() {
+                kill_process(Pid::from_child(child), Signal::TERM)?;
+                break;
+            }
+            thread::sleep(Duration::from_millis(50));
+        }
+        Ok(child.wait()?)
+    }
+}
+
+fn spec_line(role: &Role) -> String {
+    let path = match role.program.starts_with('/') {
+        true => role.program.clone(),
+        false => format!("{STAGE}/{}", role.name),
+    };
+    let protection = role.protection_seconds.map(|seconds| seconds.to_string());
+    match role.reservation {
+        Some((c, t)) => format!(
+            "{path}:Iact:{c}:{t}:IR:{}\n",
+            protection.unwrap_or("-".into())
+        ),
+        None => format!("{path}:BE\n"),
+    }
+}
+
+pub fn file_name(path: &Path) -> String {
+    let name = path.file_name().unwrap_or_default();
+    name.to_string_lossy().into_owned()
+}
+
+/// One of the host's programs.
+pub fn find(name: &str) -> Result<PathBuf, NotRun> {
+    let folders = env::var_os("PATH").unwrap_or_default();
+    let mut paths = env::split_paths(&folders).map(|folder| folder.join(name));
+    (paths.find(|path| path.is_absolute() && path.is_file()))
+        .ok_or_else(|| NotRun(format!("{name} is not installed")))
+}

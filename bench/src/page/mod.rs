@@ -1,0 +1,147 @@
+//! The results as one HTML page that loads nothing else. `maud` escapes all text.
+
+mod plot;
+
+use maud::{DOCTYPE, Markup, PreEscaped, html};
+
+use crate::host::Host;
+use crate::results::{Finding, Results, Row, number};
+
+/// A browser is to run and fetch nothing for the page, whatever is in it.
+const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'";
+
+pub fn render(results: &Results) -> String {
+    let page = html! {
+        (DOCTYPE)
+        html lang="en" {
+            head {
+                meta charset="utf-8";
+                meta name="viewport" content="width=device-width";
+                meta http-equiv="Content-Security-Policy" content=(POLICY);
+                title { "Redline benchmarks" }
+                style { (PreEscaped(include_str!("style.css"))) }
+            }
+            body {
+                h1 { "Redline benchmarks" }
+                (setting(results))
+                (summary(&results.experiments))
+                @for finding in &results.experiments { (section(finding)) }
+            }
+        }
+    };
+    page.into_string()
+}
+
+fn setting(results: &Results) -> Markup {
+    let host @ Host { cpu, cores, .. } = &results.host;
+    html! {
+        p {
+            "Redline " (results.redline) " on " (cores) " cores of " (cpu) " with "
+            (number(host.memory_gib)) " GiB, Linux " (host.linux) " and " (host.kvm) " KVM"
+            @if host.is_virtual { ", itself in a VM" }
+            ". " @if host.has_display { "There was a display." } @else { "There was no display." }
+            " Runs of each experiment: " (results.runs) "."
+            @if results.quick {
+                strong { " This is a quick run: times are an eighth of those below, and sizes a fifth." }
+            }
+        }
+        p.aside {
+            "A figure is the median of its samples, with their range. The control, "
+            code { "--disable all" } ", is the same kernel with fair CPU shares, one memory policy "
+            "and one disk queue. The guest has one vCPU and 1 GiB unless the text says otherwise. "
+            "On the host's Linux the programs share one core; under SCHED_DEADLINE, which Linux "
+            "refuses to a confined task, they and the load have all cores. In the guest a frame "
+            "counts if it reaches the monitor's display before the next is due. On Linux there is "
+            "no display, and the player's word is taken."
+        }
+    }
+}
+
+fn verdict(finding: &Finding, text: &str) -> Markup {
+    let class = finding.verdict.to_string().replace(' ', "-");
+    html! { span class=(class) { (text) } }
+}
+
+fn summary(findings: &[Finding]) -> Markup {
+    let brief = |finding: &Finding, row: Option<&Row>| match row.map(|row| row.spread) {
+        Some(Some(spread)) => format!("{} {}", number(spread.median), finding.metric.unit),
+        Some(None) => "none".into(),
+        None => String::new(),
+    };
+    html! {
+        table {
+            tr { th { "experiment" } th { "figure" } th { "Redline" } th { "control" } th { "Linux at its best" } th { "verdict" } }
+            @for finding in findings {
+                @let control = finding.systems.iter().find(|row| row.system.ends_with(" all"));
+                @let linux = best_linux(finding);
+                tr {
+                    td { a href={ "#" (finding.name) } { (finding.name) } }
+                    td { (finding.metric.name) }
+                    td { (brief(finding, finding.systems.first())) }
+                    td { (brief(finding, control)) }
+                    td { (brief(finding, linux)) (wins(linux)) }
+                    td.verdict { (verdict(finding, &finding.verdict.to_string())) }
+                }
+            }
+        }
+    }
+}
+
+fn best_linux(finding: &Finding) -> Option<&Row> {
+    let sign = if finding.metric.higher_is_better {
+        1.0
+    } else {
+        -1.0
+    };
+    let merit = |row: &Row| row.spread.map_or(f64::MIN, |spread| sign * spread.median);
+    let rows = (finding.systems.iter()).filter(|row| row.system.starts_with("Linux"));
+    rows.max_by(|a, b| merit(a).total_cmp(&merit(b)))
+}
+
+fn wins(row: Option<&Row>) -> Markup {
+    html! { @if row.is_some_and(|row| row.beats_redline) { " " span.wins { "Linux wins" } } }
+}
+
+fn section(finding: &Finding) -> Markup {
+    html! {
+        h2 id=(finding.name) { (finding.title) " " code { (finding.name) } }
+        p { (finding.method) }
+        @if let Some(paper) = finding.paper { blockquote { "The paper: " (paper) } }
+        p { "Redline: " (verdict(finding, &finding.conclusion())) }
+        @for svg in plot::plots(finding) { (PreEscaped(svg)) }
+        table {
+            tr { th { "system" } th { (finding.metric.name) } th { "also" } }
+            @for row in &finding.systems {
+                tr {
+                    td { (row.system) }
+                    td.figure { (row.figure(finding.metric.unit)) (wins(Some(row))) }
+                    td.remarks { (row.remarks().join("; ")) }
+                }
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Options;
+    use crate::results::Outcome;
+    use crate::results::tests::{finding, values};
+
+    #[test]
+    fn what_the_guest_says_stays_text() {
+        let mut results = Results::new(&Options {
+            names: Vec::new(),
+            quick: false,
+            runs: 1,
+            out: "".into(),
+        });
+        let said = Outcome::Failed("killed /<script>alert(1)</script>\x1b[2J".into());
+        (results.experiments).push(finding("speed-clock", values(&[1.0, 2.0]), said));
+        let page = render(&results);
+        assert!(page.contains("killed /&lt;script&gt;") && !page.contains("<script"));
+        assert!(page.contains("<svg"));
+        assert!(!results.experiments[0].to_string().contains('\x1b'));
+    }
+}

@@ -1,0 +1,196 @@
+//! One run of some programs: what to start when, and what came of it.
+
+use std::ops::Range;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use redline_probe::{Cast, Point, Step, Task};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+
+/// A program, and its line in the spec table.
+#[derive(Clone)]
+pub struct Role {
+    pub name: &'static str,
+    /// One of the built-in programs, or the absolute path of one of the host's.
+    pub program: String,
+    pub arguments: Vec<String>,
+    /// C and T in ms, if it is interactive.
+    pub reservation: Option<(u32, u32)>,
+    pub protection_seconds: Option<u32>,
+    /// Whether it is the task that a user of Linux would favour.
+    pub favoured: bool,
+    /// Whether the arrival of its output is timed.
+    pub live: bool,
+}
+
+impl Role {
+    /// `arguments` are separated by spaces.
+    pub fn new(name: &'static str, program: &str, arguments: &str) -> Self {
+        Self {
+            name,
+            program: program.into(),
+            arguments: arguments.split_whitespace().map(Into::into).collect(),
+            reservation: None,
+            protection_seconds: None,
+            favoured: false,
+            live: false,
+        }
+    }
+
+    pub fn probe(name: &'static str, task: &Task) -> Self {
+        Self {
+            arguments: vec![serde_json::to_string(task).expect("a task is plain data")],
+            ..Self::new(name, "probe", "")
+        }
+    }
+
+    pub fn reserving(self, reservation: Option<(u32, u32)>) -> Self {
+        Self {
+            reservation,
+            ..self
+        }
+    }
+
+    pub fn favoured(self, budget: u32, period: u32) -> Self {
+        Self {
+            favoured: true,
+            ..self.reserving(Some((budget, period)))
+        }
+    }
+}
+
+pub enum Cue {
+    Start(Role),
+    Other(Step),
+}
+
+pub struct Scene {
+    pub cues: Vec<Cue>,
+    pub memory_mib: u32,
+    pub cpus: u8,
+    pub disk_model: &'static str,
+    /// Files and folders for the programs' working folder.
+    pub files: Vec<PathBuf>,
+    /// The host's files and folders that the guest needs at their own paths.
+    pub tools: Vec<PathBuf>,
+    /// Whether a window opens, given a display.
+    pub window: bool,
+}
+
+impl Default for Scene {
+    fn default() -> Self {
+        Self {
+            cues: Vec::new(),
+            memory_mib: 1024,
+            cpus: 1,
+            disk_model: "none",
+            files: Vec::new(),
+            tools: Vec::new(),
+            window: false,
+        }
+    }
+}
+
+impl Scene {
+    pub fn start(&mut self, role: Role) -> &mut Self {
+        self.cues.push(Cue::Start(role));
+        self
+    }
+
+    /// Starts a role, and waits for its end.
+    pub fn run(&mut self, role: Role) -> &mut Self {
+        let name = role.name;
+        self.start(role).wait(name)
+    }
+
+    /// Starts a role, and waits for its first line of output.
+    pub fn prepare(&mut self, role: Role) -> &mut Self {
+        let name = role.name;
+        self.start(role).then(Step::Ready(name.into()))
+    }
+
+    pub fn pause(&mut self, seconds: f64) -> &mut Self {
+        self.then(Step::Pause(seconds))
+    }
+
+    pub fn wait(&mut self, name: &str) -> &mut Self {
+        self.then(Step::Wait(name.into()))
+    }
+
+    pub fn stop(&mut self, name: &str) -> &mut Self {
+        self.then(Step::Stop(name.into()))
+    }
+
+    fn then(&mut self, step: Step) -> &mut Self {
+        self.cues.push(Cue::Other(step));
+        self
+    }
+}
+
+/// What came of a scene.
+pub struct Take {
+    pub cast: Cast,
+    /// It is empty on the host.
+    pub report: Report,
+    /// What the live roles printed, cut at carriage returns, and when each piece came.
+    pub live: Vec<(f64, String)>,
+}
+
+impl Take {
+    /// The JSON that a role printed last.
+    pub fn said<T: DeserializeOwned>(&self, name: &str) -> Result<T> {
+        let line = &self.cast[name].last_line;
+        serde_json::from_str(line).with_context(|| format!("{name} printed `{line}`"))
+    }
+
+    pub fn points(&self, name: &str) -> Result<Vec<Point>> {
+        self.said(name)
+    }
+
+    /// The points without their times.
+    pub fn values(&self, name: &str) -> Result<Vec<f64>> {
+        Ok(self.points(name)?.iter().map(|point| point.1).collect())
+    }
+
+    pub fn span(&self, name: &str) -> Range<f64> {
+        self.cast[name].span.clone()
+    }
+}
+
+/// The fields of `--report` that are of use here.
+#[derive(Default, Deserialize)]
+pub struct Report {
+    pub duration_ms: f64,
+    pub stolen_ms: f64,
+    pub display_changes_ms: Vec<f64>,
+    pub kernel_disk: DiskUse,
+    pub processes: Vec<Process>,
+}
+
+#[derive(Deserialize)]
+pub struct Process {
+    pub path: String,
+    pub exit_status: Option<u8>,
+    pub disk: DiskUse,
+    pub memory: MemoryUse,
+}
+
+#[derive(Default, Deserialize)]
+pub struct DiskUse {
+    pub read_bytes: u64,
+    pub written_bytes: u64,
+}
+
+#[derive(Deserialize)]
+pub struct MemoryUse {
+    pub reclaimed_pages: u64,
+}
+
+impl Report {
+    /// The processes that ended as a program of this name.
+    pub fn named(&self, name: &str) -> impl Iterator<Item = &Process> {
+        let has_name = move |process: &&Process| process.path.rsplit('/').next() == Some(name);
+        self.processes.iter().filter(has_name)
+    }
+}

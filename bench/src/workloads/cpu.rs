@@ -1,0 +1,170 @@
+//! Wake-ups, shares and the scheduler's overhead (§8.1).
+
+use anyhow::{Result, bail};
+use redline_images::stats::Bomb;
+use redline_probe::{Operation, Task};
+
+use super::load::Load;
+use crate::experiment::{Axes, Metric, Sample, System, Workload, median, percentile};
+use crate::host;
+use crate::lab::{Lab, NotRun};
+use crate::scene::{Role, Scene};
+
+const PROBE: &str = "probe";
+
+fn by_tasks(y: &'static str) -> Axes {
+    Axes {
+        x: "tasks",
+        y,
+        logarithmic: true,
+    }
+}
+
+/// A task at 1:10 that wakes every 10 ms among best-effort spinners.
+pub struct WakeUps {
+    pub spinners: u32,
+    pub seconds: f64,
+}
+
+impl Workload for WakeUps {
+    fn metric(&self) -> Metric {
+        Metric::lower("wake-up delay, 99th percentile", "µs")
+    }
+
+    fn measure(&self, lab: &Lab, system: System) -> Result<Sample> {
+        let (mut scene, seconds) = (Scene::default(), lab.seconds(self.seconds));
+        let load = Load::spinners(self.spinners, None);
+        scene.prepare(Role::probe(PROBE, &Task::Tick).favoured(1, 10));
+        load.start(lab, &mut scene, seconds)?;
+        let take = lab.play(scene.wait(load.name()).stop(PROBE), system)?;
+
+        // A probe that falls behind goes on after the bomb. What counts is when a wake-up was due.
+        let (full, mut ticks) = (load.full_span(&take)?, take.points(PROBE)?);
+        ticks.retain(|(due, _)| full.contains(due));
+        let delay = |percent| percentile(ticks.iter().map(|tick| tick.1), percent);
+        Ok(Sample::of(delay(99))
+            .detail("median", delay(50), "µs")
+            .detail("longest", delay(100), "µs"))
+    }
+}
+
+/// A task at 10:100 that spins among best-effort spinners.
+pub struct Share {
+    pub spinners: u32,
+    pub seconds: f64,
+}
+
+impl Workload for Share {
+    fn metric(&self) -> Metric {
+        Metric::higher("share of the CPU", "%")
+    }
+
+    fn measure(&self, lab: &Lab, system: System) -> Result<Sample> {
+        let (mut scene, seconds) = (Scene::default(), lab.seconds(self.seconds));
+        let load = Load::spinners(self.spinners, None);
+        // Without a reservation, each tenth may last a round of the spinners longer.
+        load.start(lab, &mut scene, seconds + 3.0)?;
+        let probe = Role::probe(PROBE, &Task::Spin { seconds }).favoured(10, 100);
+        let take = lab.play(scene.run(probe).wait(load.name()), system)?;
+
+        let (full, tenths) = (load.full_span(&take)?, take.points(PROBE)?);
+        let (mut used, mut passed) = (0.0, 0.0);
+        for pair in tenths.windows(2).filter(|pair| full.contains(&pair[1].0)) {
+            let length = pair[1].0 - pair[0].0;
+            (used, passed) = (used + pair[0].1 * length, passed + length);
+        }
+        Ok(Sample::of(used / passed))
+    }
+}
+
+/// Figure 4(a): a byte goes around a ring of processes.
+pub struct Switches {
+    pub rings: &'static [u32],
+    pub interactive: bool,
+}
+
+impl Workload for Switches {
+    fn metric(&self) -> Metric {
+        Metric::lower("time for a hop in the largest ring", "µs")
+    }
+
+    fn measure(&self, lab: &Lab, system: System) -> Result<Sample> {
+        let mut curve = Vec::new();
+        for &tasks in self.rings {
+            let seconds = lab.seconds(1.0);
+            let ring = Role::probe(PROBE, &Task::Ring { tasks, seconds });
+            let ring = ring.reserving(self.interactive.then(|| millisecond_each(tasks)));
+            let take = lab.play(Scene::default().run(ring), system)?;
+            curve.push((tasks.into(), median(take.values(PROBE)?)));
+        }
+        Ok(Sample::of(curve[curve.len() - 1].1)
+            .detail("in the smallest", curve[0].1, "µs")
+            .curve("", by_tasks("µs for a hop"), curve))
+    }
+}
+
+/// The paper's specs for its test of overhead, from 1:3 for one task to 1:3000 for 2,000.
+fn millisecond_each(tasks: u32) -> (u32, u32) {
+    (1, (tasks * 3 / 2).max(3))
+}
+
+/// Figure 4(b): the work that a crowd of spinners gets done, against one alone.
+pub struct Crowds {
+    /// The first is the one alone.
+    pub sizes: &'static [u32],
+    pub interactive: bool,
+}
+
+impl Workload for Crowds {
+    fn metric(&self) -> Metric {
+        Metric::higher("work of the largest crowd, of one spinner's", "%")
+    }
+
+    fn measure(&self, lab: &Lab, system: System) -> Result<Sample> {
+        let mut rates = Vec::new();
+        for &tasks in self.sizes {
+            let mut scene = Scene::default();
+            let load = Load::spinners(tasks, self.interactive.then(|| millisecond_each(tasks)));
+            // Every task of the largest crowd should get a turn.
+            let seconds = lab.seconds(if tasks > 200 { 12.0 } else { 2.0 });
+            load.start(lab, &mut scene, seconds)?;
+            let bomb: Bomb = (lab.play(scene.wait(load.name()), system)?).said(load.name())?;
+            rates.push((tasks.into(), bomb.work as f64 / seconds));
+        }
+        let alone = rates[0].1;
+        rates.iter_mut().for_each(|rate| rate.1 *= 100.0 / alone);
+        let axes = by_tasks("% of one spinner's work");
+        Ok(Sample::of(rates[rates.len() - 1].1).curve("", axes, rates))
+    }
+}
+
+/// Two compute jobs on two vCPUs, against the same on one.
+pub struct TwoCpus;
+
+impl Workload for TwoCpus {
+    fn metric(&self) -> Metric {
+        Metric::higher("speed on two vCPUs, of that on one", "times")
+    }
+
+    fn measure(&self, lab: &Lab, system: System) -> Result<Sample> {
+        if host::cores() < 2 {
+            bail!(NotRun("the host has one core".into()));
+        }
+        let job = Task::Repeat {
+            operation: Operation::Compute,
+            batches: lab.size(100),
+        };
+        let seconds = |cpus| -> Result<f64> {
+            let mut scene = Scene {
+                cpus,
+                ..Scene::default()
+            };
+            scene.start(Role::probe("first", &job));
+            scene.run(Role::probe("second", &job)).wait("first");
+            let span = lab.play(&scene, system)?.span("first");
+            Ok(span.end - span.start)
+        };
+        let (one, two) = (seconds(1)?, seconds(2)?);
+        Ok(Sample::of(one / two).detail("on one", one, "s"))
+    }
+}

@@ -1,0 +1,10 @@
+//! The ways to take a sample. The catalogue gives them their figures.
+
+pub mod cpu;
+pub mod disk;
+pub mod load;
+pub mod memory;
+pub mod monitor;
+pub mod mplayer;
+pub mod playing;
+pub mod speed;

@@ -1,0 +1,131 @@
+//! What the monitor costs the host.
+
+use std::fs;
+use std::io::{BufRead, BufReader};
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use redline_probe::Task;
+
+use crate::experiment::{Metric, Sample, System, Workload, median};
+use crate::host;
+use crate::lab::{Lab, find};
+
+/// In ms, from start to exit.
+fn time(command: &mut Command) -> Result<f64> {
+    let start = Instant::now();
+    let output = command.output()?;
+    let complaint = String::from_utf8_lossy(&output.stderr);
+    ensure!(output.status.success(), "{}", complaint.trim());
+    Ok(start.elapsed().as_secs_f64() * 1e3)
+}
+
+pub struct StartUp;
+
+impl Workload for StartUp {
+    fn metric(&self) -> Metric {
+        Metric::lower("start to exit, of a process that only makes a VM", "times")
+    }
+
+    fn measure(&self, lab: &Lab, system: System) -> Result<Sample> {
+        let (mut guest, mut bare) = (lab.guest(system), Command::new(lab.file("probe")));
+        guest.arg("--").arg(find("busybox")?).arg("true");
+        bare.arg(serde_json::to_string(&Task::CreateVm)?);
+        let pairs = (0..lab.size(10)).map(|_| Ok([time(&mut guest)?, time(&mut bare)?]));
+        let pairs = pairs.collect::<Result<Vec<_>>>()?;
+        let [guest, bare] = [0, 1].map(|index| median(pairs.iter().map(|pair| pair[index])));
+        Ok(Sample::of(guest / bare)
+            .detail("Redline", guest, "ms")
+            .detail("that process", bare, "ms"))
+    }
+}
+
+/// Lets `inspect` look at the `/proc` folder of a monitor whose guest has just gone to sleep.
+fn at_rest<T>(
+    lab: &Lab,
+    system: System,
+    memory: &str,
+    seconds: f64,
+    inspect: impl FnOnce(&str) -> Result<T>,
+) -> Result<T> {
+    let mut guest = lab.guest(system);
+    guest
+        .args(["--memory", memory, "--"])
+        .arg(lab.file("probe"));
+    guest.arg(serde_json::to_string(&Task::Sleep { mib: 1, seconds })?);
+    let mut monitor = guest
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .spawn()?;
+    let mut output = BufReader::new(monitor.stdout.take().context("no pipe")?);
+    output.skip_until(b'\n')?;
+    let found = inspect(&format!("/proc/{}", monitor.id()));
+    let ended = monitor.wait_with_output()?;
+    let complaint = String::from_utf8_lossy(&ended.stderr);
+    ensure!(ended.status.success(), "{}", complaint.trim());
+    found
+}
+
+pub struct Footprint;
+
+/// MiB of a process's own: in the guest's memory, and elsewhere. What its files back is left out.
+fn private_mib(folder: &str) -> Result<(f64, f64)> {
+    /// No other mapping that is in use comes near this size. The guest's first few MiB, which hold
+    /// its kernel, may be a mapping of their own, and then count as the monitor's.
+    const GUEST_KIB: f64 = 512.0 * 1024.0;
+    let maps = fs::read_to_string(format!("{folder}/smaps"))?;
+    let (mut guest, mut rest) = (0.0, 0.0);
+    for mapping in maps.split("VmFlags:") {
+        let is_guest = host::kib(mapping, "Size") > GUEST_KIB;
+        *(if is_guest { &mut guest } else { &mut rest }) += host::kib(mapping, "Anonymous");
+    }
+    Ok((guest / 1024.0, rest / 1024.0))
+}
+
+impl Workload for Footprint {
+    fn metric(&self) -> Metric {
+        Metric::lower("private memory beyond the guest's", "MiB")
+    }
+
+    fn measure(&self, lab: &Lab, system: System) -> Result<Sample> {
+        let (guest, rest) = at_rest(lab, system, "1G", 0.5, private_mib)?;
+        let (large_guest, large_rest) = at_rest(lab, system, "16G", 0.5, private_mib)?;
+        Ok(Sample::of(rest.max(large_rest))
+            .detail("in use of a guest's 1 GiB", guest, "MiB")
+            .detail("of 16 GiB", large_guest, "MiB"))
+    }
+}
+
+pub struct Idle;
+
+/// The CPU time of all of a process's threads.
+fn cpu_seconds(folder: &str) -> Result<f64> {
+    let mut nanos = 0.0;
+    for thread in fs::read_dir(format!("{folder}/task"))? {
+        let figures = fs::read_to_string(thread?.path().join("schedstat"))?;
+        nanos += figures
+            .split(' ')
+            .next()
+            .unwrap_or_default()
+            .parse::<f64>()?;
+    }
+    Ok(nanos / 1e9)
+}
+
+impl Workload for Idle {
+    fn metric(&self) -> Metric {
+        Metric::lower("use of a host core", "%")
+    }
+
+    fn measure(&self, lab: &Lab, system: System) -> Result<Sample> {
+        let seconds = lab.seconds(10.0);
+        at_rest(lab, system, "1G", seconds + 0.5, |folder| {
+            let before = cpu_seconds(folder)?;
+            std::thread::sleep(Duration::from_secs_f64(seconds));
+            Ok(Sample::of(
+                100.0 * (cpu_seconds(folder)? - before) / seconds,
+            ))
+        })
+    }
+}

@@ -1,0 +1,142 @@
+//! A player at 5:30 beside some loads (Figures 5 to 8, and 10).
+
+use std::fs;
+use std::ops::Range;
+
+use anyhow::Result;
+use redline_images::stats::Playback;
+use redline_probe::Task;
+
+use super::load::{Load, overlap};
+use crate::experiment::{Axes, Metric, Sample, System, Workload};
+use crate::frames::Timetable;
+use crate::lab::{Lab, file_name};
+use crate::scene::{Role, Scene, Take};
+
+pub const ON_TIME: Metric = Metric::higher("frames on time", "%");
+const PLAYER: &str = "player";
+/// The seconds that the player has to itself before the load, and after it.
+const QUIET: [f64; 2] = [1.5, 1.0];
+
+pub struct Playing {
+    pub player: Player,
+    /// They start in this order.
+    pub loads: &'static [Load],
+    /// How long they stay at their full size.
+    pub seconds: f64,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Player {
+    /// It loops over the built-in clip.
+    Looping,
+    /// The same, but it starts once the loads are at their full size.
+    Late,
+    /// Its clip is so long that every frame comes from the disk.
+    FromDisk,
+    /// It draws through a display server at 15:30.
+    Client,
+}
+
+impl Playing {
+    fn player(&self, lab: &Lab, scene: &mut Scene, display: bool) -> Result<Role> {
+        let clip = match self.player {
+            Player::Client => {
+                scene.prepare(
+                    Role::probe("server", &Task::Serve { display }).reserving(Some((15, 30))),
+                );
+                return Ok(Role::probe(PLAYER, &Task::Animate).favoured(5, 30));
+            }
+            // The player reads on through files that are joined end to end.
+            Player::FromDisk => lab.once("long.avi", |path| {
+                Ok(fs::write(path, fs::read(lab.file("clip.avi"))?.repeat(6))?)
+            })?,
+            Player::Looping | Player::Late => lab.file("clip.avi"),
+        };
+        let device = if display { "" } else { "--device none" };
+        let arguments = format!("--stats --loop {device} {}", file_name(&clip));
+        scene.files.push(clip);
+        Ok(Role::new(PLAYER, "player", &arguments).favoured(5, 30))
+    }
+}
+
+impl Workload for Playing {
+    fn metric(&self) -> Metric {
+        ON_TIME
+    }
+
+    fn measure(&self, lab: &Lab, system: System) -> Result<Sample> {
+        let (mut scene, seconds) = (Scene::default(), lab.seconds(self.seconds));
+        let display = !matches!(system, System::Linux(_));
+        let player = self.player(lab, &mut scene, display)?;
+        if self.player != Player::Late {
+            scene.start(player.clone()).pause(QUIET[0]);
+        }
+        for load in self.loads {
+            load.start(lab, &mut scene, seconds)?;
+        }
+        if self.player == Player::Late {
+            scene.start(player);
+        }
+        for load in self.loads {
+            scene.wait(load.name());
+        }
+        scene.pause(QUIET[1]).stop(PLAYER);
+        let take = lab.play(&scene, system)?;
+
+        let (mut full, mut starved) = (take.span(PLAYER), false);
+        let mut loaded = f64::INFINITY..0.0f64;
+        for load in self.loads {
+            full = overlap(full, load.full_span(&take)?);
+            starved |= load.starved(lab, &take)?;
+            let span = take.span(load.name());
+            loaded = loaded.start.min(span.start)..loaded.end.max(span.end);
+        }
+        let played: Playback = take.said(PLAYER)?;
+        let sample = score(&played, &take, loaded);
+        Ok(sample
+            .detail("longest delay", played.max_delay_ms, "ms")
+            .detail("at full load for", (full.end - full.start).max(0.0), "s")
+            .broken_if(starved, "a reader was starved")
+            .short_if(full.end - full.start < seconds / 3.0, "the load fell short"))
+    }
+}
+
+/// Judges the seconds that overlap `loaded`. In each, the lesser count holds: the player's own, or
+/// that of the pictures that reached the display.
+pub fn score(played: &Playback, take: &Take, loaded: Range<f64>) -> Sample {
+    let timetable = Timetable {
+        start: played.started,
+        interval: 1.0 / played.frame_rate,
+        frames: played.frames as usize,
+    };
+    let own = &played.on_time_by_second;
+    let mut counts = own.clone();
+    if take.report.duration_ms > 0.0 {
+        let arrivals = take.report.display_changes_ms.iter().map(|ms| ms / 1e3);
+        let seen = timetable.by_second(&timetable.filled(&arrivals.collect::<Vec<_>>()));
+        counts = seen.iter().zip(own).map(|(a, b)| *a.min(b)).collect();
+    }
+    let under_load = |counts: &[u32]| -> Vec<f64> {
+        let seconds = (0..).map(|second| played.started + f64::from(second));
+        (seconds.zip(counts))
+            .filter(|(start, _)| start + 1.0 > loaded.start && *start < loaded.end)
+            .map(|(_, &count)| f64::from(count))
+            .collect()
+    };
+    let percent = |counts: &[u32]| {
+        let counts = under_load(counts);
+        100.0 * counts.iter().sum::<f64>() / (counts.len() as f64 * played.frame_rate).max(1.0)
+    };
+    let axes = Axes {
+        x: "seconds",
+        y: "frames on time",
+        logarithmic: false,
+    };
+    let curve = (1..).map(f64::from).zip(counts.iter().map(|&it| it.into()));
+    let worst = under_load(&counts).into_iter().reduce(f64::min);
+    Sample::of(percent(&counts))
+        .detail("by the player's word", percent(own), "%")
+        .detail("worst second", worst.unwrap_or(0.0), "")
+        .curve("", axes, curve.collect())
+}

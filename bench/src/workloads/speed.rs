@@ -1,0 +1,58 @@
+//! What the basic operations cost in the guest.
+
+use anyhow::{Result, anyhow};
+use redline_probe::{Operation, Task};
+
+use crate::experiment::{Metric, Sample, System, Workload, median};
+use crate::lab::Lab;
+use crate::scene::{Role, Scene};
+
+/// The median of some batches, in ns for one operation.
+fn time(lab: &Lab, system: System, operation: Operation) -> Result<f64> {
+    let batches = lab.size(20);
+    let probe = Role::probe("probe", &Task::Repeat { operation, batches });
+    let take = lab.play(Scene::default().run(probe), system)?;
+    Ok(median(take.values("probe")?))
+}
+
+pub struct Cost(pub Operation);
+
+impl Workload for Cost {
+    fn metric(&self) -> Metric {
+        Metric::lower("time for each", "ns")
+    }
+
+    fn measure(&self, lab: &Lab, system: System) -> Result<Sample> {
+        time(lab, system, self.0).map(Sample::of)
+    }
+}
+
+pub struct Compute;
+
+impl Workload for Compute {
+    fn metric(&self) -> Metric {
+        Metric::higher("steps of arithmetic", "a µs")
+    }
+
+    fn measure(&self, lab: &Lab, system: System) -> Result<Sample> {
+        Ok(Sample::of(1e3 / time(lab, system, Operation::Compute)?))
+    }
+}
+
+pub struct NullCall;
+
+impl Workload for NullCall {
+    fn metric(&self) -> Metric {
+        Metric::lower("time for a call, of a bare trip through the stub", "times")
+    }
+
+    fn measure(&self, lab: &Lab, system: System) -> Result<Sample> {
+        const TRIPS: u32 = 10_000;
+        let call = time(lab, system, Operation::NullCall)? / 1e3;
+        let bare = |trips| (lab.monitor.bare_trips)(trips).map_err(|failure| anyhow!(failure));
+        let trip = bare(TRIPS)?.saturating_sub(bare(0)?).as_secs_f64() * 1e6 / f64::from(TRIPS);
+        Ok(Sample::of(call / trip)
+            .detail("a call", call, "µs")
+            .detail("a trip", trip, "µs"))
+    }
+}
