@@ -41,6 +41,18 @@ fn an_interactive_process_is_killed_only_last() {
     }
 }
 
+/// These sizes fit only with the reserve's help, and so leave best-effort tasks nothing.
+#[test]
+fn nobody_is_killed_for_what_a_working_set_owes_the_reserve() {
+    for (memory, size, flags) in [("24M", 15, 'R'), ("16M", 9, '-')] {
+        let guest = guest(memory, &format!("/a:Iact:5:100:{flags}"));
+        let guest = guest.file(&busybox(), "/bin/busybox");
+        let script = format!("/a hold={size} check sleep=1 | {{ read line; /b hold=1 check; }}");
+        guest.shell(&script).expect(0);
+        assert_eq!(killed(&guest), [""; 0], "{size} MiB of {memory}");
+    }
+}
+
 #[test]
 fn bombs_of_kernel_memory_harm_only_themselves() {
     for bomb in ["tables", "areas", "pipes"] {

@@ -166,11 +166,13 @@ async fn offenders() -> Offenders<Pid> {
     let mut offenders = Offenders::default();
     table::for_each(|process| {
         let (claim, pid) = (process.claim(), process.pid);
+        let space = process.own_space();
         offenders.consider(Holder {
             id: pid,
             class: SUPPLY.class(claim),
             revocable: claim.spec.is_some_and(|spec| spec.revocable),
-            pages: process.own_space().map_or(0, |space| space.footprint())
+            swapped: space.as_ref().map_or(0, |it| it.table().borrow().parked()),
+            pages: space.map_or(0, |space| space.footprint())
                 + cache::protected_pages(pid)
                 + process.files.footprint(),
         });
@@ -224,6 +226,7 @@ pub(super) async fn climb(frames: usize) -> Result {
         };
         let fruitful = match rung {
             Rung::Demote if class == Class::Interactive => demote().await,
+            Rung::Kill if class == Class::BestEffort && recall_loan(&effort).await => true,
             Rung::Kill => kill().await?,
             _ => effort.evict(rung.min(highest_eviction(class))).await,
         };
@@ -295,6 +298,20 @@ async fn demote() -> bool {
         }
     };
     sentence(Offenders::to_demote, demote).await.is_ok()
+}
+
+/// Takes the interactive rungs on behalf of those who have borrowed from the reserve, if they are
+/// why there is no memory. Returns whether to try the lower rungs again.
+async fn recall_loan(effort: &Effort) -> bool {
+    let owed = SUPPLY.owed.get();
+    let for_borrowers = Effort {
+        class: Class::Interactive,
+        ..*effort
+    };
+    SUPPLY.mechanisms.protection
+        && swap::free_slots() > owed
+        && offenders().await.must_repay(owed, &SUPPLY.levels)
+        && (demote().await || for_borrowers.evict(Rung::Protected).await)
 }
 
 async fn kill() -> Result<bool> {

@@ -31,6 +31,8 @@ pub(super) struct Supply {
     pub verdict: Lock,
     /// When an interactive task last found free memory short.
     pub last_urgent: Cell<Option<Instant>>,
+    /// The frames that have been taken from the reserve since it was last seen to be full.
+    pub owed: Cell<usize>,
 }
 
 pub(super) static SUPPLY: Late<Supply> = Late::unset();
@@ -44,6 +46,7 @@ pub(super) fn init(mechanisms: Mechanisms) {
         urgent_done: WaitQueue::new(),
         verdict: Lock::default(),
         last_urgent: Cell::new(None),
+        owed: Cell::new(0),
     });
 }
 
@@ -69,6 +72,9 @@ impl Supply {
     /// Whether the current task may take so many frames now. If they are the reserve's, it pays.
     pub fn grant(&self, frames: usize) -> bool {
         let (free, levels) = (free_frames(), &self.levels);
+        if free >= levels.interactive {
+            self.owed.set(0);
+        }
         if free >= levels.low + frames && self.urgent_waiters.get() == 0 {
             return true;
         }
@@ -84,10 +90,16 @@ impl Supply {
             return free + OVERDRAFT >= levels.kernel;
         }
         self.last_urgent.set(Some(now()));
-        free >= levels.floor(Class::Interactive) + frames
-            || self.mechanisms.reserve
-                && free >= levels.kernel + frames
-                && sched::payer().take_from_reserve(frames, self.reclaimed.get())
+        if free >= levels.floor(Class::Interactive) + frames {
+            return true;
+        }
+        let lent = self.mechanisms.reserve
+            && free >= levels.kernel + frames
+            && sched::payer().take_from_reserve(frames, self.reclaimed.get());
+        if lent {
+            (self.owed).update(|owed| (owed + frames).min(levels.interactive));
+        }
+        lent
     }
 }
 

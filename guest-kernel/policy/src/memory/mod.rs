@@ -109,6 +109,8 @@ pub struct Holder<T> {
     pub revocable: bool,
     /// All that it has, in memory and in swap.
     pub pages: usize,
+    /// The part that is in swap.
+    pub swapped: usize,
 }
 
 /// Finds whom to demote, page against and kill, from the holders that it is shown one by one.
@@ -154,6 +156,14 @@ impl<T: Copy> Offenders<T> {
     /// Whose pages [`Rung::Protected`] takes.
     pub fn largest_interactive(&self) -> Option<T> {
         self.interactive.map(|holder| holder.id)
+    }
+
+    /// Whether it is the working sets that leave best-effort tasks no memory: they owe the reserve
+    /// so many pages, and killing would free too few to make up for that. They must then give way,
+    /// as they would have had to with no reserve to borrow from.
+    pub fn must_repay(&self, owed: usize, levels: &Levels) -> bool {
+        let freed = (self.best_effort).map_or(0, |victim| victim.pages - victim.swapped);
+        owed > 0 && freed < owed + levels.interactive - levels.reserve
     }
 
     /// The largest best-effort process, and an interactive one only if there is none.

@@ -17,6 +17,7 @@ fn offenders(holders: &[(Class, bool, usize)]) -> Offenders<usize> {
             class,
             revocable,
             pages,
+            swapped: 0,
         });
     }
     offenders
@@ -109,4 +110,28 @@ fn a_process_with_no_memory_is_not_killed_again() {
         offenders(&[(BestEffort, false, 0), (Interactive, false, 1)]).to_kill(),
         Some(1)
     );
+}
+
+#[test]
+fn borrowers_repay_unless_a_best_effort_process_holds_the_memory() {
+    let mechanisms = Mechanisms {
+        protection: true,
+        reserve: true,
+        speed_bumps: true,
+    };
+    let levels = Levels::new(1 << 16, mechanisms);
+    let must_repay = |pages, swapped, owed| {
+        let mut offenders = offenders(&[(Interactive, true, 60_000)]);
+        offenders.consider(Holder {
+            id: 1,
+            class: BestEffort,
+            revocable: false,
+            pages,
+            swapped,
+        });
+        offenders.must_repay(owed, &levels)
+    };
+    assert!(must_repay(50_000, 49_900, 200));
+    assert!(!must_repay(50_000, 49_900, 0));
+    assert!(!must_repay(5_000, 0, 200));
 }
