@@ -23,6 +23,8 @@ use redline_abi::layout::{
     self, BOOT_BLOCK, DEVICE_VECTOR, HIGH_RAM_START, LOW_RAM, MIN_MEMORY, PAGE_TABLES,
 };
 use redline_devices::Device;
+use rustix::mm::Advice::LinuxHugepage;
+use rustix::mm::madvise;
 use vm_memory::{
     Address, Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion,
 };
@@ -149,6 +151,9 @@ impl Vm {
 
 fn give_memory(vm: &VmFd, memory: &GuestMemoryMmap) -> Result<()> {
     for (slot, region) in (0..).zip(memory.iter()) {
+        // Large pages spare the host a fault for each 4 KiB. A host that refuses is only slower.
+        // SAFETY: The range is the region's own mapping, and this advice changes none of its bytes.
+        let _ = unsafe { madvise(region.as_ptr().cast(), region.len() as usize, LinuxHugepage) };
         let region = kvm_userspace_memory_region {
             slot,
             flags: 0,
