@@ -23,6 +23,11 @@ pub const FORK_WINDOW: Nanos = Nanos::from_millis(1);
 /// How long one thread runs on a reservation while another waits for the same one.
 pub const RESERVED_TURN: Nanos = Nanos::from_millis(1);
 
+/// An interactive sleeper is woken early by at most so much.
+pub const LONGEST_HEAD_START: Nanos = Nanos::from_micros(250);
+/// And by at most one part in this many of its budget, and of its sleep.
+pub const HEAD_START_SHARE: u64 = 5;
+
 /// The sum of C/T over the reservations that hold seats on one CPU.
 pub const SEAT_CAPACITY: Share = Share::percent(100);
 /// How long past its deadline a reservation with no work keeps its seat.

@@ -1,6 +1,7 @@
 //! A thread, and how it waits.
 
 use redline_machine::Context;
+use redline_policy::cpu::HeadStart;
 
 use super::{Pid, Process, Usage};
 use crate::memory::{AddressSpace, UserPtr};
@@ -150,6 +151,28 @@ impl Thread {
                 _ => sched::suspend(Stop::Slept).await,
             }
         }
+    }
+
+    /// Sleeps until `deadline`, unless a signal comes. An interactive thread gets a [`HeadStart`].
+    pub async fn sleep_until(&self, deadline: Instant) -> Result {
+        static HEAD_START: Global<Cell<HeadStart>> = Global::new(Cell::new(HeadStart::NONE));
+        let (spec, start) = (sched::Claim::current().spec, now());
+        let early = spec.map(|spec| HEAD_START.get().before(&spec, deadline - start));
+        let alarm = Instant(deadline.0 - early.unwrap_or(Nanos::ZERO).0);
+        match self.wait(&[], Some(alarm), || None::<()>).await {
+            Err(error) if error == ETIMEDOUT => {}
+            _ if now() >= deadline => return Ok(()),
+            interrupted => return interrupted,
+        }
+        if spec.is_some() && alarm > start {
+            let mut learnt = HEAD_START.get();
+            learnt.learn(now() - alarm);
+            HEAD_START.set(learnt);
+        }
+        while now() < deadline {
+            sched::checkpoint().await;
+        }
+        Ok(())
     }
 
     /// [`wait`](Self::wait) for a condition, with no deadline.

@@ -106,11 +106,7 @@ pub async fn clock_nanosleep(
     let deadline = Clock::from_id(id)
         .ok_or(EOPNOTSUPP)?
         .deadline(time.read(thread).await?.span()?, absolute);
-    if thread
-        .wait(&[], Some(deadline), || (now() >= deadline).then_some(()))
-        .await
-        != Err(RESTART)
-    {
+    if thread.sleep_until(deadline).await.is_ok() {
         return Ok(());
     }
     if !absolute {

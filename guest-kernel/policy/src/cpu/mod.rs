@@ -11,12 +11,14 @@
 //! | `balancing` | §6.3 | placement, affinity and load balancing |
 //! | `reservation` | | keeps a reservation, its threads and the queues in step |
 //! | `seats` | | which reservations come first when too many have work |
+//! | `head_start` | | how early an interactive sleeper is woken |
 //! | `dispatch` | | [`Scheduler::wake`], [`Scheduler::pick`] and [`Scheduler::stop`] |
 
 mod balancing;
 mod dispatch;
 mod edf;
 mod fair;
+mod head_start;
 mod latency;
 mod load_control;
 mod load_tracking;
@@ -38,6 +40,7 @@ use self::dispatch::Stretch;
 pub use self::dispatch::{Decision, Stop};
 use self::edf::EdfQueue;
 use self::fair::{FairQueue, FairShare};
+pub use self::head_start::HeadStart;
 use self::load_control::LoadControl;
 pub(crate) use self::load_tracking::Share;
 use self::seats::Seats;
