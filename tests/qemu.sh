@@ -19,8 +19,8 @@ die() {
 executable=$(realpath -e "$1")
 shift
 target=$(realpath -m "${CARGO_TARGET_DIR:-$(dirname "$0")/../target}")
-monitor=$(realpath -e "${REDLINE_VMM:-$target/release/redline-vmm}") ||
-    die "build the monitor with 'cargo build --release', or set REDLINE_VMM"
+monitor=$(realpath -e "${REDLINE_VMM:-$target/debug/redline-vmm}") ||
+    die "build the monitor with 'cargo build', or set REDLINE_VMM"
 busybox=$(command -v busybox) || die "install busybox-static"
 linux=$target/qemu-linux
 work=$(mktemp -d)

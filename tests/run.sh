@@ -62,25 +62,24 @@ cargo clippy --locked --workspace --all-targets -- -D warnings
 cargo clippy --locked -p redline-kernel --features image --profile guest -- -D warnings
 cargo check --locked --workspace --all-targets
 
-step "Tests that need no VM"
-cargo test --locked --workspace --exclude redline-tests
-
 step "The monitor and the test programs"
-cargo build --locked --release
+# One build serves all tests. A release build as well would double the time that this takes.
+cargo test --locked --workspace --no-run
 # The same folder and flags as in vmm/build.rs, so that the two share their dependencies.
 RUSTFLAGS="-C target-feature=+crt-static -C strip=symbols" cargo build --locked \
     -p redline-test-programs --bins --profile guest --target $TRIPLE --target-dir "$target/embedded"
-export REDLINE_VMM=$target/release/redline-vmm
+export REDLINE_VMM=$target/debug/redline-vmm
 export REDLINE_TEST_PROGRAMS=$target/embedded/$TRIPLE/guest
 faults=$(test_executable faults)
 e2e=$(test_executable e2e)
 
 if [[ -r /dev/kvm && -w /dev/kvm ]]; then
-    step "Tests on this host's KVM"
-    "$faults" --ignored
-    cargo test --locked --workspace --test e2e --test tools
+    step "Tests that need no VM, and those on this host's KVM"
+    cargo test --locked --workspace -- --include-ignored
 else
     step "SKIPPED, for want of /dev/kvm: the tests on this host's KVM, and those of the window"
+    step "Tests that need no VM"
+    cargo test --locked --workspace --exclude redline-tests
 fi
 
 step "Tests on standard KVM, under QEMU"

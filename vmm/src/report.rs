@@ -13,7 +13,7 @@ use redline_devices::block::Usage;
 use serde::Serialize;
 use syscalls::Sysno;
 
-use crate::display::Screen;
+use crate::display::Shown;
 use crate::records::{Life, Records};
 use crate::supervisor::Ending;
 
@@ -139,7 +139,7 @@ struct ClassChange {
 }
 
 impl<'a> Report<'a> {
-    pub fn new(config: &'a Config, records: &'a Records, ending: &Ending, screen: &Screen) -> Self {
+    pub fn new(config: &'a Config, records: &'a Records, ending: &Ending, shown: Shown) -> Self {
         let finish = records.finish.as_ref();
         let specs = (0..).zip(&config.specs).map(|(index, entry)| TableLine {
             path: &entry.path,
@@ -191,8 +191,8 @@ impl<'a> Report<'a> {
             complete: finish.is_some() && records.dropped == 0,
             duration_ms: finish.map(|finish| since_boot(finish.at)),
             stolen_ms: finish.map(|finish| millis(finish.stolen)),
-            display_flushes: screen.flushes(),
-            display_changes_ms: (screen.take_changes().iter())
+            display_flushes: shown.flushes,
+            display_changes_ms: (shown.changes.iter())
                 .map(|time| millis(Nanos(time.as_nanos() as u64)))
                 .collect(),
             specs: specs.collect(),
@@ -392,7 +392,12 @@ mod tests {
             records.add(Record::UnknownSyscall { number, pid: 7 });
         }
         let config = Config::default();
-        let report = json!(Report::new(&config, &records, &Ending::Timeout, 3));
+        let shown = Shown {
+            flushes: 3,
+            changes: vec![std::time::Duration::from_micros(1500)],
+        };
+        let report = json!(Report::new(&config, &records, &Ending::Timeout, shown));
+        assert_eq!(report["display_changes_ms"], json!([1.5]));
 
         let refusal =
             json!({"at_ms": 1.0, "class": "best-effort", "reason": "refused", "load": 0.95});

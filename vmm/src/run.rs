@@ -188,7 +188,7 @@ impl Outputs {
 
     fn write(self, config: &Config, screen: &Screen, summary: &mut Summary) -> Result<()> {
         let report = self.report.map_or(Ok(()), |file| {
-            let report = Report::new(config, &summary.records, &summary.ending, screen);
+            let report = Report::new(config, &summary.records, &summary.ending, screen.shown());
             file.write(|out| report.write(out))
         });
         match (self.screenshot, screen.latest()) {

@@ -32,6 +32,12 @@ struct Shared {
     watcher: OnceLock<Box<dyn Fn() + Send + Sync>>,
 }
 
+/// How many frames the guest has shown, and when those came that were timed.
+pub struct Shown {
+    pub flushes: u64,
+    pub changes: Vec<Duration>,
+}
+
 impl Screen {
     pub fn new(mailbox: Mailbox) -> Self {
         Self(Arc::new(Shared {
@@ -47,19 +53,17 @@ impl Screen {
         lock(&self.0.latest).clone()
     }
 
-    /// How many frames the guest has shown.
-    pub fn flushes(&self) -> u64 {
-        self.0.flushes.load(Ordering::Relaxed)
-    }
-
     /// From now on, notes when a frame differs from the one before it.
     pub fn time_changes(&self) {
         (self.0.changes).get_or_init(|| (Instant::now(), Mutex::default()));
     }
 
-    pub fn take_changes(&self) -> Vec<Duration> {
+    pub fn shown(&self) -> Shown {
         let changes = self.0.changes.get();
-        changes.map_or(Vec::new(), |(_, times)| std::mem::take(&mut lock(times)))
+        Shown {
+            flushes: self.0.flushes.load(Ordering::Relaxed),
+            changes: changes.map_or(Vec::new(), |(_, times)| lock(times).clone()),
+        }
     }
 
     /// Has `watcher` called after each new frame. It must not block, and there can be only one.
