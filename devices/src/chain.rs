@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use vm_memory::{Address, GuestAddress, GuestMemoryBackend, VolatileSlice};
 
-use crate::queue::Queue;
+use crate::queue::{MAX_SIZE, Queue};
 
 /// Which of a chain's two byte streams.
 #[derive(Clone, Copy)]
@@ -26,8 +26,8 @@ pub struct HeldChain {
 }
 
 impl HeldChain {
-    /// The next chain on `queue`. One that loops, breaks off or leaves guest memory is returned
-    /// to the driver unused.
+    /// The next chain on `queue`. One that loops, breaks off, is too long or leaves guest memory
+    /// is returned to the driver unused.
     pub fn take(queue: &Arc<Queue>) -> Option<Self> {
         loop {
             let (descriptors, epoch) = queue.pop()?;
@@ -38,7 +38,7 @@ impl HeldChain {
                 buffers: Default::default(),
             };
             let mut whole = false;
-            for descriptor in descriptors {
+            for descriptor in descriptors.take(MAX_SIZE.into()) {
                 let buffers = &mut chain.buffers[usize::from(descriptor.is_write_only())];
                 let (address, len) = (descriptor.addr(), descriptor.len() as usize);
                 match buffers.last_mut() {

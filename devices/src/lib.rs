@@ -15,6 +15,7 @@ mod gpu;
 pub mod input;
 mod mmio;
 mod queue;
+mod threads;
 
 use std::io;
 use std::sync::Arc;
@@ -22,6 +23,7 @@ use std::sync::Arc;
 pub use console::console;
 pub use gpu::{Display, Frame, gpu};
 pub use mmio::Mmio;
+pub use threads::on_thread_start;
 
 /// What makes one type of device differ from another.
 pub struct Device {

@@ -1,8 +1,8 @@
 //! The registers of the MMIO transport (virtio 1.2, section 4.2).
 
+use std::io;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex, MutexGuard};
-use std::{io, thread};
 
 use virtio_bindings::virtio_config::*;
 use virtio_bindings::virtio_mmio::*;
@@ -11,7 +11,7 @@ use vm_memory::GuestMemoryMmap;
 use vmm_sys_util::eventfd::EventFd;
 
 use crate::queue::{self, Queue, Shared};
-use crate::{Config, Device, Service};
+use crate::{Config, Device, Service, threads};
 
 const MAGIC: u32 = u32::from_le_bytes(*b"virt");
 const VENDOR: u32 = u32::from_le_bytes(*b"RDLN");
@@ -71,9 +71,8 @@ impl Mmio {
                 for (index, server) in servers.into_iter().enumerate() {
                     let Some(mut server) = server else { continue };
                     let queue = mmio.queues[index].clone();
-                    thread::Builder::new()
-                        .name(format!("{}-{index}", device.name))
-                        .spawn(move || queue.run(&mut *server))?;
+                    let name = format!("{}-{index}", device.name);
+                    threads::spawn(&name, move || queue.run(&mut *server))?;
                 }
             }
             Service::Joint(_, start) => start(mmio.queues.clone())?,

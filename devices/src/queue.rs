@@ -11,7 +11,7 @@ use vm_memory::{Bytes, GuestAddress, GuestMemoryMmap};
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EventFd};
 use zerocopy::{FromBytes, IntoBytes};
 
-/// The most descriptors that a queue can have.
+/// The most descriptors that a queue can have, and a chain too.
 pub const MAX_SIZE: u16 = 256;
 
 /// Handles the requests of one queue, in order. It may block.
@@ -193,9 +193,9 @@ pub struct Request<'a> {
 }
 
 impl<'a> Request<'a> {
-    /// `None` if the chain loops, breaks off or leaves guest memory.
+    /// `None` if the chain loops, breaks off, is too long or leaves guest memory.
     fn new(queue: &'a Queue, epoch: u64, chain: Chain<'a>) -> Option<Self> {
-        if chain.clone().last()?.has_next() {
+        if chain.clone().take(MAX_SIZE.into()).last()?.has_next() {
             return None;
         }
         let memory = &queue.device.memory;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{self, Duration};
-use std::{io, iter, thread};
+use std::{io, iter};
 
 use redline_abi::block::{FEATURE_CLASSES, queue_of};
 use redline_abi::spec::Class;
@@ -19,6 +19,7 @@ use super::usage::Ledger;
 use super::workers::{Flusher, Writer};
 use crate::chain::HeldChain;
 use crate::queue::Queue;
+use crate::threads;
 
 /// Whether a driver with these features says whose each request is.
 pub fn has_classes(features: u64) -> bool {
@@ -64,8 +65,7 @@ impl Dispatcher {
             queues,
             storage,
         };
-        let builder = thread::Builder::new().name("block".into());
-        builder.spawn(move || dispatcher.run()).map(drop)
+        threads::spawn("block", move || dispatcher.run())
     }
 
     fn now(&self) -> Instant {

@@ -9,6 +9,9 @@ use redline_policy::io::{Direction, SECTOR_SIZE, Transfer};
 
 use super::job::Job;
 
+/// The ledger holds no more owners than this. What others use is counted as the kernel's.
+const MOST_OWNERS: usize = 1 << 16;
+
 /// The reads and writes that the disk has begun for one process.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Usage {
@@ -45,7 +48,6 @@ impl Ledger {
     }
 
     pub(super) fn enter(&self, now: Instant, transfer: &Transfer<Arc<Job>>) {
-        let mut entries = self.entries();
         for piece in &transfer.pieces {
             let (job, mut usage) = (&piece.token, Usage::default());
             let bytes = (piece.sectors.end - piece.sectors.start) * SECTOR_SIZE;
@@ -57,11 +59,36 @@ impl Ledger {
                 let queued = now - job.arrived;
                 (usage.requests, usage.queued, usage.longest_queued) = (1, queued, queued);
             }
-            *entries.entry(job.tag.owner).or_default() += usage;
+            self.add(job.tag.owner, usage);
         }
+    }
+
+    fn add(&self, owner: u32, usage: Usage) {
+        let mut entries = self.entries();
+        let fits = entries.len() < MOST_OWNERS || entries.contains_key(&owner);
+        *entries.entry(if fits { owner } else { 0 }).or_default() += usage;
     }
 
     fn entries(&self) -> MutexGuard<'_, HashMap<u32, Usage>> {
         self.0.lock().expect("no holder of the lock panics")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_flood_of_owners_is_counted_in_bounded_memory() {
+        let ledger = Ledger::default();
+        let one = Usage {
+            requests: 1,
+            ..Usage::default()
+        };
+        (1..=MOST_OWNERS as u32 + 9)
+            .chain([1])
+            .for_each(|owner| ledger.add(owner, one));
+        assert_eq!(ledger.entries().len(), MOST_OWNERS + 1);
+        assert_eq!([0, 1].map(|owner| ledger.take(owner).requests), [9, 2]);
     }
 }

@@ -4,39 +4,43 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::mpsc::{self, Receiver, Sender};
-use std::{io, iter, thread};
+use std::sync::mpsc::{self, Receiver, SyncSender};
+use std::{io, iter};
 
 use redline_policy::io::{Direction, Piece, SECTOR_SIZE};
 
 use super::host::WriteOut;
 use super::job::Job;
 use super::storage::Storage;
-use crate::queue::Queue;
+use crate::queue::{MAX_SIZE, Queue};
+use crate::threads;
 
 /// The most sectors that may be on their way from the host's cache to its disk. A flush has to
 /// wait for all of them, whatever their class.
 const BACKLOG: u64 = (8 << 20) / SECTOR_SIZE;
+/// As many as both queues hold. A driver can leave more behind only by resetting again and again,
+/// and then the dispatcher waits.
+const MOST_WAITING: usize = 2 * MAX_SIZE as usize;
 
 /// Starts a thread that lasts as long as there is a sender.
 fn spawn<T: Send + 'static>(
     name: &str,
     work: impl FnOnce(Receiver<T>) + Send + 'static,
-) -> io::Result<Sender<T>> {
-    let (sender, receiver) = mpsc::channel();
-    let builder = thread::Builder::new().name(name.into());
-    builder.spawn(move || work(receiver)).map(|_| sender)
+) -> io::Result<SyncSender<T>> {
+    let (sender, receiver) = mpsc::sync_channel(MOST_WAITING);
+    threads::spawn(name, move || work(receiver)).map(|()| sender)
 }
 
 #[derive(Clone)]
-pub struct Flusher(Sender<Arc<Job>>);
+pub struct Flusher(SyncSender<Arc<Job>>);
 
 impl Flusher {
     pub fn start(storage: Arc<Storage>) -> io::Result<Self> {
         let work = move |jobs: Receiver<Arc<Job>>| {
             for first in &jobs {
                 // One flush serves all that were asked for before it began.
-                let batch: Vec<_> = iter::once(first).chain(jobs.try_iter()).collect();
+                let others = jobs.try_iter().take(MOST_WAITING);
+                let batch: Vec<_> = iter::once(first).chain(others).collect();
                 if !storage.flush() {
                     batch.iter().for_each(|job| job.fail());
                 }
@@ -53,7 +57,7 @@ impl Flusher {
 
 /// Takes one transfer at a time, so that the others stay in the scheduler's hands.
 pub struct Writer {
-    transfers: Sender<Vec<Piece<Arc<Job>>>>,
+    transfers: SyncSender<Vec<Piece<Arc<Job>>>>,
     idle: Arc<AtomicBool>,
 }
 

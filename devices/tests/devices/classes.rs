@@ -133,16 +133,16 @@ fn scattered_buffers_are_moved_and_counted() {
     };
     let mut bus = Bus::new(disk.into_device().unwrap().0);
     let [mut best_effort, mut interactive] = RawQueue::start_with(&mut bus, CLASSES);
-    // More buffers than one system call takes, and more sectors than one transfer does.
+    // Nearly as many buffers as a chain may have, and more sectors than one transfer does.
     let bytes = noise(3000 * 512);
-    let from: Vec<_> = bytes.chunks(512).map(|s| (store(s), 512, 0)).collect();
+    let from: Vec<_> = bytes.chunks(6144).map(|s| (store(s), 6144, 0)).collect();
     offer(&mut best_effort, VIRTIO_BLK_T_OUT, tag(7, 0), 5, &from);
     finish(&mut bus, &mut best_effort);
     let mut stored = vec![0; bytes.len()];
     image.read_exact_at(&mut stored, 5 * 512).unwrap();
     assert!(stored == bytes);
 
-    let to: Vec<_> = (0..1000).map(|_| (allocate(1536), 1536, WRITE)).collect();
+    let to: Vec<_> = (0..200).map(|_| (allocate(7680), 7680, WRITE)).collect();
     offer(&mut interactive, VIRTIO_BLK_T_IN, tag(8, 0), 5, &to);
     finish(&mut bus, &mut interactive);
     assert!(to.iter().flat_map(|&(at, len, _)| load(at, len)).eq(bytes));

@@ -5,5 +5,6 @@ mod classes;
 mod console;
 mod gpu;
 mod guest;
+mod hostile;
 mod input;
 mod transport;
