@@ -14,6 +14,7 @@ mod records;
 mod report;
 mod root;
 mod run;
+mod sandbox;
 mod spec_table;
 mod streams;
 mod supervisor;

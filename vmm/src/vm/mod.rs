@@ -40,6 +40,7 @@ use self::topology::Position;
 use self::vcpu::Vcpu;
 use crate::failure::{Context, Result, fail};
 use crate::mailbox::Mailbox;
+use crate::sandbox;
 
 /// Three pages that KVM needs for itself on Intel CPUs, clear of RAM and devices.
 const KVM_TSS: usize = 0xfffb_d000;
@@ -94,6 +95,7 @@ impl Vm {
         ])
         .cannot_so("reserve the guest's memory", "lower --memory")?;
 
+        sandbox::prepare()?;
         let fd = host.create_vm()?;
         fd.set_tss_address(KVM_TSS).cannot("place KVM's TSS")?;
         give_memory(&fd, &memory)?;

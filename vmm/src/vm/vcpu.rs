@@ -12,6 +12,7 @@ use super::topology::Position;
 use super::{Machine, registers};
 use crate::failure::{Context, Failure, Result, printable};
 use crate::mailbox::{Event, Mailbox};
+use crate::sandbox::{self, Role};
 
 const YIELD: [u8; 4] = (Doorbell::Yield as u32).to_le_bytes();
 
@@ -46,6 +47,7 @@ impl Vcpu {
         registers::set_entry(&self.fd, entry, self.index).cannot("set up a vCPU")?;
         let thread = thread::Builder::new().name(format!("vcpu-{}", self.index));
         let body = move || {
+            sandbox::confine(Role::Vcpu);
             mailbox.send(match self.run(&machine) {
                 Ok(()) => Event::PoweredOff,
                 Err(failure) => Event::Fault(failure),

@@ -1,0 +1,175 @@
+//! Seccomp filters for the threads that handle what the guest chooses.
+
+use std::env;
+use std::ffi::{c_int, c_long, c_void};
+use std::io::{self, Write};
+use std::sync::OnceLock;
+use std::{process, thread};
+
+use kvm_bindings::{KVMIO, kvm_regs};
+use libc::*;
+use seccompiler::SeccompCmpOp::{Eq, MaskedEq};
+use seccompiler::{
+    BackendError, BpfProgram, SeccompAction, SeccompCmpArgLen, SeccompCondition, SeccompFilter,
+    SeccompRule, TargetArch, sock_filter,
+};
+use syscalls::Sysno;
+use vmm_sys_util::{ioctl_io_nr, ioctl_ior_nr};
+
+use crate::failure::{Context, Result, status};
+use crate::terminal;
+
+/// With this variable set to `off`, there are no filters.
+const SWITCH: &str = "REDLINE_SECCOMP";
+
+/// What any thread needs for memory, locks, clocks, signal handlers, a panic and its own end, with
+/// any C library.
+const EVERY_THREAD: &[c_long] = &[
+    SYS_brk,
+    SYS_clock_gettime,
+    SYS_clock_nanosleep,
+    SYS_close,
+    SYS_exit,
+    SYS_exit_group,
+    SYS_futex,
+    SYS_getpid,
+    SYS_getrandom,
+    SYS_gettid,
+    SYS_madvise,
+    SYS_mremap,
+    SYS_munmap,
+    SYS_nanosleep,
+    SYS_restart_syscall,
+    SYS_rt_sigaction,
+    SYS_rt_sigprocmask,
+    SYS_rt_sigreturn,
+    SYS_sched_getaffinity,
+    SYS_sched_yield,
+    SYS_sigaltstack,
+    SYS_write,
+];
+/// What a device does with files that are already open.
+const DEVICES: &[c_long] = &[
+    SYS_fdatasync,
+    SYS_poll,
+    SYS_ppoll,
+    SYS_preadv,
+    SYS_preadv2,
+    SYS_pwritev,
+    SYS_pwritev2,
+    SYS_read,
+    SYS_sync_file_range,
+];
+
+ioctl_io_nr!(KVM_RUN, KVMIO, 0x80);
+ioctl_ior_nr!(KVM_GET_REGS, KVMIO, 0x81, kvm_regs);
+
+/// What a thread is for.
+#[derive(Clone, Copy)]
+pub enum Role {
+    Vcpu,
+    Device,
+}
+
+/// By role.
+static FILTERS: OnceLock<[BpfProgram; 2]> = OnceLock::new();
+
+/// Makes the filters, and confines each device thread that starts from now on.
+pub fn prepare() -> Result<()> {
+    const ACTION: &str = "make the seccomp filters";
+    if env::var_os(SWITCH).is_some_and(|value| value == "off") {
+        return Ok(());
+    }
+    let [vcpu, device] = [Role::Vcpu, Role::Device].map(|role| filter(role).cannot(ACTION));
+    let filters = [vcpu?, device?];
+    FILTERS.get_or_init(|| filters);
+    vmm_sys_util::signal::register_signal_handler(SIGSYS, refused).cannot(ACTION)?;
+    redline_devices::on_thread_start(|| confine(Role::Device));
+    Ok(())
+}
+
+/// Confines the calling thread for good, or ends the monitor.
+pub fn confine(role: Role) {
+    let Some(filters) = FILTERS.get() else { return };
+    let remedy = format!("if you trust the guest's programs, set {SWITCH}=off");
+    let applied = seccompiler::apply_filter(&filters[role as usize]);
+    if let Err(failure) = applied.cannot_so("install a seccomp filter", &remedy) {
+        terminal::restore();
+        process::exit(failure.report().into());
+    }
+}
+
+fn filter(role: Role) -> std::result::Result<BpfProgram, BackendError> {
+    let rule = |argument, comparison, value| {
+        let condition = SeccompCondition::new(argument, SeccompCmpArgLen::Dword, comparison, value);
+        SeccompRule::new(vec![condition?])
+    };
+    // The terminal is restored by whichever thread ends the monitor.
+    let mut requests = vec![TCGETS, TCGETS2, TCSETS, TCSETS2];
+    let mut calls = EVERY_THREAD.to_vec();
+    match role {
+        Role::Vcpu => requests.extend([KVM_RUN(), KVM_GET_REGS()]),
+        Role::Device => calls.extend(DEVICES),
+    }
+    let requests = requests.into_iter().map(|request| rule(1, Eq, request));
+    let requests = requests.collect::<std::result::Result<_, _>>()?;
+    let not_executable = rule(2, MaskedEq(PROT_EXEC as u64), 0)?;
+    let restricted = [
+        (SYS_ioctl, requests),
+        (SYS_mmap, vec![not_executable.clone()]),
+        (SYS_mprotect, vec![not_executable]),
+        // A debug build checks a descriptor before it closes it.
+        (SYS_fcntl, vec![rule(1, Eq, F_GETFD as u64)?]),
+        // A signal handler wakes the supervisor through a socket, and names no address.
+        (SYS_sendto, vec![rule(5, Eq, 0)?]),
+        // This is how `abort` ends the process.
+        (SYS_tgkill, vec![rule(0, Eq, process::id().into())?]),
+    ];
+    let rules = calls.into_iter().map(|call| (call, Vec::new()));
+    let rules = rules.chain(restricted).collect();
+    let (otherwise, matched) = (SeccompAction::Trap, SeccompAction::Allow);
+    let filter = SeccompFilter::new(rules, otherwise, matched, TargetArch::x86_64)?;
+    Ok([deny_opening(), filter.try_into()?].concat())
+}
+
+/// glibc's `malloc` may try to read settings from /proc and /sys, and does without if it cannot. So
+/// `openat` fails, and ends nothing. A second filter could say that, but each is slow to install.
+fn deny_opening() -> BpfProgram {
+    let instruction = |code: u32, k, skip_if_false| sock_filter {
+        code: code as u16,
+        jt: 0,
+        jf: skip_if_false,
+        k,
+    };
+    let number = std::mem::offset_of!(seccomp_data, nr) as u32;
+    let denial = SeccompAction::Errno(EACCES as u32).into();
+    vec![
+        instruction(BPF_LD | BPF_W | BPF_ABS, number, 0),
+        instruction(BPF_JMP | BPF_JEQ | BPF_K, SYS_openat as u32, 1),
+        instruction(BPF_RET | BPF_K, denial, 0),
+    ]
+}
+
+/// Handles SIGSYS. The thread may be inside `malloc`, so this allocates nothing.
+extern "C" fn refused(_: c_int, info: *mut siginfo_t, context: *mut c_void) {
+    const FROM_SECCOMP: c_int = 1;
+    // SAFETY: Linux gives a handler these two structures, which last until it returns.
+    let (info, context) = unsafe { (&*info, &*context.cast::<ucontext_t>()) };
+    if info.si_code != FROM_SECCOMP {
+        // Someone sent the signal. This does not return.
+        let _ = signal_hook::low_level::emulate_default_handler(SIGSYS);
+    }
+    let number = context.uc_mcontext.gregs[REG_RAX as usize];
+    terminal::restore();
+    let mut line = io::Cursor::new([0; 256]);
+    // There is nowhere to say that either write failed.
+    let _ = writeln!(
+        line,
+        "redline-vmm: the sandbox stopped the thread {} at the system call {} ({number}); please \
+         report this, and set {SWITCH}=off only if you trust the guest's programs",
+        thread::current().name().unwrap_or("?"),
+        Sysno::new(number as usize).map_or("?", |call| call.name()),
+    );
+    let _ = rustix::io::write(io::stderr(), &line.get_ref()[..line.position() as usize]);
+    signal_hook::low_level::exit(status::FAULT.into());
+}
