@@ -2,6 +2,8 @@
 
 #![allow(missing_docs)]
 
+use std::collections::BTreeMap;
+
 use serde::Deserialize;
 
 #[derive(Debug, Deserialize)]
@@ -42,11 +44,28 @@ pub struct Process {
     pub reserved_cpu_ms: f64,
     pub periods: u64,
     pub deadline_misses: u64,
+    pub misses: Misses,
     pub wakeup_latency_us: Latency,
     pub class_changes: Vec<ClassChange>,
     pub memory: MemoryUse,
     pub disk: DiskUse,
     pub fsync: Fsync,
+}
+
+#[derive(Debug, Deserialize)]
+pub struct Misses {
+    pub count: u64,
+    pub by_cause: BTreeMap<String, u64>,
+    pub lost_ms: BTreeMap<String, f64>,
+    pub list: Vec<Miss>,
+    pub unlisted: u64,
+}
+
+#[derive(Debug, Deserialize)]
+pub struct Miss {
+    pub kind: String,
+    pub cause: String,
+    pub lost_ms: BTreeMap<String, f64>,
 }
 
 #[derive(Debug, Deserialize)]
@@ -119,6 +138,12 @@ impl Report {
 }
 
 impl Process {
+    /// The listed misses that have this cause.
+    pub fn misses_by(&self, cause: &str) -> impl Iterator<Item = &Miss> {
+        let listed = self.misses.list.iter();
+        listed.filter(move |miss| miss.cause == cause)
+    }
+
     /// The reason for each class change, in order.
     pub fn reasons(&self) -> Vec<&str> {
         self.class_changes

@@ -22,7 +22,7 @@ Exit status: the program's own, or
   128+N  signal N ended the program or the monitor";
 
 /// Runs a Linux program in a KVM guest, where a spec table keeps chosen programs
-/// responsive beside any load. With no PROGRAM, plays a video.
+/// responsive beside any load. With no PROGRAM, shows a demo.
 #[derive(Debug, Parser)]
 #[command(name = "redline-vmm", version, after_help = EPILOGUE)]
 #[command(args_conflicts_with_subcommands = true)]
@@ -79,6 +79,11 @@ pub enum SpecCommand {
         /// The table
         file: PathBuf,
     },
+    /// Watch a program for 10 s or until --timeout, and print a line of a table for it
+    ///
+    /// The program's own output goes to standard error.
+    #[command(override_usage = "redline-vmm spec suggest [OPTIONS] -- PROGRAM [ARG]...")]
+    Suggest(Box<RunOptions>),
 }
 
 #[derive(Debug, Args)]
@@ -133,6 +138,9 @@ pub struct RunOptions {
     /// At the end, write what the scheduler saw of each process
     #[arg(long, value_name = "JSON")]
     pub report: Option<PathBuf>,
+    /// At the end, write a trace of the run that Perfetto opens
+    #[arg(long, value_name = "JSON")]
+    pub trace: Option<PathBuf>,
     /// Switch mechanisms off, for comparison; separate them with commas
     #[arg(long, value_name = "LIST", value_delimiter = ',')]
     disable: Vec<Mechanism>,

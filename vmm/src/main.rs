@@ -17,8 +17,10 @@ mod run;
 mod sandbox;
 mod spec_table;
 mod streams;
+mod suggest;
 mod supervisor;
 mod terminal;
+mod trace;
 mod vm;
 
 use std::process::ExitCode;
@@ -53,6 +55,7 @@ fn execute(cli: Cli) -> Result<u8> {
         Some(Subcommand::Export { dir }) => builtin::export(&dir).map(|()| 0),
         Some(Subcommand::Spec(SpecCommand::Check { file })) => spec_table::check(&file).map(|()| 0),
         Some(Subcommand::Bench(options)) => bench::bench(options),
+        Some(Subcommand::Spec(SpecCommand::Suggest(options))) => suggest::suggest(*options),
         Some(Subcommand::Doctor) => doctor::doctor().map(|()| 0),
     }
 }

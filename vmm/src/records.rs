@@ -3,12 +3,16 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use redline_abi::control::{Outcome, Record};
+use redline_abi::miss::Miss;
 use redline_abi::report::{ClassChange, Process};
 use redline_abi::time::{Instant, Nanos};
+use redline_abi::trace::Event;
 use redline_devices::block::{Ledger, Usage};
 
 /// Roughly how many bytes of records are kept. Later ones are only counted.
 const BUDGET: usize = 256 << 20;
+/// How many events of a trace are kept. Later ones are only counted.
+pub const MOST_EVENTS: usize = 500_000;
 
 #[derive(Default)]
 pub struct Records {
@@ -25,17 +29,28 @@ pub struct Records {
     pub sync_failure: Option<String>,
     /// What the kernel asked of the disk for no process.
     pub kernel_disk: Usage,
+    pub trace: Trace,
     pub dropped: u64,
     ledger: Ledger,
     /// Of processes that have not been described yet.
     changes: HashMap<u32, Vec<ClassChange>>,
+    misses: HashMap<u32, Vec<Miss>>,
     spent: usize,
+}
+
+#[derive(Default)]
+pub struct Trace {
+    pub events: Vec<Event>,
+    /// By the kernel or by the monitor.
+    pub dropped: u64,
 }
 
 /// All that is known of one process.
 pub struct Life {
     pub process: Process,
     pub changes: Vec<ClassChange>,
+    /// The first few of each cause.
+    pub misses: Vec<Miss>,
     pub disk: Usage,
 }
 
@@ -75,6 +90,12 @@ impl Records {
             }
             Record::Syncing => {}
             Record::SyncFailed { reason } => self.sync_failure = Some(reason),
+            Record::Trace { events, dropped } => {
+                let room = MOST_EVENTS - self.trace.events.len();
+                let dropped = dropped.saturating_add(events.len().saturating_sub(room) as u64);
+                self.trace.dropped = self.trace.dropped.saturating_add(dropped);
+                self.trace.events.extend(events.into_iter().take(room));
+            }
             _ if self.spent > BUDGET => self.dropped += 1,
             Record::SpecApplied(index) => {
                 self.applied_specs.insert(index);
@@ -85,14 +106,20 @@ impl Records {
             Record::ClassChange { pid, change } => {
                 self.changes.entry(pid).or_default().push(change);
             }
+            Record::Miss { pid, miss } => {
+                self.spent += size_of::<Miss>();
+                self.misses.entry(pid).or_default().push(*miss);
+            }
             Record::Process(process) => {
                 self.spent += process.path.len();
                 // Taking them leaves none for the next process with this id.
                 let changes = self.changes.remove(&process.pid).unwrap_or_default();
+                let misses = self.misses.remove(&process.pid).unwrap_or_default();
                 let disk = self.ledger.take(process.pid);
                 self.processes.push(Life {
                     process: *process,
                     changes,
+                    misses,
                     disk,
                 });
             }

@@ -2,6 +2,8 @@
 //!
 //! These types are apart from the kernel's records so that those can change while this does not.
 
+mod misses;
+
 use std::borrow::Cow;
 use std::io::{self, Write};
 
@@ -13,6 +15,8 @@ use redline_devices::block::Usage;
 use serde::Serialize;
 use syscalls::Sysno;
 
+pub use self::misses::Miss;
+use self::misses::Misses;
 use crate::display::Shown;
 use crate::records::{Life, Records};
 use crate::supervisor::Ending;
@@ -73,6 +77,7 @@ struct Process<'a> {
     reserved_cpu_ms: f64,
     periods: u64,
     deadline_misses: u64,
+    misses: Misses,
     wakeup_latency_us: Latency,
     class_changes: Vec<ClassChange>,
     memory: MemoryUse,
@@ -131,10 +136,10 @@ struct Latency {
 }
 
 #[derive(Serialize)]
-struct ClassChange {
+pub struct ClassChange {
     at_ms: f64,
     class: &'static str,
-    reason: &'static str,
+    pub reason: &'static str,
     load: f64,
 }
 
@@ -214,6 +219,7 @@ impl<'a> From<&'a Life> for Process<'a> {
         Life {
             process,
             changes,
+            misses,
             disk,
         }: &'a Life,
     ) -> Self {
@@ -237,6 +243,7 @@ impl<'a> From<&'a Life> for Process<'a> {
             reserved_cpu_ms: millis(cpu.reserved_time),
             periods: cpu.periods,
             deadline_misses: cpu.deadline_misses,
+            misses: Misses::new(&cpu.misses, misses),
             wakeup_latency_us: cpu.wakeup_latency.into(),
             class_changes: changes.iter().map(ClassChange::from).collect(),
             memory: process.memory.into(),
@@ -328,7 +335,7 @@ impl From<&abi::ClassChange> for ClassChange {
     }
 }
 
-fn class_name(class: Class) -> &'static str {
+pub fn class_name(class: Class) -> &'static str {
     match class {
         Class::Interactive => "interactive",
         Class::BestEffort => "best-effort",
@@ -339,7 +346,7 @@ fn text(bytes: &[u8]) -> Cow<'_, str> {
     String::from_utf8_lossy(bytes)
 }
 
-fn millis(span: Nanos) -> f64 {
+pub fn millis(span: Nanos) -> f64 {
     span.0 as f64 / 1e6
 }
 
@@ -369,6 +376,7 @@ mod tests {
                 reserved_time: Nanos(0),
                 periods: 0,
                 deadline_misses: 0,
+                misses: Default::default(),
                 wakeup_latency: abi::Latency::default(),
             },
             fsync: abi::FsyncUse::default(),

@@ -1,9 +1,9 @@
 //! One run of the guest, from the options to the exit status.
 
-use std::env;
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
+use std::{env, mem};
 
 use redline_abi::boot::Config;
 use redline_abi::layout::{self, DISPLAY_HEIGHT, DISPLAY_WIDTH};
@@ -27,8 +27,18 @@ use crate::{builtin, streams};
 
 const DEFAULT_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
 
-/// Returns the exit status. Whatever can be refused is refused before the guest starts.
+/// Returns the exit status.
 pub fn run(options: &RunOptions) -> Result<u8> {
+    execute(options, options.trace.is_some()).map(|summary| summary.ending.status())
+}
+
+/// Runs the guest with a trace, and returns all that is known. The user has had its messages.
+pub fn observe(options: &RunOptions) -> Result<Summary> {
+    execute(options, true)
+}
+
+/// Whatever can be refused is refused before the guest starts.
+fn execute(options: &RunOptions, trace: bool) -> Result<Summary> {
     let table = SpecTable::load(options.spec.as_deref())?;
     let kernel = Kernel::open(options.kernel.as_deref())?;
     let outputs = Outputs::open(options)?;
@@ -52,6 +62,8 @@ pub fn run(options: &RunOptions) -> Result<u8> {
     root.check_image()?;
     let config = Config {
         specs: table.entries,
+        report: trace || options.report.is_some(),
+        trace,
         ..configured?
     };
 
@@ -83,8 +95,8 @@ pub fn run(options: &RunOptions) -> Result<u8> {
         copied.unwrap_or_else(|failure| summary.fail(failure));
     }
     let unwritten = outputs.write(&config, &screen, &mut summary);
-    let status = conclude(options, summary);
-    unwritten.map(|()| status)
+    conclude(options, &mut summary);
+    unwritten.map(|()| summary)
 }
 
 /// The user's command, or else the demo's.
@@ -111,7 +123,7 @@ fn command(options: &RunOptions, viewer: &mut Viewer) -> Result<Vec<OsString>> {
     Ok(demo.into_iter().map(OsString::from).collect())
 }
 
-/// All of the configuration but the specs. Adds the user's files and the program to `root`.
+/// All of the configuration but the specs and what is to be recorded. Adds the user's files and the program to `root`.
 fn configure(
     options: &RunOptions,
     command: Vec<OsString>,
@@ -153,14 +165,13 @@ fn configure(
         arguments: command.into_iter().map(OsString::into_vec).collect(),
         environment: environment.into_iter().map(assignment).collect(),
         workdir: workdir.into_os_string().into_vec(),
-        specs: Vec::new(),
         disabled: options.disabled(),
-        report: options.report.is_some(),
         merge_output: streams::outputs_are_merged(),
         swap_size: options.swap_size(),
         discard_disk: options.disk.is_none() && options.copy_out.is_empty(),
         terminal: has_terminal.then(terminal::size),
         seed: random()?,
+        ..Config::default()
     })
 }
 
@@ -174,6 +185,7 @@ fn random<const N: usize>() -> Result<[u8; N]> {
 /// The files that the user asked for.
 struct Outputs {
     report: Option<OutputFile>,
+    trace: Option<OutputFile>,
     screenshot: Option<OutputFile>,
 }
 
@@ -182,6 +194,7 @@ impl Outputs {
         let open = |path: Option<&Path>| path.map(OutputFile::open).transpose();
         Ok(Self {
             report: open(options.report.as_deref())?,
+            trace: open(options.trace.as_deref())?,
             screenshot: open(options.screenshot.as_deref())?,
         })
     }
@@ -190,6 +203,13 @@ impl Outputs {
         let report = self.report.map_or(Ok(()), |file| {
             let report = Report::new(config, &summary.records, &summary.ending, screen.shown());
             file.write(|out| report.write(out))
+        });
+        let trace = self.trace.map_or(Ok(()), |file| {
+            if let dropped @ 1.. = summary.records.trace.dropped {
+                let warning = format!("the trace lacks {dropped} events; trace a shorter run");
+                summary.warnings.push(warning);
+            }
+            file.write(|out| crate::trace::write(&summary.records, out))
         });
         match (self.screenshot, screen.latest()) {
             (Some(file), Some(frame)) => {
@@ -201,14 +221,13 @@ impl Outputs {
             }
             (None, _) => {}
         }
-        report
+        report.and(trace)
     }
 }
 
-/// Says what there is to say, and returns the exit status.
-fn conclude(options: &RunOptions, summary: Summary) -> u8 {
-    let status = summary.ending.status();
-    let mut messages = summary.warnings;
+/// Says what there is to say.
+fn conclude(options: &RunOptions, summary: &mut Summary) {
+    let mut messages = mem::take(&mut summary.warnings);
     messages.extend(out_of_memory_warning(&summary.records));
     match (&summary.ending, &options.spec) {
         (Ending::Failed(failure), _) => messages.push(failure.message.clone()),
@@ -226,7 +245,6 @@ fn conclude(options: &RunOptions, summary: Summary) -> u8 {
     if !(messages.is_empty() || impatient && streams::stderr_is_stuck()) {
         messages.iter().for_each(say);
     }
-    status
 }
 
 fn out_of_memory_warning(records: &Records) -> Option<String> {

@@ -68,6 +68,8 @@ pub struct Config {
     pub disabled: Disabled,
     /// Whether to send the records that only a report needs.
     pub report: bool,
+    /// Whether to send a trace.
+    pub trace: bool,
     /// The monitor's standard output and error are one file. The kernel then sends both through
     /// [`Device::Stdio`](crate::layout::Device::Stdio), which keeps them in order.
     pub merge_output: bool,

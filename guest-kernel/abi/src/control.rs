@@ -8,8 +8,10 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::boot::WindowSize;
+use crate::miss::Miss;
 use crate::report::{ClassChange, Exit, Process};
 use crate::time::{Instant, Nanos};
+use crate::trace::Event;
 
 /// No message is longer than this when encoded.
 pub const MAX_MESSAGE: usize = 16 << 10;
@@ -53,6 +55,20 @@ pub enum Record {
         pid: u32,
         /// What happened to it.
         change: ClassChange,
+    },
+    /// One of a process's first misses of some cause. It is sent as a class change is.
+    Miss {
+        /// The process.
+        pid: u32,
+        /// What happened to it.
+        miss: Box<Miss>,
+    },
+    /// Sent only for a trace.
+    Trace {
+        /// Roughly in the order in which they ended.
+        events: Vec<Event>,
+        /// How many were dropped since the last such record, because the monitor was behind.
+        dropped: u64,
     },
     /// Sent only for a report.
     Process(Box<Process>),

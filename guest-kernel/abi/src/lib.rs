@@ -13,12 +13,14 @@ pub mod block;
 pub mod boot;
 pub mod control;
 pub mod layout;
+pub mod miss;
 pub mod report;
 pub mod spec;
 pub mod time;
+pub mod trace;
 
 /// The ELF section of a kernel that holds [`SIGNATURE`].
 pub const SIGNATURE_SECTION: &str = ".redline";
 
 /// Marks a Redline kernel. The digits change whenever anything in this crate does.
-pub const SIGNATURE: [u8; 16] = *b"redline-abi-0001";
+pub const SIGNATURE: [u8; 16] = *b"redline-abi-0002";

@@ -4,6 +4,7 @@ use alloc::vec::Vec;
 
 use serde::{Deserialize, Serialize};
 
+use crate::miss;
 use crate::spec::{Class, Spec};
 use crate::time::{Instant, Nanos};
 
@@ -90,6 +91,8 @@ pub struct CpuUse {
     pub periods: u64,
     /// Periods whose deadline passed while it had both work and budget left.
     pub deadline_misses: u64,
+    /// Those, and the misses of other kinds.
+    pub misses: miss::Totals,
     /// From being woken to running.
     pub wakeup_latency: Latency,
 }

@@ -10,7 +10,7 @@ use redline_machine::Boot;
 use crate::prelude::*;
 use crate::process::{self, Invocation};
 use crate::sched::{self, WaitQueue};
-use crate::{drivers, fs, memory, monitor, random};
+use crate::{drivers, fs, memory, monitor, random, trace};
 
 #[derive(Default)]
 struct Run {
@@ -28,6 +28,9 @@ pub fn main(Boot { cpus, config }: Boot) -> ! {
     RUN.init(Run::default());
     random::init(config.seed);
     monitor::init(config.report);
+    if config.trace {
+        trace::start(cpus.len());
+    }
     drivers::init(config.disabled);
     process::specs::init(core::mem::take(&mut config.specs));
     sched::init(cpus, !config.disabled.cpu);
@@ -87,6 +90,7 @@ async fn supervise(config: Config) {
         sync_disk().await;
     }
     drivers::console::drain_outputs(&RUN.changed, || RUN.hurried.get()).await;
+    trace::finish();
     let outcome = RUN.outcome.borrow().clone().expect("the run has finished");
     monitor::send(&Record::Finished {
         outcome,

@@ -25,6 +25,7 @@ mod signal;
 mod socket;
 mod syscall;
 mod terminal;
+mod trace;
 
 pub use init::main;
 

@@ -133,6 +133,17 @@ fn overload_revokes_and_calm_reactivates() {
         (&*revoked.class, &*reactivated.class),
         ("best-effort", "interactive")
     );
+    let crowded_out: Vec<_> = (report.processes.iter())
+        .flat_map(|process| &process.misses.list)
+        .filter(|miss| miss.kind == "unserved")
+        .filter(|miss| miss.lost_ms.get("interactive").is_some_and(|&ms| ms > 10.0))
+        .map(|miss| miss.cause.as_str())
+        .collect();
+    // A crowded host can take more still.
+    assert!(
+        crowded_out.contains(&"interactive") || crowded_out.contains(&"host"),
+        "{report:#?}"
+    );
 }
 
 /// The shares are ratios of CPU time within one run, so the speed of the host does not matter.

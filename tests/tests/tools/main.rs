@@ -9,8 +9,11 @@ mod e2fsprogs;
 mod images;
 mod kills;
 mod libraries;
+mod misses;
 mod stress;
+mod suggest;
 mod terminal;
+mod trace;
 mod wayland;
 mod x11;
 

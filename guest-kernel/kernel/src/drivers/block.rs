@@ -3,10 +3,12 @@
 use redline_abi::block::{FEATURE_CLASSES, PROMOTE, Tag, queue_of};
 use redline_abi::layout;
 use redline_abi::spec::Class;
+use redline_abi::trace::{Activity, Operation};
 use redline_machine::virtio::{Buffer, Device, INDIRECT_DESCRIPTORS, Queue, Request};
 
 use crate::prelude::*;
 use crate::sched::{Claim, WaitQueue};
+use crate::trace;
 
 pub const SECTOR: u64 = 512;
 /// The most buffers of data in one request.
@@ -49,7 +51,7 @@ impl Urgency {
         let spec = claim.spec.filter(|_| DISK.classes);
         let priority = spec.map_or(0, |spec| redline_policy::io::priority(&spec, background));
         let tag = Tag {
-            owner: claim.pid.map_or(0, |pid| pid.0),
+            owner: claim.owner(),
             priority,
             background,
         };
@@ -78,6 +80,8 @@ struct Disk {
     classes: bool,
     queues: [RefCell<Queue<Rc<Completion>>>; 2],
     finished_requests: Cell<u64>,
+    /// The bytes that have been read and written for each class.
+    moved: [Cell<u64>; 2],
 }
 
 static DISK: Late<Disk> = Late::unset();
@@ -93,6 +97,7 @@ pub(super) fn init(classes: bool) {
         classes,
         queues,
         finished_requests: Cell::new(0),
+        moved: Default::default(),
     });
     device.start();
 }
@@ -107,6 +112,11 @@ pub fn progress() -> u64 {
     DISK.finished_requests.get()
 }
 
+/// How many bytes the device has read and written for `class`.
+pub fn bytes_moved(class: Class) -> u64 {
+    DISK.moved[class as usize].get()
+}
+
 /// Whole sectors of the disk, and their place in memory.
 pub struct Piece {
     pub disk_offset: u64,
@@ -116,6 +126,12 @@ pub struct Piece {
 /// The progress of a batch of requests. No task has to run for it to finish, so a task that waits
 /// for another's batch does not wait for that task.
 pub struct Completion {
+    /// `None` for a promotion.
+    operation: Option<Operation>,
+    /// The process that caused it, or 0.
+    owner: u32,
+    /// When it was started, if there is a trace.
+    start: Option<Instant>,
     urgency: Cell<Urgency>,
     /// The first sector and the length of each run.
     runs: Vec<[u64; 2]>,
@@ -125,9 +141,12 @@ pub struct Completion {
 }
 
 impl Completion {
-    fn new(urgency: Urgency, runs: Vec<[u64; 2]>) -> Rc<Self> {
+    fn new(operation: Option<Operation>, urgency: Urgency, runs: Vec<[u64; 2]>) -> Rc<Self> {
         let (remaining, failed) = Default::default();
         Rc::new(Self {
+            operation,
+            owner: urgency.tag.owner,
+            start: trace::clock(),
             urgency: Cell::new(urgency),
             runs,
             remaining,
@@ -175,12 +194,29 @@ impl Completion {
                     .frame
                     .write(core::mem::offset_of!(Header, tag), tag.as_bytes());
             }
-            let promotion = (!self.runs.is_empty())
-                .then(|| Self::new(new, Vec::new()).request(PROMOTE, 0, self.runs.as_bytes()));
+            let promotion = (!self.runs.is_empty()).then(|| {
+                Self::new(None, new, Vec::new()).request(PROMOTE, 0, self.runs.as_bytes())
+            });
             new.queue()
                 .borrow_mut()
                 .submit(unsent.into_iter().chain(promotion));
         }
+    }
+
+    fn finish(&self) {
+        self.finished.wake_all();
+        let Some(operation) = self.operation else {
+            return;
+        };
+        let class = self.urgency.get().class;
+        let bytes = self.runs.iter().map(|[_, sectors]| sectors * SECTOR).sum();
+        DISK.moved[class as usize].update(|moved| moved + bytes);
+        let activity = Activity::Disk {
+            operation,
+            class,
+            bytes,
+        };
+        trace::record(self.start, || (self.owner, activity));
     }
 
     /// A request of this batch, with `extra` after its header.
@@ -208,7 +244,12 @@ pub fn start(direction: Direction, pieces: &[Piece], urgency: Urgency) -> Rc<Com
             .map(|piece| piece.buffer.range.len() as u64 / SECTOR)
             .sum()
     };
+    let operation = match direction {
+        Direction::Read => Operation::Read,
+        Direction::Write => Operation::Write,
+    };
     let completion = Completion::new(
+        Some(operation),
         urgency,
         runs.clone()
             .map(|run| [run[0].disk_offset / SECTOR, sectors(run)])
@@ -230,7 +271,7 @@ pub fn start(direction: Direction, pieces: &[Piece], urgency: Urgency) -> Rc<Com
 /// Makes the writes that have finished durable.
 pub async fn flush() -> Result {
     let urgency = Urgency::current();
-    let completion = Completion::new(urgency, Vec::new());
+    let completion = Completion::new(Some(Operation::Flush), urgency, Vec::new());
     urgency
         .queue()
         .borrow_mut()
@@ -251,7 +292,7 @@ pub(super) fn poll() {
                 .update(|failed| failed || status != STATUS_OK);
             completion.remaining.update(|count| count - 1);
             if completion.result().is_some() {
-                completion.finished.wake_all();
+                completion.finish();
             }
         }
     }

@@ -174,6 +174,11 @@ pub fn send_control(bytes: &[u8]) {
     CONSOLES.records.pipe.push(bytes);
 }
 
+/// How many pages of records wait for the monitor.
+pub fn unsent_control() -> usize {
+    CONSOLES.records.pipe.pages()
+}
+
 /// The bytes that have come from the monitor.
 pub fn receive_control() -> Vec<u8> {
     let commands = &CONSOLES.commands;

@@ -112,6 +112,11 @@ impl Pipe {
         self.buffers.borrow().is_empty()
     }
 
+    /// How many pages its bytes take.
+    pub fn pages(&self) -> usize {
+        self.buffers.borrow().len()
+    }
+
     pub fn is_starved(&self) -> bool {
         self.starved.get()
     }

@@ -4,6 +4,8 @@
 //! must: the neighbours that a file already has in memory, or the pages that a run of faults is
 //! heading for.
 
+use redline_abi::miss::Cause;
+use redline_abi::trace::Activity;
 use redline_machine::{Entry, Mapping, Page, Permissions};
 use redline_policy::constants::SPEED_BUMP;
 
@@ -12,6 +14,7 @@ use super::swap::{self, Parked, Swapped};
 use super::{AddressSpace, Area, Mapper, PageSource, make_room};
 use crate::prelude::*;
 use crate::sched::{self, Claim};
+use crate::trace;
 
 /// The most pages that one fault maps.
 const MOST_PAGES: u64 = 64;
@@ -107,7 +110,7 @@ impl AddressSpace {
     pub async fn frame_for(self: &Rc<Self>, page: Page, touch: Touch) -> Result<Frame, Fault> {
         match self.ready_frame(page, touch) {
             Some(frame) => Ok(frame),
-            None => Box::pin(self.fault(page, touch)).await,
+            None => sched::blaming(Cause::PageIn, Box::pin(self.fault(page, touch))).await,
         }
     }
 
@@ -124,6 +127,7 @@ impl AddressSpace {
     /// waited does nothing else.
     async fn fault(self: &Rc<Self>, page: Page, touch: Touch) -> Result<Frame, Fault> {
         let (mut room, mut major) = (None, false);
+        let start = trace::clock();
         loop {
             if self.changing.is_held() {
                 self.changing.wait_until_free().await;
@@ -134,6 +138,10 @@ impl AddressSpace {
                     counts.major_faults += u64::from(major);
                     counts.minor_faults += u64::from(!major);
                     counts.peak_resident = counts.peak_resident.max(self.resident());
+                });
+                trace::record(start, || {
+                    let address = page.0 * PAGE;
+                    (Claim::current().owner(), Activity::Fault { address, major })
                 });
                 return Ok(frame);
             }

@@ -4,6 +4,7 @@
 //! that are under way, and hold a lock only to demote or kill.
 
 use redline_abi::spec::Class;
+use redline_abi::trace::Activity;
 use redline_machine::free_frames;
 use redline_policy::constants::EXPIRY_INTERVAL;
 use redline_policy::memory::{Holder, Offenders, Rung};
@@ -15,6 +16,7 @@ use crate::fs::disk::{cache, write_back};
 use crate::prelude::*;
 use crate::process::{self, Pid, Process, table};
 use crate::sched::{self, Claim, WaitQueue, checkpoint};
+use crate::trace;
 
 /// How many pages beyond its need a reclaimer sends out, which keeps the disk streaming.
 const LEAD: usize = 3 * swap::BATCH;
@@ -194,8 +196,24 @@ async fn collect() -> bool {
     true
 }
 
-/// Gets the current task so many frames, going up the ladder as far as it must.
-pub(super) async fn climb(frames: usize) -> Result {
+/// Does `work`, which the trace shows as reclaim by the current task.
+async fn traced<T>(work: impl Future<Output = T>) -> T {
+    let (start, before) = (trace::clock(), progress());
+    let result = work.await;
+    trace::record(start, || {
+        let pages = progress().saturating_sub(before);
+        (Claim::current().owner(), Activity::Reclaim { pages })
+    });
+    result
+}
+
+/// Gets the current task so many frames.
+pub(super) async fn for_task(frames: usize) -> Result {
+    traced(climb(frames)).await
+}
+
+/// Goes up the ladder as far as it must.
+async fn climb(frames: usize) -> Result {
     let mut waiting = None;
     let mut rung = Rung::Old;
     loop {
@@ -346,7 +364,8 @@ pub(super) fn start() {
                     claim,
                     target: levels.high,
                 };
-                let fruitful = effort.evict(Rung::Old).await || effort.evict(Rung::Recent).await;
+                let evict = |rung| traced(effort.evict(rung));
+                let fruitful = evict(Rung::Old).await || evict(Rung::Recent).await;
                 if !collect_quietly().await && !fruitful {
                     sched::sleep(Nanos::from_millis(100)).await;
                     break;

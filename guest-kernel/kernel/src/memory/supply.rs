@@ -4,6 +4,7 @@
 //! without waiting or failing. In return, whoever is about to take more than a few, and every
 //! system call and fault, first awaits [`make_room`].
 
+use redline_abi::miss::Cause;
 use redline_abi::spec::Class;
 use redline_machine::{free_frames, heap_frames, heap_spare_frames, table_frames, total_frames};
 use redline_policy::constants::SPEED_BUMP_LIFE;
@@ -166,7 +167,7 @@ pub fn has_room_for_record(held: usize) -> bool {
 pub async fn make_room(frames: usize) -> Result {
     match SUPPLY.grant(frames) {
         true => Ok(()),
-        false => Box::pin(reclaim::climb(frames)).await,
+        false => sched::blaming(Cause::PageIn, Box::pin(reclaim::for_task(frames))).await,
     }
 }
 

@@ -1,5 +1,6 @@
 //! Replacing a process's program.
 
+use redline_abi::miss::Cause;
 use redline_abi::report::Exit;
 use redline_machine::{Context, Page, Permissions, USER_END};
 
@@ -216,10 +217,10 @@ async fn become_only_thread(thread: &Thread) -> bool {
         .values()
         .filter(|other| other.task != thread.task)
         .for_each(|other| other.dismiss());
-    process
+    let alone = process
         .changed
-        .stall_until(|| process.threads.borrow().len() == 1)
-        .await;
+        .stall_until(|| process.threads.borrow().len() == 1);
+    crate::sched::blaming(Cause::Lock, core::pin::pin!(alone)).await;
     if let Some(thread) = table::remove_thread(thread) {
         thread.id.set(process.pid);
         table::add_thread(&thread);

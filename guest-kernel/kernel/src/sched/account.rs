@@ -5,13 +5,17 @@ use core::cell::RefMut;
 use redline_abi::control::Record;
 use redline_abi::report::CpuUse;
 use redline_abi::spec::{Class, Spec};
+use redline_abi::trace::Activity;
 use redline_policy::cpu::{ProcessId, Scheduler};
 use redline_policy::memory::Budget;
 
 use super::Task;
-use crate::monitor;
 use crate::prelude::*;
 use crate::process::Pid;
+use crate::{monitor, trace};
+
+/// How many misses of each cause the report lists for one process.
+const LISTED_MISSES: u64 = 20;
 
 static SCHEDULER: Late<RefCell<Scheduler>> = Late::unset();
 static PIDS: Global<RefCell<BTreeMap<ProcessId, Pid>>> = Global::new(RefCell::new(BTreeMap::new()));
@@ -30,13 +34,30 @@ pub(super) fn scheduler() -> RefMut<'static, Scheduler> {
     SCHEDULER.borrow_mut()
 }
 
-/// Passes the scheduler's class changes on to the report.
-pub(super) fn report_class_changes() {
+/// Passes the scheduler's class changes and misses on to the report.
+pub(super) fn report_events() {
     while let Some((process, change)) = { scheduler().next_class_change() } {
         if let Some(pid) = PIDS.borrow().get(&process) {
             monitor::report(|| Record::ClassChange { pid: pid.0, change });
         }
     }
+    while let Some((process, miss, earlier)) = { scheduler().next_miss() } {
+        let Some(&Pid(pid)) = PIDS.borrow().get(&process) else {
+            continue;
+        };
+        trace::record(trace::clock(), || (pid, Activity::Miss(miss.into())));
+        if earlier < LISTED_MISSES {
+            monitor::report(|| Record::Miss {
+                pid,
+                miss: miss.into(),
+            });
+        }
+    }
+}
+
+/// The CPU time that processes have had while in `class`.
+pub fn class_time(class: Class) -> Nanos {
+    scheduler().class_time(class)
 }
 
 /// On whose behalf work is done, and what that entitles it to in memory and on the disk.
@@ -52,6 +73,11 @@ impl Claim {
     /// That of the task whose step this is. It may be helping another to get out of its way.
     pub fn current() -> Self {
         super::executor::payer().claim()
+    }
+
+    /// The number of its process, or 0.
+    pub fn owner(self) -> u32 {
+        self.pid.map_or(0, |pid| pid.0)
     }
 
     pub fn class(self) -> Class {
@@ -142,12 +168,19 @@ impl Account {
         scheduler().cpu_time(self.id, now())
     }
 
-    /// The figures for the report. No class change is reported after them.
+    /// The figures for the report. No class change or miss is reported after them.
     pub fn close(&self) -> CpuUse {
-        report_class_changes();
+        let time = now();
+        scheduler().review(self.id, time);
+        report_events();
         PIDS.borrow_mut().remove(&self.id);
         self.closed.set(true);
-        self.usage()
+        scheduler().usage(self.id, time)
+    }
+
+    /// The number of its process or 0, also once that has ended, and its class on the CPU.
+    pub(super) fn identity(&self) -> (u32, Class) {
+        (self.pid.map_or(0, |pid| pid.0), scheduler().class(self.id))
     }
 
     pub fn usage(&self) -> CpuUse {
@@ -157,7 +190,7 @@ impl Account {
 
 impl Drop for Account {
     fn drop(&mut self) {
-        report_class_changes();
+        report_events();
         PIDS.borrow_mut().remove(&self.id);
         scheduler().remove_process(self.id, now());
     }

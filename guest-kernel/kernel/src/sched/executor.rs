@@ -9,18 +9,24 @@
 
 use core::task::{self, Poll, Waker};
 
+use redline_abi::miss::Cause;
 use redline_abi::spec::Class;
+use redline_abi::trace::{Activity, Run, State};
 use redline_machine::{self as machine, Context, Cpu, PageTable, Trap, cpu_count, current_cpu};
 use redline_policy::cpu::{CpuId, Stop};
 
 use super::account::{self, Account, scheduler};
 use super::{Task, timer, wait};
 use crate::prelude::*;
+use crate::trace;
 
 /// How long kernel work goes on before a more urgent task gets a chance.
 const STEP: Nanos = Nanos::from_micros(100);
 /// How long a program runs while wake-ups are waiting to be made.
 const STRETCH_WHILE_BEHIND: Nanos = Nanos::from_micros(250);
+/// A timer interrupt that is later than this was held up by the host. KVM's steal time leaves out
+/// a monitor that was stopped, and whatever a hypervisor under the host took.
+const TIMER_SLACK: Nanos = Nanos::from_millis(1);
 /// How many tasks, each waiting for the next, one step is lent along.
 const LONGEST_CHAIN: usize = 16;
 
@@ -55,6 +61,10 @@ struct Executor {
     until: Cell<Option<Instant>>,
     step_end: Cell<Instant>,
     pause: Cell<Pause>,
+    /// What the step has ended in the middle of.
+    obstacle: Cell<Option<Cause>>,
+    /// How long the host held up the timer in this step or halt.
+    overslept: Cell<Nanos>,
     /// The time in programs and in halts, and which it is in and since when, if either.
     away: [Cell<Nanos>; 2],
     left: Cell<Option<(Away, Instant)>>,
@@ -84,6 +94,8 @@ pub fn init(cpus: Vec<Cpu>, reservations: bool) {
         until: Cell::new(None),
         step_end: Cell::default(),
         pause: Cell::new(Pause::Ended),
+        obstacle: Cell::new(None),
+        overslept: Cell::default(),
         away: Default::default(),
         left: Cell::new(None),
     };
@@ -169,31 +181,66 @@ pub fn run(poll_devices: fn()) -> ! {
         };
         let until = earliest(decision.until, next_event);
         let away_before = executor.away[Away::User as usize].get();
+        let lost = || (stolen() - stolen_before).max(executor.overslept.take());
         match decision.thread {
             Some(thread) => {
                 executor.until.set(until);
                 executor.step_end.set(start + STEP);
                 executor.step(Task(thread), |why| {
-                    scheduler().stop(id, why, stolen() - stolen_before, now())
+                    let lost = lost();
+                    trace::record(trace::clock().and(Some(start)), || {
+                        describe_step(Task(thread), why, lost)
+                    });
+                    if let Some(cause) = executor.obstacle.take() {
+                        scheduler().hold_up(id, cause);
+                    }
+                    scheduler().stop(id, why, lost, now())
                 });
             }
             None if behind => {}
-            None => executor.leave(Away::Idle, |cpu| cpu.idle(until)),
+            None => {
+                executor.leave(Away::Idle, until, |cpu| cpu.idle(until));
+                scheduler().note_stolen(id, lost());
+            }
         }
         was_in_program = executor.away[Away::User as usize].get() != away_before
             && now() < executor.step_end.get();
-        account::report_class_changes();
+        account::report_events();
     }
 }
 
+fn describe_step(task: Task, why: Stop, stolen: Nanos) -> (u32, Activity) {
+    let identity = task.with_work(|work| work.account.identity());
+    let (pid, class) = identity.expect("a running task has work");
+    let run = Run {
+        cpu: current_cpu() as u8,
+        thread: task.0.index() as u32,
+        class,
+        period: scheduler().paying_period(CpuId(current_cpu())),
+        stolen,
+        then: match why {
+            Stop::Preempted | Stop::Yielded => State::Runnable,
+            Stop::Slept => State::Asleep,
+            Stop::Stalled => State::Stalled,
+        },
+    };
+    (pid, Activity::Run(run))
+}
+
 impl Executor {
-    fn leave<T>(&self, kind: Away, go: impl FnOnce(&mut Cpu) -> T) -> T {
+    /// `go` sets the timer for `until`.
+    fn leave<T>(&self, kind: Away, until: Option<Instant>, go: impl FnOnce(&mut Cpu) -> T) -> T {
         call_other_cpus();
         let start = now();
         self.left.set(Some((kind, start)));
         let result = go(&mut self.cpu.borrow_mut());
         self.left.take();
-        self.away[kind as usize].update(|time| time + (now() - start));
+        let end = now();
+        self.away[kind as usize].update(|time| time + (end - start));
+        let late = until.map_or(Nanos::ZERO, |until| end - until.max(start));
+        if late > TIMER_SLACK {
+            self.overslept.set(late);
+        }
         result
     }
 
@@ -205,6 +252,9 @@ impl Executor {
             Pause::Elsewhere => Stop::Stalled,
             Pause::Ended => Stop::Slept,
         };
+        if let Pause::Behind(_) | Pause::Elsewhere = pause {
+            self.obstacle.set(Some(Cause::Lock));
+        }
         self.chain.borrow_mut().clear();
         stop(why);
         match (pause, why) {
@@ -282,6 +332,17 @@ pub async fn stall_behind(holder: Task) {
     }
 }
 
+/// Does `work`. If that makes the task miss a deadline, the report gives `cause`.
+pub fn blaming<F: Future + Unpin>(cause: Cause, mut work: F) -> impl Future<Output = F::Output> {
+    core::future::poll_fn(move |context| {
+        let progress = core::pin::Pin::new(&mut work).poll(context);
+        if progress.is_pending() {
+            this().obstacle.set(Some(cause));
+        }
+        progress
+    })
+}
+
 async fn pause(why: Pause) {
     this().pause.set(why);
     let mut suspended = false;
@@ -309,7 +370,9 @@ pub fn enter_user(
 ) -> Trap {
     let executor = this();
     let deadline = earliest(executor.until.get(), limit);
-    let trap = executor.leave(Away::User, |cpu| cpu.run(context, space, deadline));
+    let trap = executor.leave(Away::User, deadline, |cpu| {
+        cpu.run(context, space, deadline)
+    });
     executor.step_end.set(now() + STEP);
     trap
 }

@@ -8,10 +8,10 @@ mod task;
 mod timer;
 mod wait;
 
-pub use account::{Account, Claim};
+pub use account::{Account, Claim, class_time};
 pub use executor::{
-    CpuTimes, all_cpus, checkpoint, cpu_times, enter_user, init, payer, run, stall_behind, stolen,
-    suspend,
+    CpuTimes, all_cpus, blaming, checkpoint, cpu_times, enter_user, init, payer, run, stall_behind,
+    stolen, suspend,
 };
 pub use load::{busy_tasks, load_averages};
 pub use lock::{Held, Lock};

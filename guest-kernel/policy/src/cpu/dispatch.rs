@@ -1,5 +1,8 @@
 //! Waking, picking and stopping threads.
 
+use core::ops::Range;
+
+use redline_abi::miss::Cause;
 use redline_abi::time::{Instant, Nanos};
 
 use super::task::{Status, Thread, ThreadState};
@@ -41,6 +44,8 @@ pub(super) struct Stretch {
     pub thread: ThreadId,
     pub payer: Payer,
     pub since: Instant,
+    /// What the thread was dealing with as it stopped.
+    pub obstacle: Option<Cause>,
     /// How much of it has been added to the thread's virtual time already.
     charged: Nanos,
 }
@@ -69,6 +74,9 @@ impl Scheduler {
             ThreadState::Blocked => Some(due),
             ThreadState::New => None,
         };
+        if let Some(due) = due {
+            self.watch_wake_up(process, due, now);
+        }
         self.threads[thread].state = ThreadState::Runnable { due };
         self.enqueue(thread, self.choose_cpu(thread), now);
         self.processes[process].runnable.insert(thread);
@@ -127,6 +135,7 @@ impl Scheduler {
             thread,
             payer,
             since: now,
+            obstacle: None,
             charged: Nanos::ZERO,
         });
         state.last_decision = Decision {
@@ -134,6 +143,18 @@ impl Scheduler {
             until,
         };
         state.last_decision
+    }
+
+    /// The reservation period that pays for what `cpu` is running, if any.
+    pub fn paying_period(&self, cpu: CpuId) -> Option<Range<Instant>> {
+        let Payer::Reservation(owner) = self.cpus[cpu.0].running?.payer else {
+            return None;
+        };
+        let Status::Admitted(reservation) = &self.processes[owner].status else {
+            return None;
+        };
+        let span = reservation.period.span();
+        Some(span.start..span.deadline)
     }
 
     /// The thread whose turn it is on the reservation of `owner`, and how long it may run.
@@ -159,6 +180,8 @@ impl Scheduler {
         let thread = stretch.thread;
         let id = self.threads[thread].process;
         let ran = now - stretch.since - stolen;
+        self.watch_stretch(cpu, &stretch, stolen, now);
+        self.class_times[self.class(id) as usize] += ran;
 
         let process = &mut self.processes[id];
         process.account.time += ran;
@@ -199,12 +222,13 @@ impl Scheduler {
         ran: Nanos,
         now: Instant,
     ) {
+        let exhausted = self.change_period(owner, now, |period| period.charge(ran, now));
         let process = &mut self.processes[owner];
         let control = &mut self.cpus[process.cpu.0].control;
         let reservation = process.reservation();
         // Stolen time counts as load, or a CPU that the host halves could never seem overloaded.
         control.record(reservation, now - stretch.since);
-        if reservation.period.charge(ran, now) {
+        if exhausted {
             reservation.exhausted_in = Some(reservation.load.sample());
         }
         reservation.turn_left -= ran;

@@ -340,6 +340,7 @@ impl Scheduler {
 
     /// Takes a reservation out of every queue and sum. All that ran on it become best-effort.
     fn dissolve(&mut self, owner: ProcessId, now: Instant) -> Box<Reservation> {
+        self.review(owner, now);
         let process = &mut self.processes[owner];
         let Status::Admitted(mut reservation) =
             core::mem::replace(&mut process.status, Status::BestEffort)

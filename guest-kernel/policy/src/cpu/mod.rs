@@ -12,6 +12,7 @@
 //! | `reservation` | | keeps a reservation, its threads and the queues in step |
 //! | `seats` | | which reservations come first when too many have work |
 //! | `head_start` | | how early an interactive sleeper is woken |
+//! | `misses` | | where the time of a missed deadline went |
 //! | `dispatch` | | [`Scheduler::wake`], [`Scheduler::pick`] and [`Scheduler::stop`] |
 
 mod balancing;
@@ -22,6 +23,7 @@ mod head_start;
 mod latency;
 mod load_control;
 mod load_tracking;
+mod misses;
 mod period;
 mod reservation;
 mod rota;
@@ -32,6 +34,7 @@ mod task;
 use alloc::collections::VecDeque;
 use alloc::vec::Vec;
 
+use redline_abi::miss::Miss;
 use redline_abi::report::{ClassChange, CpuUse};
 use redline_abi::spec::{Class, Spec};
 use redline_abi::time::{Instant, Nanos};
@@ -43,6 +46,7 @@ use self::fair::{FairQueue, FairShare};
 pub use self::head_start::HeadStart;
 use self::load_control::LoadControl;
 pub(crate) use self::load_tracking::Share;
+use self::misses::Taken;
 use self::seats::Seats;
 use self::task::{Process, Status, Thread, ThreadState};
 pub use self::task::{ProcessId, ThreadId};
@@ -64,6 +68,7 @@ struct Cpu {
     running: Option<Stretch>,
     last_decision: Decision,
     next_balance: Instant,
+    taken: Taken,
 }
 
 /// Decides which thread runs, and for how long.
@@ -75,6 +80,8 @@ pub struct Scheduler {
     processes: Slab<ProcessId, Process>,
     threads: Slab<ThreadId, Thread>,
     changes: VecDeque<(ProcessId, ClassChange)>,
+    misses: VecDeque<(ProcessId, Miss, u64)>,
+    class_times: [Nanos; 2],
     fits_in_memory: fn(ProcessId) -> bool,
     kicks: u64,
 }
@@ -91,6 +98,7 @@ impl Scheduler {
             running: None,
             last_decision: Decision::IDLE,
             next_balance: now,
+            taken: Taken::default(),
         };
         Self {
             reservations,
@@ -99,6 +107,8 @@ impl Scheduler {
             processes: Slab::new(),
             threads: Slab::new(),
             changes: VecDeque::new(),
+            misses: VecDeque::new(),
+            class_times: [Nanos::ZERO; 2],
             fits_in_memory: |_| true,
         }
     }
@@ -171,6 +181,7 @@ impl Scheduler {
     pub fn remove_process(&mut self, process: ProcessId, now: Instant) {
         self.give_up_spec(process, now);
         self.changes.retain(|&(changed, _)| changed != process);
+        self.misses.retain(|&(late, ..)| late != process);
         self.processes.remove(process);
     }
 
@@ -213,6 +224,11 @@ impl Scheduler {
             })
     }
 
+    /// The CPU time of all stretches that have ended in `class`.
+    pub fn class_time(&self, class: Class) -> Nanos {
+        self.class_times[class as usize]
+    }
+
     /// The account of a process, for the report.
     pub fn usage(&self, id: ProcessId, now: Instant) -> CpuUse {
         let process = &self.processes[id];
@@ -232,6 +248,7 @@ impl Scheduler {
             reserved_time: account.reserved_time + running_reserved.unwrap_or_default(),
             periods: tally.periods,
             deadline_misses: tally.misses,
+            misses: account.misses,
             wakeup_latency: account.wakeups.summary(),
         }
     }

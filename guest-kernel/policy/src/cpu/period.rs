@@ -109,11 +109,24 @@ impl Period {
         now > self.deadline && !self.asleep && !self.missed
     }
 
-    fn note_miss(&mut self, now: Instant) {
+    pub fn note_miss(&mut self, now: Instant) {
         if self.newly_missed(now) {
             self.missed = true;
             self.tally.misses += 1;
         }
+    }
+
+    pub fn is_asleep(&self) -> bool {
+        self.asleep
+    }
+
+    /// The misses that have been noted.
+    pub fn misses(&self) -> u64 {
+        self.tally.misses
+    }
+
+    pub fn length(&self) -> Nanos {
+        self.t
     }
 
     pub fn span(&self) -> Span {

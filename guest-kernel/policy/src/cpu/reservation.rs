@@ -7,6 +7,7 @@ use redline_abi::time::{Instant, Nanos};
 
 use super::edf::{EdfQueue, Span};
 use super::load_tracking::Load;
+use super::misses::Watch;
 use super::period::Period;
 use super::rota::Rota;
 use super::task::Status;
@@ -17,6 +18,7 @@ pub(super) struct Reservation {
     pub share: Share,
     pub revocable: bool,
     pub period: Period,
+    pub watch: Watch,
     pub load: Load,
     /// The last sample in which it ran out of budget.
     pub exhausted_in: Option<u64>,
@@ -43,6 +45,7 @@ impl Reservation {
             share,
             revocable: spec.revocable,
             period: Period::first(spec, now),
+            watch: Watch::new(now),
             load: Load::projected(share, sample),
             exhausted_in: None,
             sponsored: BTreeSet::new(),
@@ -87,11 +90,12 @@ impl Scheduler {
         if self.processes[process].runnable.is_empty() {
             return;
         }
-        let reservation = self.processes[owner].reservation();
-        let had_work = !reservation.users.is_empty();
-        reservation.users.insert(process);
+        let had_work = !self.processes[owner].reservation().users.is_empty();
         if !had_work {
-            reservation.period.wake(now);
+            self.change_period(owner, now, |period| period.wake(now));
+        }
+        self.processes[owner].reservation().users.insert(process);
+        if !had_work {
             self.claim_seat(owner, now);
         }
     }
@@ -102,11 +106,17 @@ impl Scheduler {
             return;
         };
         let reservation = self.processes[owner].reservation();
+        let was_last = reservation.users.len() == 1 && reservation.users.current() == Some(process);
+        if was_last {
+            self.change_period(owner, now, |period| {
+                if why != Stop::Stalled {
+                    period.sleep();
+                }
+            });
+        }
+        let reservation = self.processes[owner].reservation();
         reservation.users.remove(process);
-        if reservation.users.is_empty() && reservation.place.is_some() {
-            if why != Stop::Stalled {
-                reservation.period.sleep();
-            }
+        if was_last {
             let lease_end = reservation.period.span().deadline.max(now) + SEAT_LEASE;
             self.cpu_of(owner).seats.rest(owner, lease_end);
             self.requeue(owner);

@@ -2,6 +2,7 @@
 
 use alloc::boxed::Box;
 
+use redline_abi::miss::Totals;
 use redline_abi::spec::Spec;
 use redline_abi::time::{Instant, Nanos};
 
@@ -89,6 +90,7 @@ pub(super) struct Account {
     pub reserved_time: Nanos,
     /// The periods of reservations that it no longer has.
     pub past_periods: Tally,
+    pub misses: Totals,
     pub wakeups: Histogram,
 }
 

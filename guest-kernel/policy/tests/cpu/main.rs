@@ -5,6 +5,7 @@ mod bombs;
 mod demotion;
 mod fairness;
 mod load_control;
+mod misses;
 mod parallel;
 mod properties;
 mod simulator;

@@ -29,6 +29,8 @@ enum Item {
     Folder(Children, Option<&'static Numbered>),
     Text(fn() -> String),
     Constant(&'static str),
+    /// A text that takes a look at every process.
+    Survey(fn() -> Boxed<'static, String>),
     /// A text about a process.
     About(fn(&Rc<Process>, Subject) -> String),
     /// The same, for one that takes long or may have to wait.
@@ -132,6 +134,7 @@ impl TreeNode {
         Ok(match self.item {
             Item::Text(text) => text().into(),
             Item::Constant(text) => text.as_bytes().into(),
+            Item::Survey(text) => text().await?.into(),
             Item::About(text) => text(&self.subject.process()?, self.subject).into(),
             Item::Slow(text) => text(self.subject.process()?).await?,
             Item::Redline => redline::describe(&*self.subject.process()?).into(),

@@ -1,9 +1,12 @@
 //! `/proc/PID/redline`: a process's class, spec and counters, and the way to change its spec.
+//! `/proc/redline`: what each class has had.
 
 use redline_abi::spec::{Class, Spec};
 
+use crate::drivers::block;
 use crate::prelude::*;
-use crate::process::Process;
+use crate::process::{Process, table};
+use crate::sched;
 
 fn class_name(class: Class) -> &'static str {
     match class {
@@ -64,10 +67,38 @@ pub(super) fn describe(process: &Process) -> String {
         class_name(process.claim().class()),
         cpu.spec.map_or("-".into(), spec_line),
     );
-    format!("class: {class}\nspec: {spec}\n")
-        + &counters
-            .map(|(name, value)| format!("{name}: {value}\n"))
-            .concat()
+    format!("class: {class}\nspec: {spec}\n") + &lines(&counters)
+}
+
+fn lines(counters: &[(&str, u64)]) -> String {
+    let line = |(name, value): &(&str, u64)| format!("{name}: {value}\n");
+    counters.iter().map(line).collect()
+}
+
+pub(super) fn survey() -> Boxed<'static, String> {
+    Box::pin(async {
+        let mut resident = 0;
+        table::for_each(|process| {
+            if process.claim().class() == Class::Interactive {
+                resident += process.own_space().map_or(0, |space| space.resident());
+            }
+        })
+        .await;
+        let total = redline_machine::total_frames();
+        let used = total - redline_machine::free_frames();
+        let cpu_us = |class| sched::class_time(class).0 / 1000;
+        Ok(lines(&[
+            ("uptime_us", now().0 / 1000),
+            ("cpus", sched::cpu_count() as u64),
+            ("iact_cpu_us", cpu_us(Class::Interactive)),
+            ("be_cpu_us", cpu_us(Class::BestEffort)),
+            ("total_pages", total as u64),
+            ("iact_pages", resident.min(used) as u64),
+            ("other_pages", used.saturating_sub(resident) as u64),
+            ("iact_disk_bytes", block::bytes_moved(Class::Interactive)),
+            ("be_disk_bytes", block::bytes_moved(Class::BestEffort)),
+        ]))
+    })
 }
 
 /// Gives `target` the spec in `line`, through admission. If that refuses it, the target waits for

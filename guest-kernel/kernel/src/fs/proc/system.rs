@@ -32,6 +32,7 @@ pub(super) static PROC: Item = Item::Folder(
             "self",
             Item::Link(|_, caller| Some(Link::Path(format!("{}", caller.pid.0).into()))),
         ),
+        ("redline", Item::Survey(super::redline::survey)),
         ("stat", Item::Text(statistics)),
         (
             "sys",

@@ -1,0 +1,224 @@
+//! Following where a reservation's time goes, so that each missed deadline has a cause.
+//!
+//! Nothing here affects a decision.
+
+use redline_abi::miss::{ByCause, Cause, Kind, Miss};
+use redline_abi::time::{Instant, Nanos};
+
+use super::dispatch::{Payer, Stretch};
+use super::period::Period;
+use super::task::Status;
+use super::{CpuId, ProcessId, Scheduler};
+
+/// The time that a CPU has given to reservations, and lost to the host.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Taken {
+    reserved: Nanos,
+    stolen: Nanos,
+    /// What the host stole from its last stretch or halt.
+    last_stolen: Nanos,
+}
+
+/// The time of one reservation's present work.
+pub(super) struct Watch {
+    /// `ran` and `lost` cover the time from `from` to `until`.
+    from: Instant,
+    until: Instant,
+    ran: Nanos,
+    lost: ByCause<Nanos>,
+    /// How its CPU stood at `until`.
+    taken: Taken,
+    /// What its last stretch ended at.
+    obstacle: Option<Cause>,
+    /// The deadline of a period whose budget is spent, while there is work.
+    overdue: Option<Instant>,
+}
+
+impl Watch {
+    pub fn new(now: Instant) -> Self {
+        Self {
+            from: now,
+            until: now,
+            ran: Nanos::ZERO,
+            lost: ByCause::default(),
+            taken: Taken::default(),
+            obstacle: None,
+            overdue: None,
+        }
+    }
+
+    fn restart(&mut self) {
+        (self.from, self.ran, self.lost) = (self.until, Nanos::ZERO, ByCause::default());
+    }
+
+    /// Returns how much time that adds.
+    fn extend(&mut self, until: Instant) -> Nanos {
+        let span = until - self.until;
+        self.until = self.until + span;
+        span
+    }
+
+    /// It was runnable up to `until`, with a budget from `start`, and its reservation did not run.
+    fn waited(&mut self, until: Instant, start: Instant, taken: Taken) {
+        let early = until.min(start) - self.until;
+        let mut left = self.extend(until);
+        for (cause, at_most) in [
+            (self.obstacle.unwrap_or(Cause::Budget), early),
+            (Cause::Host, taken.stolen - self.taken.stolen),
+            (Cause::Interactive, taken.reserved - self.taken.reserved),
+            (Cause::Other, left),
+        ] {
+            self.lost[cause] += left.min(at_most);
+            left -= at_most;
+        }
+    }
+
+    /// Its reservation ran up to `until`.
+    fn ran(&mut self, until: Instant, stolen: Nanos, obstacle: Option<Cause>) {
+        let span = self.extend(until);
+        self.lost[Cause::Host] += span.min(stolen);
+        *obstacle.map_or(&mut self.ran, |cause| &mut self.lost[cause]) += span - stolen;
+    }
+
+    fn miss(&self, kind: Kind, deadline: Instant) -> Miss {
+        Miss {
+            kind,
+            from: self.from,
+            deadline,
+            until: self.until,
+            ran: self.ran,
+            lost: self.lost,
+        }
+    }
+}
+
+impl Scheduler {
+    /// The thread on `cpu` is about to [`stop`](Self::stop) in the middle of dealing with `cause`.
+    /// A stall that has no such cause is the disk's.
+    pub fn hold_up(&mut self, cpu: CpuId, cause: Cause) {
+        if let Some(stretch) = &mut self.cpus[cpu.0].running {
+            stretch.obstacle = Some(cause);
+        }
+    }
+
+    /// The host kept `cpu` from its last stretch or halt for so long.
+    pub fn note_stolen(&mut self, cpu: CpuId, stolen: Nanos) {
+        let taken = &mut self.cpus[cpu.0].taken;
+        taken.stolen += stolen;
+        taken.last_stolen = stolen;
+    }
+
+    /// The oldest miss that has not been collected yet, and how many of that cause the process
+    /// had before it.
+    pub fn next_miss(&mut self) -> Option<(ProcessId, Miss, u64)> {
+        self.misses.pop_front()
+    }
+
+    /// Notices a miss that is still going on, as is needed before a last look at a process.
+    pub fn review(&mut self, process: ProcessId, now: Instant) {
+        if let Status::Admitted(_) = self.processes[process].status {
+            self.change_period(process, now, |period| period.note_miss(now));
+        }
+    }
+
+    /// Accounts for a stretch that has just ended.
+    pub(super) fn watch_stretch(
+        &mut self,
+        cpu: CpuId,
+        stretch: &Stretch,
+        stolen: Nanos,
+        now: Instant,
+    ) {
+        let owner = self.reservation_owner(self.threads[stretch.thread].process);
+        let payer = owner.filter(|&owner| stretch.payer == Payer::Reservation(owner));
+        if let Some(payer) = payer {
+            self.catch_up(payer, stretch.since)
+                .ran(now, stolen, stretch.obstacle);
+        }
+        self.note_stolen(cpu, stolen);
+        if stretch.is_reserved() {
+            self.cpus[cpu.0].taken.reserved += now - stretch.since - stolen;
+        }
+        if let Some(owner) = owner {
+            self.catch_up(owner, now).obstacle = stretch.obstacle;
+        }
+    }
+
+    /// A thread of `process` is about to be woken, as it should have been at `due`.
+    pub(super) fn watch_wake_up(&mut self, process: ProcessId, due: Instant, now: Instant) {
+        let Status::Admitted(reservation) = &self.processes[process].status else {
+            return;
+        };
+        let deadline = due + reservation.period.length();
+        if reservation.period.is_asleep() && now > deadline {
+            // Its timer may have been on any CPU.
+            let stolen = self.cpus.iter().map(|cpu| cpu.taken.last_stolen).max();
+            let mut watch = Watch::new(due);
+            watch.ran(now, stolen.unwrap_or_default(), Some(Cause::Other));
+            self.count_miss(process, watch.miss(Kind::LateWakeUp, deadline));
+        }
+    }
+
+    /// Makes a change to the period of `owner`, and counts the miss that this brings to light.
+    /// It must come before a change to whether the reservation has users.
+    pub(super) fn change_period<T>(
+        &mut self,
+        owner: ProcessId,
+        now: Instant,
+        change: impl FnOnce(&mut Period) -> T,
+    ) -> T {
+        self.catch_up(owner, now);
+        let reservation = self.processes[owner].reservation();
+        let (period, watch) = (&mut reservation.period, &mut reservation.watch);
+        let (old, was_asleep, misses) = (period.span(), period.is_asleep(), period.misses());
+        let result = change(period);
+
+        let miss = if period.misses() > misses {
+            Some(watch.miss(Kind::Unserved, old.deadline))
+        } else {
+            let passed = watch.overdue.filter(|&deadline| deadline < now);
+            passed.map(|deadline| watch.miss(Kind::Overrun, deadline))
+        };
+        let start = period.span().start;
+        watch.overdue = match period.is_asleep() {
+            true => None,
+            false if start > now => Some(start),
+            false => watch.overdue.filter(|&deadline| deadline == now),
+        };
+        if miss.is_some() || was_asleep || start != old.start && watch.overdue.is_none() {
+            watch.restart();
+        }
+        if let Some(miss) = miss {
+            self.count_miss(owner, miss);
+        }
+        result
+    }
+
+    /// Brings the watch of `owner` up to `now`.
+    fn catch_up(&mut self, owner: ProcessId, now: Instant) -> &mut Watch {
+        let process = &mut self.processes[owner];
+        let cpu = &self.cpus[process.cpu.0];
+        let reservation = process.reservation();
+        let (period, watch) = (&reservation.period, &mut reservation.watch);
+        if reservation.users.is_empty() {
+            let cause = watch.obstacle.take().unwrap_or(Cause::Disk);
+            watch.ran(now, Nanos::ZERO, Some(cause));
+        } else {
+            let running = cpu
+                .running
+                .filter(|it| it.payer == Payer::Reservation(owner));
+            let waited_until = running.map_or(now, |stretch| stretch.since);
+            watch.waited(waited_until, period.span().start, cpu.taken);
+            watch.ran(now, Nanos::ZERO, None);
+        }
+        watch.taken = cpu.taken;
+        watch
+    }
+
+    fn count_miss(&mut self, process: ProcessId, miss: Miss) {
+        let totals = &mut self.processes[process].account.misses;
+        let earlier = totals.count[miss.cause()];
+        totals.add(&miss);
+        self.misses.push_back((process, miss, earlier));
+    }
+}

@@ -1,0 +1,109 @@
+//! The `spec suggest` subcommand: runs a program, and writes a line of a spec table for it (§7).
+
+mod advice;
+mod rhythm;
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::fd::AsFd;
+use std::time::Duration;
+
+use redline_abi::layout::PAGE_SIZE;
+use redline_abi::trace::Activity;
+
+use self::rhythm::Timeline;
+use crate::cli::RunOptions;
+use crate::failure::{Context, Result, fail, printable};
+use crate::records::{Life, Records};
+use crate::run;
+use crate::supervisor::Ending;
+
+/// How long a program is watched if the user does not say.
+const OBSERVATION: Duration = Duration::from_secs(10);
+
+/// Returns the exit status.
+pub fn suggest(mut options: RunOptions) -> Result<u8> {
+    if options.command.is_empty() {
+        fail!("there is no program to watch; write `redline-vmm spec suggest -- PROGRAM`");
+    }
+    options.timeout.get_or_insert(OBSERVATION);
+    let mut stdout = divert_stdout().cannot("send the program's output to standard error")?;
+    let summary = run::observe(&options)?;
+    match summary.ending {
+        Ending::Failed(_) => return Ok(summary.ending.status()),
+        Ending::Exited(_) if summary.ending.status() != 0 => fail!(
+            "the program ended with status {}, so this was no typical run; make it run without \
+             `spec suggest` first",
+            summary.ending.status()
+        ),
+        _ => {}
+    }
+    let text = describe(&summary.records)?;
+    (stdout.write_all(text.as_bytes())).cannot("write to standard output")?;
+    Ok(0)
+}
+
+/// Makes standard output go where standard error does, and returns the real one.
+fn divert_stdout() -> io::Result<File> {
+    let real = io::stdout().as_fd().try_clone_to_owned()?;
+    rustix::stdio::dup2_stdout(io::stderr())?;
+    Ok(real.into())
+}
+
+/// The comments and the line for the process that used the most CPU time.
+fn describe(records: &Records) -> Result<String> {
+    let busiest = (records.processes.iter()).max_by_key(|life| life.process.cpu.time);
+    let Some(Life { process, .. }) = busiest else {
+        fail!("the guest reported no process, so there is nothing to go by; run it again");
+    };
+    let mut runs = Vec::new();
+    for event in &records.trace.events {
+        if let Activity::Run(run) = &event.activity
+            && event.pid == process.pid
+            && (process.started..=process.ended).contains(&event.time.start)
+        {
+            runs.push((event.time.clone(), run));
+        }
+    }
+    let path = printable(&process.path);
+    let Some(rhythm) = Timeline::new(runs, process.ended).rhythm() else {
+        fail!("{path} did too little to be measured; give it work to do, or a longer --timeout");
+    };
+    let advice = advice::advise(&rhythm);
+
+    let seconds = (process.ended - process.started).0 as f64 / 1e9;
+    let mut comments = vec![format!("Watched {path} for {seconds:.1} s.")];
+    comments.extend(company(records, &process.path));
+    if records.trace.dropped > 0 {
+        comments.push("The trace filled up, so part of that time was not seen.".into());
+    }
+    comments.extend(advice.reasons);
+    let pages = process.memory.peak_resident;
+    comments.push(format!(
+        "Working set: at most {:.1} MiB, the most that it had in memory.",
+        pages as f64 * PAGE_SIZE as f64 / f64::from(1 << 20)
+    ));
+    let line = format!(
+        "{}:{}\n",
+        String::from_utf8_lossy(&process.path),
+        advice.spec
+    );
+    let reads_back = |entries: Vec<redline_abi::spec::Entry>| matches!(&entries[..], [entry] if entry.path.as_bytes() == process.path);
+    if path.as_bytes() != process.path
+        || !redline_specs::parse(line.as_bytes()).is_ok_and(reads_back)
+    {
+        fail!("a spec table cannot name {path}; give the program a plainer name");
+    }
+    let comments: String = comments.iter().map(|text| format!("# {text}\n")).collect();
+    Ok(comments + &line)
+}
+
+/// A word on the other processes of the run, if there were any.
+fn company(records: &Records, path: &[u8]) -> Option<String> {
+    let all = records.processes.len();
+    let lives = records.processes.iter();
+    let alike = lives.filter(|life| life.process.path == path).count();
+    (all > 1).then(|| {
+        format!("It was the busiest of {all} processes, of which {alike} ran this program.")
+    })
+}
