@@ -454,8 +454,8 @@ pub static EXPERIMENTS: &[Experiment] = &[
     Experiment {
         name: "speed-start",
         title: "Starting and ending",
-        method: "redline-vmm -- busybox true, in turns with a process that makes a VM with memory \
-                 and a vCPU, and exits.",
+        method: "redline-vmm -- busybox true, in turns with a process that makes a VM with memory, \
+                 a vCPU, an interrupt controller and an ioeventfd, and exits.",
         workload: &monitor::StartUp,
         target: at_most(3.0),
         ..ALONE

@@ -69,6 +69,9 @@ fn execute(options: &RunOptions, trace: bool) -> Result<Summary> {
 
     let host = Host::open()?;
     let image = root.into_image(options.disk.as_deref(), options.disk_size, random()?)?;
+    if !config.discard_disk {
+        image.complete()?;
+    }
     let records = Records::default();
     let ledger = config.report.then(|| records.ledger());
     let (disk, plug) = image.attach(options, ledger, mailbox.clone())?;

@@ -55,6 +55,7 @@ const DEVICES: &[c_long] = &[
     SYS_ppoll,
     SYS_preadv,
     SYS_preadv2,
+    SYS_pwrite64,
     SYS_pwritev,
     SYS_pwritev2,
     SYS_read,

@@ -41,8 +41,9 @@ pub enum Task {
     Animate,
     /// Asks the server to repaint as fast as it can.
     Flood { seconds: f64 },
-    /// Makes a KVM guest with memory and a vCPU, and runs nothing in it.
-    CreateVm,
+    /// Makes a KVM guest with memory and a vCPU, and runs nothing in it. One that is `furnished`
+    /// also has what any device needs: an interrupt controller and an ioeventfd.
+    CreateVm { furnished: bool },
 }
 
 /// What [`Task::Repeat`] times.

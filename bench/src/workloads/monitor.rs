@@ -29,15 +29,20 @@ impl Workload for StartUp {
     }
 
     fn measure(&self, lab: &Lab, system: System) -> Result<Sample> {
-        let (mut guest, mut bare) = (lab.guest(system), Command::new(lab.file("probe")));
+        let mut guest = lab.guest(system);
         guest.arg("--").arg(find("busybox")?).arg("true");
-        bare.arg(serde_json::to_string(&Task::CreateVm)?);
-        let pairs = (0..lab.size(10)).map(|_| Ok([time(&mut guest)?, time(&mut bare)?]));
-        let pairs = pairs.collect::<Result<Vec<_>>>()?;
-        let [guest, bare] = [0, 1].map(|index| median(pairs.iter().map(|pair| pair[index])));
-        Ok(Sample::of(guest / bare)
+        let create = |furnished| {
+            let task = serde_json::to_string(&Task::CreateVm { furnished })?;
+            time(Command::new(lab.file("probe")).arg(task))
+        };
+        let turns =
+            (0..lab.size(10)).map(|_| Ok([time(&mut guest)?, create(true)?, create(false)?]));
+        let turns = turns.collect::<Result<Vec<_>>>()?;
+        let [guest, vm, empty] = [0, 1, 2].map(|index| median(turns.iter().map(|it| it[index])));
+        Ok(Sample::of(guest / vm)
             .detail("Redline", guest, "ms")
-            .detail("that process", bare, "ms"))
+            .detail("that process", vm, "ms")
+            .detail("with only memory and a vCPU", empty, "ms"))
     }
 }
 

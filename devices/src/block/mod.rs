@@ -4,6 +4,7 @@
 //! [`redline_policy::io`] order them, keeps the model's time and does the reads. The writer does the
 //! writes and the flusher the flushes, since the host can keep either waiting for long.
 
+mod deferred;
 mod dispatch;
 mod host;
 mod job;
@@ -21,6 +22,7 @@ use virtio_bindings::virtio_blk::{VIRTIO_BLK_F_FLUSH, VIRTIO_BLK_F_MQ, VIRTIO_BL
 use virtio_bindings::virtio_ids::VIRTIO_ID_BLOCK;
 use virtio_bindings::virtio_ring::VIRTIO_RING_F_INDIRECT_DESC;
 
+pub use self::deferred::Deferred;
 use self::dispatch::Dispatcher;
 pub use self::model::Model;
 use self::storage::Storage;

@@ -8,6 +8,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 
 use redline_policy::io::{Direction, Piece, SECTOR_SIZE};
 
+use super::deferred::Deferred;
 use super::host::{self, WriteOut};
 use super::job::Job;
 
@@ -17,6 +18,8 @@ pub struct Backing {
     pub file: File,
     /// It outlives the run, so a flush must reach the host's disk.
     pub durable: bool,
+    /// What it lacks so far. It must lack nothing if it is durable.
+    pub deferred: Deferred,
 }
 
 /// The host failed to read or write a backing file, and the guest got an I/O error.
@@ -33,6 +36,8 @@ pub struct HostFailure {
 pub struct Storage {
     /// Each with its sectors.
     parts: Vec<(Backing, Range<u64>)>,
+    /// For each part.
+    deferred: Vec<Mutex<Deferred>>,
     /// Linux reports a failed write-out once, to whichever call asks first. This is held from
     /// asking until the answer is noted, so that no flush misses one.
     asking: Mutex<()>,
@@ -48,14 +53,16 @@ impl Storage {
         backings: Vec<Backing>,
         on_failure: Box<dyn Fn(HostFailure) + Send + Sync>,
     ) -> io::Result<Self> {
-        let (mut parts, mut end) = (Vec::new(), 0);
-        for backing in backings {
+        let (mut parts, mut deferred, mut end) = (Vec::new(), Vec::new(), 0);
+        for mut backing in backings {
+            deferred.push(Mutex::new(std::mem::take(&mut backing.deferred)));
             let start = end;
             end += backing.file.metadata()?.len() / SECTOR_SIZE;
             parts.push((backing, start..end));
         }
         Ok(Self {
             parts,
+            deferred,
             asking: Mutex::default(),
             on_failure,
             read_failed: false.into(),
@@ -81,11 +88,11 @@ impl Storage {
         for (index, sectors, offset) in self.locate(&piece.sectors) {
             piece.token.transfer(direction, &sectors, |buffers| {
                 let file = &self.parts[index].0.file;
-                self.check(
-                    index,
-                    direction,
-                    host::transfer(file, direction, offset, buffers),
-                )
+                let bytes = offset..offset + (sectors.end - sectors.start) * SECTOR_SIZE;
+                let settled = lock(&self.deferred[index]).settle(file, bytes);
+                let transfer = || host::transfer(file, direction, offset, buffers);
+                self.check(index, Direction::Write, settled)
+                    && self.check(index, direction, transfer())
             });
         }
     }

@@ -36,6 +36,7 @@ pub fn over(files: &[&File]) -> Disk {
     let backing = |file: &&File| Backing {
         file: file.try_clone().unwrap(),
         durable: true,
+        deferred: Default::default(),
     };
     Disk {
         backings: files.iter().map(backing).collect(),
@@ -66,6 +67,25 @@ fn a_standard_driver_reads_it() {
     let mut id = [0; 20];
     let len = driver.device_id(&mut id).unwrap();
     assert_eq!(&id[..len], b"redline");
+}
+
+#[test]
+fn deferred_bytes_are_there_when_read_and_never_undo_a_write() {
+    let (file, mut expected) = (blank(1000), vec![0; 1000 * SECTOR_SIZE]);
+    let promised = noise(400_001).leak();
+    expected[4096..][..promised.len()].copy_from_slice(promised);
+    let mut disk = over(&[&file]);
+    disk.backings[0].deferred.add(4096, promised);
+    let mut driver = VirtIOBlk::<Bounce, _>::new(Bus::new(disk.into_device().unwrap().0)).unwrap();
+
+    let written = &mut expected[135 * SECTOR_SIZE..][..2 * SECTOR_SIZE];
+    written.fill(7);
+    driver.write_blocks(135, written).unwrap();
+    let mut read = vec![0; expected.len()];
+    file.read_exact_at(&mut read, 0).unwrap();
+    assert!(read[300_000..].iter().all(|&byte| byte == 0));
+    driver.read_blocks(0, &mut read).unwrap();
+    assert!(read == expected);
 }
 
 #[test]

@@ -66,6 +66,7 @@ pub fn block(bytes: &[u8]) {
         Backing {
             file,
             durable: true,
+            deferred: Default::default(),
         }
     };
     let disk = Disk {

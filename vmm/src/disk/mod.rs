@@ -4,13 +4,14 @@ pub mod copy_out;
 mod swap;
 pub mod volume;
 
+use std::cell::RefCell;
 use std::fs::{File, Permissions, TryLockError};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{self, Path, PathBuf};
 
 use redline_devices::Device;
-use redline_devices::block::{Backing, Discipline, Disk, HostFailure, Ledger, Plug};
+use redline_devices::block::{Backing, Deferred, Discipline, Disk, HostFailure, Ledger, Plug};
 use rustix::fs::{MemfdFlags, memfd_create};
 
 use self::volume::{Access, Mounted};
@@ -24,9 +25,19 @@ pub struct Image {
     pub file: File,
     /// `None` for a temporary one, which has no name and so is never left behind.
     path: Option<PathBuf>,
+    /// What the file gets only if the guest comes for it.
+    pub deferred: RefCell<Deferred>,
 }
 
 impl Image {
+    fn new(file: File, path: Option<PathBuf>) -> Self {
+        Self {
+            file,
+            path,
+            deferred: RefCell::default(),
+        }
+    }
+
     /// `None` if there is no such file.
     pub fn open(path: &Path) -> Result<Option<Self>> {
         let action = format!("use {}", path.display());
@@ -56,6 +67,7 @@ impl Image {
         let (file, draft) = draft.cannot_so(&action, REMEDY)?.into_parts();
         let image = Self::lock(file, path)?;
         fill(&image)?;
+        image.complete()?;
         (image.file.sync_all()).cannot_so(&action, image.remedy_for_no_room())?;
         let named = draft.persist_noclobber(path).map_err(|failed| failed.error);
         named.cannot_so(&action, "choose another name, or try again")?;
@@ -69,7 +81,7 @@ impl Image {
             "make the root image",
             "set TMPDIR to a folder that you may write to",
         )?;
-        let image = Self { file, path: None };
+        let image = Self::new(file, None);
         fill(&image).map(|()| image)
     }
 
@@ -81,8 +93,7 @@ impl Image {
             }
             locked => locked.cannot_so(format_args!("lock {shown}"), "keep it on a local disk")?,
         }
-        let path = Some(path.into());
-        Ok(Self { file, path })
+        Ok(Self::new(file, Some(path.into())))
     }
 
     /// What messages call it.
@@ -96,6 +107,15 @@ impl Image {
             Some(_) => "make room on the host's disk, or check it and ulimit -f",
             None => "set TMPDIR to a folder with more room, or check ulimit -f",
         }
+    }
+
+    /// Writes all that is deferred.
+    pub fn complete(&self) -> Result<()> {
+        let settled = self.deferred.take().settle(&self.file, 0..u64::MAX);
+        settled.cannot_so(
+            format_args!("write {}", self.name()),
+            self.remedy_for_no_room(),
+        )
     }
 
     pub fn mount(&self, access: Access) -> Result<Mounted> {
@@ -127,11 +147,13 @@ impl Image {
         let mut backings = vec![Backing {
             file: self.file.try_clone().cannot(&action)?,
             durable: self.path.is_some(),
+            deferred: self.deferred.take(),
         }];
         if options.swap_size() > 0 {
             backings.push(Backing {
                 file: swap::create(options.swap_size())?,
                 durable: false,
+                deferred: Default::default(),
             });
         }
         let disk = Disk {

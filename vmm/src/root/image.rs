@@ -1,5 +1,6 @@
 //! Writing the tree to a new image.
 
+use std::borrow::Cow;
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
 use std::os::unix::fs::FileExt;
@@ -78,6 +79,12 @@ impl Sink<Source> for NewImage<'_> {
 
     fn copy(&mut self, offset: u64, source: &Source, from: u64, len: u64) -> Result<()> {
         let path = match source {
+            // Most runs use none of these, and writing them would double the time to start.
+            &Source::Builtin(Cow::Borrowed(bytes)) => {
+                let part = &bytes[from as usize..][..len as usize];
+                self.0.deferred.borrow_mut().add(offset, part);
+                return Ok(());
+            }
             Source::Builtin(bytes) => {
                 return self.write(offset, &bytes[from as usize..][..len as usize]);
             }

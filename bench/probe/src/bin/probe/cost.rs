@@ -77,18 +77,27 @@ pub fn ring(tasks: u32, seconds: f64) -> Result<Vec<Point>> {
     (0..10).map(&mut batch).collect()
 }
 
-pub fn create_vm() -> Result<()> {
+pub fn create_vm(furnished: bool) -> Result<()> {
     const KVM_CREATE_VM: libc::Ioctl = 0xae01;
     const KVM_CREATE_VCPU: libc::Ioctl = 0xae41;
     const KVM_SET_USER_MEMORY_REGION: libc::Ioctl = 0x4020_ae46;
+    const KVM_CREATE_IRQCHIP: libc::Ioctl = 0xae60;
+    const KVM_IOEVENTFD: libc::Ioctl = 0x4040_ae79;
     let kvm = File::options().read(true).write(true).open("/dev/kvm")?;
     let memory = MmapMut::map_anon(1 << 30)?;
     // `struct kvm_userspace_memory_region`: slot and flags, guest address, size, our address.
     let region = [0, 0, memory.len() as u64, memory.as_ptr() as u64];
-    // SAFETY: only `region` is read. No vCPU runs, so KVM never touches the memory.
+    // SAFETY: only `region` and `doorbell` are read. No vCPU runs, so KVM never touches the memory.
     unsafe {
         let vm = check(libc::ioctl(kvm.as_raw_fd(), KVM_CREATE_VM, 0))?;
         check(libc::ioctl(vm, KVM_SET_USER_MEMORY_REGION, &region))?;
+        if furnished {
+            // `struct kvm_ioeventfd`: the guest address is word 2, the length 4, the eventfd 5.
+            let mut doorbell = [0; 16];
+            (doorbell[2], doorbell[4], doorbell[5]) = (1 << 30, 4, check(libc::eventfd(0, 0))?);
+            check(libc::ioctl(vm, KVM_CREATE_IRQCHIP, 0))?;
+            check(libc::ioctl(vm, KVM_IOEVENTFD, &doorbell))?;
+        }
         check(libc::ioctl(vm, KVM_CREATE_VCPU, 0))?;
     }
     Ok(())

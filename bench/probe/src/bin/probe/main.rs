@@ -33,7 +33,7 @@ fn run() -> Result<()> {
         Task::Animate => return print(desktop::animate()?),
         Task::Serve { display } => return desktop::serve(display),
         Task::Flood { seconds } => return desktop::flood(seconds),
-        Task::CreateVm => return cost::create_vm(),
+        Task::CreateVm { furnished } => return cost::create_vm(furnished),
         Task::Tick => load::tick(),
         Task::Spin { seconds } => load::spin(seconds),
         Task::Save { seconds } => load::save(seconds)?,
