@@ -30,100 +30,52 @@ pub(super) async fn segments(
     vector.read_array(thread, count).await
 }
 
-pub async fn read(thread: &Thread, fd: Fd, address: u64, len: u64) -> Result<usize> {
-    transfer(thread, fd, Access::READ, &[Segment { address, len }], None).await
+/// `read` and `write`.
+pub async fn plain(thread: &Thread, way: Access, fd: Fd, address: u64, len: u64) -> Result<usize> {
+    transfer(thread, fd, way, &[Segment { address, len }], None).await
 }
 
-pub async fn write(thread: &Thread, fd: Fd, address: u64, len: u64) -> Result<usize> {
-    transfer(thread, fd, Access::WRITE, &[Segment { address, len }], None).await
-}
-
-pub async fn pread(thread: &Thread, fd: Fd, address: u64, len: u64, at: i64) -> Result<usize> {
-    transfer(
-        thread,
-        fd,
-        Access::READ,
-        &[Segment { address, len }],
-        Some(at),
-    )
-    .await
-}
-
-pub async fn pwrite(thread: &Thread, fd: Fd, address: u64, len: u64, at: i64) -> Result<usize> {
-    transfer(
-        thread,
-        fd,
-        Access::WRITE,
-        &[Segment { address, len }],
-        Some(at),
-    )
-    .await
-}
-
-pub async fn readv(
+/// `pread` and `pwrite`.
+pub async fn placed(
     thread: &Thread,
+    way: Access,
     fd: Fd,
-    vector: UserPtr<Segment>,
-    count: usize,
+    address: u64,
+    len: u64,
+    at: i64,
 ) -> Result<usize> {
-    transfer(
-        thread,
-        fd,
-        Access::READ,
-        &segments(thread, vector, count).await?,
-        None,
-    )
-    .await
+    transfer(thread, fd, way, &[Segment { address, len }], Some(at)).await
 }
 
-pub async fn writev(
+/// `preadv` and `pwritev`.
+pub async fn placed_vector(
     thread: &Thread,
-    fd: Fd,
-    vector: UserPtr<Segment>,
-    count: usize,
-) -> Result<usize> {
-    transfer(
-        thread,
-        fd,
-        Access::WRITE,
-        &segments(thread, vector, count).await?,
-        None,
-    )
-    .await
-}
-
-pub async fn preadv(
-    thread: &Thread,
+    way: Access,
     fd: Fd,
     vector: UserPtr<Segment>,
     count: usize,
     at: i64,
 ) -> Result<usize> {
-    transfer(
-        thread,
-        fd,
-        Access::READ,
-        &segments(thread, vector, count).await?,
-        Some(at),
-    )
-    .await
+    let segments = segments(thread, vector, count).await?;
+    transfer(thread, fd, way, &segments, Some(at)).await
 }
 
-pub async fn pwritev(
+/// `preadv2` and `pwritev2`, of which `readv` and `writev` are a case. None of the flags is
+/// supported, and -1 stands for the file's own position.
+#[expect(clippy::too_many_arguments, reason = "the call has six")]
+pub async fn vector(
     thread: &Thread,
+    way: Access,
     fd: Fd,
     vector: UserPtr<Segment>,
     count: usize,
     at: i64,
+    _high: u64,
+    flags: u32,
 ) -> Result<usize> {
-    transfer(
-        thread,
-        fd,
-        Access::WRITE,
-        &segments(thread, vector, count).await?,
-        Some(at),
-    )
-    .await
+    let segments = segments(thread, vector, count).await?;
+    ensure(flags == 0, EOPNOTSUPP)?;
+    transfer(thread, fd, way, &segments, Some(at).filter(|&at| at != -1)).await
 }
 
 /// The kernel reads ahead by itself, and takes this as advice.
@@ -191,47 +143,4 @@ pub async fn fadvise(thread: &Thread, fd: Fd, offset: u64, len: i64, advice: u32
         file.evict(offset.div_ceil(PAGE)..end / PAGE).await;
     }
     Ok(())
-}
-
-/// None of the flags is supported, and -1 stands for the file's own position.
-fn position_with_flags(at: i64, flags: u32) -> Result<Option<i64>> {
-    ensure(flags == 0, EOPNOTSUPP).and(Ok(Some(at).filter(|&at| at != -1)))
-}
-
-pub async fn preadv2(
-    thread: &Thread,
-    fd: Fd,
-    vector: UserPtr<Segment>,
-    count: usize,
-    at: i64,
-    _high: u64,
-    flags: u32,
-) -> Result<usize> {
-    transfer(
-        thread,
-        fd,
-        Access::READ,
-        &segments(thread, vector, count).await?,
-        position_with_flags(at, flags)?,
-    )
-    .await
-}
-
-pub async fn pwritev2(
-    thread: &Thread,
-    fd: Fd,
-    vector: UserPtr<Segment>,
-    count: usize,
-    at: i64,
-    _high: u64,
-    flags: u32,
-) -> Result<usize> {
-    transfer(
-        thread,
-        fd,
-        Access::WRITE,
-        &segments(thread, vector, count).await?,
-        position_with_flags(at, flags)?,
-    )
-    .await
 }

@@ -6,8 +6,8 @@ use linux_raw_sys::general::{
 
 use super::arguments::{Argument, Return};
 use super::*;
-use crate::fs::Fd;
 use crate::fs::disk::Durability;
+use crate::fs::{Access, Fd};
 use crate::memory::UserPtr;
 
 /// In a row, `_` is the call's next argument, and `{…}` is a value that the call implies.
@@ -33,18 +33,20 @@ macro_rules! calls {
 }
 
 const CWD: Fd = Fd::WORKDIR;
+const READ: Access = Access::READ;
+const WRITE: Access = Access::WRITE;
 
 calls! {
-    __NR_read => io::read(_, _, _),
-    __NR_write => io::write(_, _, _),
-    __NR_pread64 => io::pread(_, _, _, _),
-    __NR_pwrite64 => io::pwrite(_, _, _, _),
-    __NR_readv => io::readv(_, _, _),
-    __NR_writev => io::writev(_, _, _),
-    __NR_preadv => io::preadv(_, _, _, _),
-    __NR_pwritev => io::pwritev(_, _, _, _),
-    __NR_preadv2 => io::preadv2(_, _, _, _, _, _),
-    __NR_pwritev2 => io::pwritev2(_, _, _, _, _, _),
+    __NR_read => io::plain({ READ }, _, _, _),
+    __NR_write => io::plain({ WRITE }, _, _, _),
+    __NR_pread64 => io::placed({ READ }, _, _, _, _),
+    __NR_pwrite64 => io::placed({ WRITE }, _, _, _, _),
+    __NR_readv => io::vector({ READ }, _, _, _, { -1 }, { 0 }, { 0 }),
+    __NR_writev => io::vector({ WRITE }, _, _, _, { -1 }, { 0 }, { 0 }),
+    __NR_preadv => io::placed_vector({ READ }, _, _, _, _),
+    __NR_pwritev => io::placed_vector({ WRITE }, _, _, _, _),
+    __NR_preadv2 => io::vector({ READ }, _, _, _, _, _, _),
+    __NR_pwritev2 => io::vector({ WRITE }, _, _, _, _, _, _),
     __NR_readahead => io::readahead(_),
     __NR_sendfile => copy::sendfile(_, _, _, _),
     __NR_copy_file_range => copy::copy_file_range(_, _, _, _, _, _),
