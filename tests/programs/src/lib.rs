@@ -126,3 +126,9 @@ pub fn pattern(name: &str, range: std::ops::Range<usize>) -> Vec<u8> {
         |at: usize| (key.wrapping_add(at / 8).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 56) as u8;
     range.map(|at| byte(at) | 1).collect()
 }
+
+/// Whether this is a Redline guest, where a program may do harm.
+pub fn is_guest() -> bool {
+    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease");
+    release.is_ok_and(|release| release.contains("redline"))
+}

@@ -4,6 +4,7 @@
 
 mod capabilities;
 mod classes;
+mod confinement;
 mod copy_out;
 mod cpus;
 mod disk;

@@ -1,4 +1,5 @@
-//! `garbage SEED ROUNDS`: makes seeded system calls with bad pointers, lengths and flags.
+//! `garbage SEED COUNT`: makes at least so many seeded system calls with bad pointers, lengths and
+//! flags.
 //!
 //! Each round is a child, which may block, crash or wreck its own memory. The parent ends it when
 //! it stops making progress, and prints how many calls returned. It changes any file that it can
@@ -6,7 +7,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
-use std::{env, fs, process, ptr, thread};
+use std::{env, process, ptr, thread};
 
 const CALLS: u64 = 2000;
 const HIGHEST: u64 = 460;
@@ -173,9 +174,7 @@ fn supervise(child: libc::pid_t, progress: &AtomicU64) {
 }
 
 fn main() {
-    if !fs::read_to_string("/proc/sys/kernel/osrelease")
-        .is_ok_and(|release| release.contains("redline"))
-    {
+    if !redline_test_programs::is_guest() {
         eprintln!("garbage: this runs only in a Redline guest");
         process::exit(2);
     }
@@ -188,7 +187,7 @@ fn main() {
     // SAFETY: the mapping is aligned, zero and never unmapped by this process.
     let progress = unsafe { AtomicU64::from_ptr(map(8, libc::MAP_SHARED)) };
     let mut total = 0;
-    for _ in 0..numbers[1] {
+    while total < numbers[1] {
         let random = Random(seeds.next());
         // SAFETY: this process has one thread.
         match unsafe { libc::fork() } {

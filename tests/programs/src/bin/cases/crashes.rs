@@ -26,6 +26,7 @@ macro_rules! faulting {
         || unsafe { asm!($($instruction),+, "mov edi, 99", "mov eax, 231", "syscall", options(noreturn)) }
     };
 }
+pub(crate) use faulting;
 
 /// How a child ends with no handler, and the signal and `si_code` that a handler sees.
 fn probe(fault: impl Fn()) -> (Status, Status) {

@@ -2,13 +2,16 @@
 //!
 //! `cases GROUP` or `cases GROUP::CASE` runs each matching case in a process of its own. The
 //! working folder must hold the tests' fixture. `cases echo ...` is what the `exec` cases execute.
+//! The groups in [`GUEST_GROUPS`] are the exception: they assert what only a guest does.
 
+mod confinement;
 mod crashes;
 mod events;
 mod exec;
 mod files;
 mod futexes;
 mod large;
+mod limits;
 mod mappings;
 mod meeting;
 mod memory;
@@ -58,6 +61,12 @@ const GROUPS: [(&str, &[Case]); 22] = [
     ("writing", writing::CASES),
 ];
 
+const GUEST_GROUPS: [(&str, &[Case]); 3] = [
+    ("confinement", confinement::CASES),
+    ("limits", limits::CASES),
+    ("crowd", limits::CROWD),
+];
+
 fn main() -> ExitCode {
     let wanted = env::args().nth(1).expect("name a group or a case");
     if wanted == "echo" {
@@ -66,7 +75,8 @@ fn main() -> ExitCode {
     }
     support::reset_signals();
     let mut statuses = Vec::new();
-    for (group, cases) in GROUPS {
+    let guest_groups = GUEST_GROUPS.into_iter().filter(|_| support::is_guest());
+    for (group, cases) in GROUPS.into_iter().chain(guest_groups) {
         for &(case, run) in cases {
             let name = format!("{group}::{case}");
             if wanted == group || wanted == name {

@@ -205,3 +205,8 @@ pub fn every(millis: i64) {
     };
     sys!(SYS_setitimer, ITIMER_REAL, &raw const timer, 0).unwrap();
 }
+
+/// The error number, if there is one.
+pub fn errno<T>(outcome: Result<T, Errno>) -> Option<i32> {
+    outcome.err().map(|errno| errno.1)
+}

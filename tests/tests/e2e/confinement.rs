@@ -1,0 +1,24 @@
+//! A task cannot reach the kernel, the devices or another process's memory, or pass a limit.
+
+use std::env;
+
+use redline_tests::{Guest, program};
+
+/// Runs a group of `tests/programs/src/bin/cases`, which makes its own assertions.
+fn passes(group: &str) {
+    let mut guest = Guest::with_busybox().file(&program("cases"), "/cases");
+    if env::var_os("REDLINE_EMULATED").is_some() {
+        guest = guest.option("--env", "REDLINE_EMULATED=1");
+    }
+    guest.run(&["/cases", group]).expect(0);
+}
+
+#[test]
+fn a_task_reaches_nothing_but_its_own() {
+    passes("confinement");
+}
+
+#[test]
+fn a_task_can_reach_each_limit_and_not_pass_it() {
+    passes("limits");
+}
