@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::os::fd::OwnedFd;
+use std::process::Command;
 use std::sync::{Arc, Mutex};
 use std::thread;
 
@@ -10,6 +11,8 @@ use redline_tests::{Guest, Running, wait_until};
 use rustix::process::Signal;
 use rustix::pty::{OpenptFlags, ioctl_tiocgptpeer, openpt, unlockpt};
 use rustix::termios::{Winsize, tcgetattr, tcsetwinsize};
+
+use crate::sandbox::Faulty;
 
 /// A monitor on a pseudo-terminal of the test's own.
 struct Session {
@@ -24,6 +27,10 @@ struct Session {
 
 impl Session {
     fn start(guest: &Guest, program: &[&str]) -> Self {
+        Self::of(guest.command(program))
+    }
+
+    fn of(mut command: Command) -> Self {
         let flags = OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC;
         let master = File::from(openpt(flags).unwrap());
         unlockpt(&master).unwrap();
@@ -31,7 +38,6 @@ impl Session {
         resize(&master, 30, 100);
         let settings = settings(&slave);
         let end = || slave.try_clone().unwrap();
-        let mut command = guest.command(program);
         command
             .env("TERM", "vt100")
             .stdin(end())
@@ -170,4 +176,25 @@ fn signals_leave_the_terminal_as_it_was() {
         session.monitor.signal(signal);
         session.ends_with(128 + signal.as_raw());
     }
+}
+
+#[test]
+fn a_forbidden_call_leaves_the_terminal_as_it_was() {
+    let faulty = Faulty::build();
+    let mut session = Session::of(faulty.command("vcpu", "mkdir"));
+    session.see("the sandbox stopped the thread vcpu-");
+    session.ends_with(125);
+}
+
+#[test]
+fn a_large_folder_shows_progress_only_on_a_terminal() {
+    let guest = Guest::with_busybox();
+    let folder = guest.scratch("many");
+    fs::create_dir(&folder).unwrap();
+    (0..2500).for_each(|name| fs::write(folder.join(name.to_string()), "").unwrap());
+    let guest = guest.file(&folder, "/many");
+    let mut session = Session::start(&guest, &["busybox", "echo", "started"]);
+    session.see("Listing files").see("/2,500").see("started");
+    session.ends_with(0);
+    assert_eq!(guest.shell("true").expect(0).stderr, "");
 }

@@ -10,8 +10,9 @@ use std::path::{self, Component, Path, PathBuf};
 
 use redline_ext3::build::Content;
 
+use super::progress::{self, Amount, say};
 use super::{MAX_SYMLINKS, Node, OVERLAID, Root, Source, as_path, symlink};
-use crate::failure::{Context, Result, fail, say};
+use crate::failure::{Context, Result, fail};
 
 const REMEDY: &str = "check the path and its permissions";
 
@@ -131,7 +132,8 @@ fn read_top(host: &Path) -> Result<(PathBuf, Node)> {
         fail!("cannot {action}: it is a device, pipe or socket; copy its data to a file first");
     }
     let real = host.canonicalize().cannot_so(&action, REMEDY)?;
-    let node = read(real.clone(), &metadata)?;
+    let read_all = || read(real.clone(), &metadata);
+    let node = progress::during("Listing files", Amount::UnknownFiles, read_all)?;
     Ok((real, node))
 }
 
@@ -157,7 +159,10 @@ fn read(path: PathBuf, metadata: &Metadata) -> Result<Node> {
 fn read_folder(path: &Path) -> Result<BTreeMap<Vec<u8>, Node>> {
     // Listing it first keeps one folder open at a time, however deep the tree.
     let list = || -> io::Result<Vec<_>> {
-        let describe = |entry: fs::DirEntry| Ok((entry.file_name(), entry.metadata()?));
+        let describe = |entry: fs::DirEntry| {
+            progress::advance(1);
+            Ok((entry.file_name(), entry.metadata()?))
+        };
         fs::read_dir(path)?.map(|entry| describe(entry?)).collect()
     };
     let mut children = BTreeMap::new();

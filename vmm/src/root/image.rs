@@ -8,7 +8,8 @@ use std::path::Path;
 
 use redline_ext3::build::{Plan, Sink};
 
-use super::{Root, Source};
+use super::progress::{self, Amount};
+use super::{Root, Source, bulk, in_blocks};
 use crate::disk::Image;
 use crate::failure::{Context, Failure, Result, fail, say};
 
@@ -50,7 +51,8 @@ impl Root {
         let fill = |image: &Image| {
             let mut sink = NewImage(image);
             sink.check(image.file.set_len(plan.size()))?;
-            plan.write(&mut sink, uuid)
+            let total = Amount::Bytes(bulk(&self.top));
+            progress::during("Copying files", total, || plan.write(&mut sink, uuid))
         };
         match path {
             Some(path) => Image::create(path, fill),
@@ -78,6 +80,7 @@ impl Sink<Source> for NewImage<'_> {
     }
 
     fn copy(&mut self, offset: u64, source: &Source, from: u64, len: u64) -> Result<()> {
+        progress::advance(in_blocks(len));
         let path = match source {
             // Most runs use none of these, and writing them would double the time to start.
             &Source::Builtin(Cow::Borrowed(bytes)) => {

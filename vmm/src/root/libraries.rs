@@ -14,9 +14,10 @@ use object::ReadCache;
 use redline_ext3::build::Content;
 
 use super::loader::{self, Loader};
+use super::progress::{self, Amount, say};
 use super::{Found, Node, Root, Source, as_path, symlink};
 use crate::elf::{Elf, Needs};
-use crate::failure::{Result, fail, printable, say};
+use crate::failure::{Result, fail, printable};
 
 /// The folders that a merged `/usr` turns into links.
 const MERGED: [&str; 4] = ["/bin", "/sbin", "/lib", "/lib64"];
@@ -93,8 +94,9 @@ impl Root {
         let (mut files, mut names) = (Vec::new(), BTreeSet::new());
         survey(node, path, &mut files, &mut names);
         let is_folder = self.is_folder(added);
-        for file in files {
-            for missing in self.link(&file)? {
+        let link = |file: &PathBuf| {
+            progress::advance(1);
+            for missing in self.link(file)? {
                 if !is_folder {
                     fail!("cannot add {}: {}", added.display(), missing.explain());
                 }
@@ -103,8 +105,12 @@ impl Root {
                     say(missing.explain());
                 }
             }
-        }
-        Ok(())
+            Ok(())
+        };
+        let count = Amount::Files(files.len() as u64);
+        progress::during("Finding libraries", count, || {
+            files.iter().try_for_each(link)
+        })
     }
 
     /// Brings all that one file in the guest needs, in the loader's order, and returns the rest.

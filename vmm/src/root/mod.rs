@@ -6,6 +6,7 @@ mod image;
 mod libraries;
 mod loader;
 mod program;
+mod progress;
 mod stored;
 mod terminfo;
 #[cfg(test)]
@@ -29,6 +30,8 @@ use crate::failure::{Result, fail};
 const OVERLAID: [&str; 3] = ["/dev", "/proc", "/sys"];
 /// As in Linux.
 pub const MAX_SYMLINKS: usize = 40;
+/// A longer path could not be opened in the guest.
+const MAX_PATH: usize = 4095;
 
 type Node = build::Node<Source>;
 
@@ -160,6 +163,10 @@ impl Root {
 
     /// Where something that is put at `path` goes. A link at the very end counts if `follow`.
     fn place_for(&self, path: &Path, follow: bool) -> Result<PathBuf> {
+        if path.as_os_str().len() > MAX_PATH {
+            let start = path.to_string_lossy();
+            fail!("the guest path {start:.40}... is over {MAX_PATH} bytes; choose a shorter one");
+        }
         let resolved = match path.parent().zip(path.file_name()) {
             Some((parent, name)) if !follow => self.resolve(parent).map(|parent| parent.join(name)),
             _ => self.resolve(path),
@@ -262,6 +269,19 @@ impl Source {
     fn is_same_file(&self, other: &Self) -> bool {
         matches!((self, other), (Self::Host(a), Self::Host(b)) if a == b)
     }
+}
+
+/// The files of a tree, in bytes. Each counts as whole blocks, so that many small ones count too.
+fn bulk(node: &Node) -> u64 {
+    match &node.content {
+        Content::Folder(children) => children.values().map(bulk).fold(0, u64::saturating_add),
+        Content::File { size, .. } => in_blocks(*size),
+        Content::Symlink(_) => 0,
+    }
+}
+
+fn in_blocks(bytes: u64) -> u64 {
+    bytes.next_multiple_of(redline_ext3::PAGE_SIZE as u64)
 }
 
 fn folder(permissions: u16, mtime: i64) -> Node {

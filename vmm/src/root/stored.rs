@@ -9,8 +9,9 @@ use redline_ext3::build::Content;
 use redline_ext3::{Error, Inode, InodeNo};
 use rustix::fs::FileType;
 
+use super::progress::{self, Amount};
 use super::update::{Change, apply};
-use super::{Found, Node, Source, as_path, names};
+use super::{Found, Node, Source, as_path, bulk, in_blocks, names};
 use crate::disk::Image;
 use crate::disk::volume::{Access, CHUNK, Mounted, file_type};
 use crate::failure::{Context, Failure, Result, fail};
@@ -66,9 +67,12 @@ impl Stored {
     /// Puts `top` into the image. Nothing is written until all of it has been compared.
     pub(super) fn update(self, top: &Node) -> Result<Image> {
         let mut changes = Vec::new();
-        self.compare_folder(InodeNo::ROOT, Path::new("/"), top, &mut changes)?;
+        progress::during("Comparing files", Amount::Bytes(bulk(top)), || {
+            self.compare_folder(InodeNo::ROOT, Path::new("/"), top, &mut changes)
+        })?;
         if !changes.is_empty() {
-            apply(&self.image, &changes)?;
+            let total = Amount::Bytes(changes.iter().map(Change::bulk).sum());
+            progress::during("Copying files", total, || apply(&self.image, &changes))?;
         }
         Ok(self.image)
     }
@@ -136,6 +140,7 @@ impl Stored {
                 return Ok(false);
             }
             offset += len;
+            progress::advance(in_blocks(len));
         }
         Ok(true)
     }

@@ -7,7 +7,7 @@ use redline_ext3::build::Content;
 use redline_ext3::{Attributes, Disk, Error, InodeNo, NewNode, RenameMode, Timestamp};
 use rustix::fs::FileType;
 
-use super::{Node, Source};
+use super::{Node, Source, bulk, progress};
 use crate::disk::Image;
 use crate::disk::volume::{Access, CHUNK, Mounted};
 use crate::failure::{Failure, Result};
@@ -25,6 +25,16 @@ pub enum Change<'a> {
     },
     /// The contents are right already.
     Attributes(InodeNo, &'a Node),
+}
+
+impl Change<'_> {
+    /// How many bytes it copies.
+    pub fn bulk(&self) -> u64 {
+        match self {
+            Self::Put { node, .. } => bulk(node),
+            Self::Attributes(..) => 0,
+        }
+    }
 }
 
 enum Trouble {
@@ -129,6 +139,7 @@ fn fill(disk: &Mounted, file: InodeNo, size: u64, source: &Source) -> Outcome {
         block_on(disk.write(&[(allocation.disk_offset(), &data)]))?;
         block_on(volume.attach(disk, file, offset, allocation, offset + len))?;
         offset += len;
+        progress::advance(data.len() as u64);
     }
     Ok(())
 }
