@@ -64,6 +64,10 @@ pub fn busybox() -> PathBuf {
 
 /// How long anything may take before it counts as hung.
 pub fn patience() -> Duration {
-    let emulated = env::var_os("REDLINE_EMULATED").is_some_and(|value| value == "1");
-    Duration::from_secs(if emulated { 240 } else { 90 })
+    Duration::from_secs(if is_emulated() { 240 } else { 90 })
+}
+
+/// Whether the tests run on QEMU's slow CPU.
+pub fn is_emulated() -> bool {
+    env::var_os("REDLINE_EMULATED").is_some_and(|value| value == "1")
 }

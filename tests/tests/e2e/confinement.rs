@@ -1,13 +1,11 @@
 //! A task cannot reach the kernel, the devices or another process's memory, or pass a limit.
 
-use std::env;
-
-use redline_tests::{Guest, program};
+use redline_tests::{Guest, is_emulated, program};
 
 /// Runs a group of `tests/programs/src/bin/cases`, which makes its own assertions.
 fn passes(group: &str) {
     let mut guest = Guest::with_busybox().file(&program("cases"), "/cases");
-    if env::var_os("REDLINE_EMULATED").is_some() {
+    if is_emulated() {
         guest = guest.option("--env", "REDLINE_EMULATED=1");
     }
     guest.run(&["/cases", group]).expect(0);

@@ -4,7 +4,7 @@ use std::env;
 use std::time::Duration;
 
 use redline_images::stats::Playback;
-use redline_tests::{CLIP, Guest, patience, program};
+use redline_tests::{CLIP, Guest, is_emulated, patience, program};
 
 fn setting(name: &str, usual: u64) -> u64 {
     env::var(name).map_or(usual, |value| value.parse().unwrap())
@@ -13,7 +13,10 @@ fn setting(name: &str, usual: u64) -> u64 {
 #[test]
 fn seeded_bad_calls_leave_the_kernel_and_the_player_running() {
     let seed = setting("REDLINE_GARBAGE_SEED", 1);
-    let calls = setting("REDLINE_GARBAGE_CALLS", 3000);
+    let calls = setting(
+        "REDLINE_GARBAGE_CALLS",
+        if is_emulated() { 1000 } else { 10_000 },
+    );
     let guest = Guest::with_busybox()
         .file(&program("garbage"), "/garbage")
         .limit(patience() + Duration::from_millis(calls));
