@@ -1,15 +1,19 @@
 //! `garbage SEED COUNT`: makes at least so many seeded system calls with bad pointers, lengths and
 //! flags.
 //!
-//! Each round is a child, which may block, crash or wreck its own memory. The parent ends it when
-//! it stops making progress, and prints how many calls returned. It changes any file that it can
-//! name, so it refuses to run anywhere but in a guest.
+//! Each round is a child with up to three threads, which may block, crash or wreck its own memory.
+//! The parent ends it when it stops making progress, and prints how many calls returned. It changes
+//! any file that it can name, so it refuses to run anywhere but in a guest.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
-use std::{env, process, ptr, thread};
+use std::{array, env, iter, process, ptr, thread};
+
+use redline_test_programs::{Errno, is_guest, system_call};
 
 const CALLS: u64 = 2000;
+/// How many system calls a round chooses among.
+const KINDS: usize = 100;
 const HIGHEST: u64 = 460;
 const SCRATCH: usize = 1 << 16;
 const PATHS: [&str; 14] = [
@@ -133,17 +137,55 @@ fn round(mut random: Random, progress: &AtomicU64) -> ! {
         };
         libc::sigaction(libc::SIGUSR1, &action, ptr::null_mut());
         libc::signal(libc::SIGPIPE, libc::SIG_IGN);
-        progress.store(1, Relaxed);
-        for _ in 0..CALLS {
-            let number = random.below(HIGHEST) as libc::c_long;
-            if !SPARED.contains(&number) {
-                let [a, b, c, d, e, f] = [(); 6].map(|()| random.argument(scratch as u64));
-                libc::syscall(number, a, b, c, d, e, f);
-                progress.fetch_add(1, Relaxed);
-            }
-        }
-        libc::_exit(0)
     }
+    let allowed = |number: &libc::c_long| !SPARED.contains(number);
+    let numbers = iter::repeat_with(|| random.below(HIGHEST) as libc::c_long).filter(allowed);
+    let numbers: Vec<_> = numbers.take(KINDS).collect();
+    let (scratch, threads) = (scratch as u64, 1 + random.below(3));
+    progress.store(1, Relaxed);
+    thread::scope(|scope| {
+        for _ in 1..threads {
+            let (random, numbers) = (Random(random.next()), &numbers);
+            scope.spawn(move || make_calls(random, numbers, scratch, progress));
+        }
+        make_calls(random, &numbers, scratch, progress)
+    })
+}
+
+/// Random arguments seldom get past the first checks, so most calls differ a little from one that
+/// succeeded, or use what such a call returned.
+fn make_calls(
+    mut random: Random,
+    numbers: &[libc::c_long],
+    scratch: u64,
+    progress: &AtomicU64,
+) -> ! {
+    let mut kinds: Vec<_> = numbers.iter().map(|&number| (number, None)).collect();
+    let mut results = [scratch; 4];
+    while progress.load(Relaxed) <= CALLS && !kinds.is_empty() {
+        let index = random.below(kinds.len() as u64) as usize;
+        let (number, succeeded): (_, Option<[u64; 6]>) = kinds[index];
+        let arguments = array::from_fn(|place| match (succeeded, random.below(32)) {
+            (Some(arguments), 8..) => arguments[place],
+            (_, 0) => results[random.below(4) as usize],
+            _ => random.argument(scratch),
+        });
+        let outcome = system_call(number, &arguments.map(|word| word as usize));
+        progress.fetch_add(1, Relaxed);
+        match outcome {
+            Ok(result) => {
+                kinds[index].1 = Some(arguments);
+                if result > 2 {
+                    results[random.below(4) as usize] = result as u64;
+                }
+            }
+            // The rest of the round is better spent than on a call that is missing or blocks.
+            Err(Errno(_, libc::ENOSYS | libc::EINTR)) => _ = kinds.swap_remove(index),
+            Err(_) => {}
+        }
+    }
+    // SAFETY: the process ends.
+    unsafe { libc::_exit(0) }
 }
 
 /// Waits for a round. One that has begun and is stuck is interrupted, and then killed.
@@ -174,7 +216,7 @@ fn supervise(child: libc::pid_t, progress: &AtomicU64) {
 }
 
 fn main() {
-    if !redline_test_programs::is_guest() {
+    if !is_guest() {
         eprintln!("garbage: this runs only in a Redline guest");
         process::exit(2);
     }
