@@ -20,10 +20,7 @@ fn main(Boot { mut cpus, config }: Boot) -> ! {
         .and_then(|config| str::from_utf8(config.arguments.first()?).ok()?.parse().ok());
     let frame = Frame::zeroed().expect("there is memory");
     frame.write(0, &LOOP);
-    let permissions = Permissions {
-        execute: true,
-        ..Permissions::default()
-    };
+    let permissions = Permissions::CODE;
     let mut table = PageTable::new(drop).expect("there is memory");
     let mapped = table.map(CODE, Mapping { frame, permissions });
     mapped.expect("there is memory");

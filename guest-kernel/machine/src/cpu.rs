@@ -16,7 +16,7 @@ use zerocopy::IntoBytes;
 use crate::context::GeneralRegisters;
 use crate::descriptors::InterruptFrame;
 use crate::stub::{self, Request, Stub, StubData, entry, msr};
-use crate::{Context, PageTable, USER_CS, USER_END, USER_SS, clock, smp, vector_state};
+use crate::{Context, PageTable, USER_CS, USER_END, USER_SS, clock, shortcut, smp, vector_state};
 
 /// Why a task stopped running.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -70,16 +70,10 @@ unsafe extern "C" {
 
 extern "C" fn kernel_fault(switch: &Switch) -> ! {
     // SAFETY: the stub's page is never freed, and the stub is not running.
-    let rip = switch
-        .stub
-        .map_or(0, |stub| unsafe { stub.as_ref() }.frame.rip);
+    let stub = switch.stub.map(|stub| unsafe { stub.as_ref() });
+    let (rip, address) = stub.map_or((0, 0), |stub| (stub.frame.rip, stub.cr2));
     match switch.entry as usize {
-        entry::PAGE_FAULT => {
-            panic!(
-                "the kernel touched address {:#x} at {rip:#x}",
-                switch.registers.rax
-            )
-        }
+        entry::PAGE_FAULT => panic!("the kernel touched address {address:#x} at {rip:#x}"),
         vector => panic!("the kernel caused CPU exception {vector} at {rip:#x}"),
     }
 }
@@ -103,6 +97,8 @@ pub struct Cpu {
     armed: Option<Instant>,
     /// An interrupt has been taken, and the APIC waits to hear of its end.
     owes_eoi: bool,
+    /// Where `syscall` jumps to.
+    call_target: u64,
 }
 
 impl Cpu {
@@ -123,13 +119,15 @@ impl Cpu {
                 stub,
                 armed: None,
                 owes_eoi: false,
+                call_target: stub.entry(entry::SYSCALL),
             }
         };
-        let cpus: Vec<_> = (0..count).map(new).collect();
+        let mut cpus: Vec<_> = (0..count).map(new).collect();
         smp::STUBS.init(cpus.iter().map(|cpu| cpu.stub).collect());
         stub::map(&smp::STUBS);
         // SAFETY: the stubs are mapped, and `switch.s` expects this stack at these landings.
         unsafe { cpus[0].stub.load() };
+        shortcut::init(&mut cpus[0]);
         cpus
     }
 
@@ -147,6 +145,11 @@ impl Cpu {
         // `iretq` and `wrfsbase` would fault on our side for an address that is not canonical.
         if registers.rip >= USER_END {
             return GENERAL_PROTECTION;
+        }
+        if self.call_target != shortcut::ADDRESS && shortcut::PAGE.get().is_some() {
+            self.call_target = shortcut::ADDRESS;
+            // SAFETY: the stub is ours. On this host `syscall` runs its target in ring 3.
+            unsafe { self.stub.write_msr(msr::LSTAR, self.call_target) };
         }
         let general = registers.general;
         let stub = self.stub.data.as_ptr();
@@ -179,15 +182,16 @@ impl Cpu {
         let StubData {
             frame,
             error_code,
-            rax,
+            cr2,
             ..
         } = *unsafe { self.stub.data.as_ref() };
 
-        registers.general = GeneralRegisters { rax, ..saved };
+        registers.general = saved;
         registers.rsp = frame.rsp;
-        // Where `syscall` stays in ring 3, it shows as a fault on fetching the stub's first
-        // instruction. Any other trap taken just there is a system call too.
-        if entry == entry::SYSCALL || frame.rip == self.stub.entry(entry::SYSCALL) {
+        // Where `syscall` stays in ring 3, any trap at its target is a system call. A breakpoint
+        // gives the address after it.
+        let trapped_at = frame.rip.wrapping_sub((entry == entry::BREAKPOINT).into());
+        if entry == entry::SYSCALL || trapped_at == self.call_target {
             registers.rip = saved.rcx;
             registers.rflags = saved.r11;
             return Trap::Syscall;
@@ -201,12 +205,14 @@ impl Cpu {
         Trap::Exception(Exception {
             vector: entry as u8,
             error_code: if has_error_code { error_code as u32 } else { 0 },
-            address: if entry == entry::PAGE_FAULT {
-                saved.rax
-            } else {
-                0
-            },
+            address: if entry == entry::PAGE_FAULT { cr2 } else { 0 },
         })
+    }
+
+    /// The entry by which the stub last came back.
+    pub(crate) fn last_entry(&self) -> usize {
+        // SAFETY: `switch` is ours, and is never freed.
+        unsafe { self.switch.as_ref() }.entry as usize
     }
 
     /// Halts until an interrupt, or until `deadline`.

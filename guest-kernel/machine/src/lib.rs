@@ -26,6 +26,7 @@ mod heap;
 mod page_table;
 #[cfg(feature = "runtime")]
 mod runtime;
+mod shortcut;
 mod smp;
 mod stub;
 pub mod vdso;

@@ -9,7 +9,7 @@ use core::ops::Range;
 
 use redline_abi::layout::PAGE_SIZE;
 
-use crate::{Frame, Global, Late, free_frames, smp};
+use crate::{Frame, Global, Late, free_frames, shortcut, smp};
 
 pub(crate) const PRESENT: u64 = 1 << 0;
 pub(crate) const WRITABLE: u64 = 1 << 1;
@@ -20,6 +20,8 @@ pub(crate) const NO_EXECUTE: u64 = 1 << 63;
 pub(crate) const SUPERVISOR_TABLE: u64 = PRESENT | WRITABLE | ACCESSED;
 /// One of the bits that the CPU leaves to software.
 const PARKED: u64 = 1 << 9;
+/// Another, which marks the shortcut's page. Its entry owns no reference.
+const SHORTCUT: u64 = 1 << 10;
 const ADDRESS: u64 = 0x000f_ffff_ffff_f000;
 
 /// The end of the addresses that a task can use.
@@ -75,6 +77,13 @@ pub struct Permissions {
 }
 
 impl Permissions {
+    /// To read and execute.
+    pub const CODE: Self = Self {
+        read: true,
+        write: false,
+        execute: true,
+    };
+
     fn bits(self) -> u64 {
         let bits = |on: bool, bits: u64| if on { bits } else { 0 };
         USER | bits(self.read || self.write || self.execute, PRESENT)
@@ -160,18 +169,24 @@ pub struct PageTable {
 }
 
 impl PageTable {
-    /// Tables that map only the stub. `release` is given each parked number that leaves them.
+    /// Tables that map only the ways into the kernel. `release` is given each parked number that leaves them.
     pub fn new(release: fn(u64)) -> Result<Self, OutOfFrames> {
         let root = Frame::zeroed().ok_or(OutOfFrames)?;
         root.write(511 * 8, &TASK_STUB_ENTRY.to_le_bytes());
         TABLE_FRAMES.update(|count| count + 1);
-        Ok(Self {
+        let mut table = Self {
             root,
             mapped: 0,
             parked: 0,
             tables: 1,
             release,
-        })
+        };
+        if let Some(page) = shortcut::PAGE.get() {
+            let entry = table.grow_to(shortcut::ADDRESS)?;
+            // SAFETY: the entry is in our tables, and the page is never freed.
+            unsafe { entry.write(page | Permissions::CODE.bits() | ACCESSED | SHORTCUT) };
+        }
+        Ok(table)
     }
 
     /// How many pages are mapped.
@@ -226,9 +241,14 @@ impl PageTable {
         if self.get(page).is_some() {
             smp::evict_from(self.root());
         }
+        self.grow_to(page.address())
+    }
+
+    /// The last-level entry for an address in the lower half.
+    fn grow_to(&mut self, address: u64) -> Result<*mut u64, OutOfFrames> {
         let before = free_frames();
         // SAFETY: the tables are ours, and have no large pages.
-        let entry = unsafe { make_path(self.root(), page.address()) };
+        let entry = unsafe { make_path(self.root(), address) };
         self.tables += before - free_frames();
         TABLE_FRAMES.update(|count| count + (before - free_frames()));
         entry
@@ -243,7 +263,7 @@ impl PageTable {
         if entry & PARKED != 0 {
             self.parked -= 1;
             (self.release)((entry & ADDRESS) >> 12);
-        } else if entry != 0 {
+        } else if entry != 0 && entry & SHORTCUT == 0 {
             self.mapped -= 1;
             // SAFETY: the entry owned this reference.
             drop(unsafe { Frame::from_address(entry & ADDRESS) });

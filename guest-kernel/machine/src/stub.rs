@@ -68,13 +68,13 @@ pub struct StubData {
     /// A trap pushes `frame` and perhaps `error_code`; a resumption pops `frame`.
     pub error_code: u64,
     pub frame: InterruptFrame,
-    /// The task's registers that the stub needs for itself.
+    /// The address of the last page fault.
+    pub cr2: u64,
+    /// The task's registers that a resumption needs for itself.
     pub rax: u64,
     pub rcx: u64,
     pub rdx: u64,
     pub cr3: u64,
-    /// The handler of the kernel's next request.
-    request: u64,
     landings: [InterruptFrame; entry::COUNT],
     gdt: Gdt,
     tss: Tss,
@@ -105,7 +105,7 @@ global_asm!(
     rcx = const offset_of!(StubData, rcx),
     rdx = const offset_of!(StubData, rdx),
     cr3 = const offset_of!(StubData, cr3),
-    request = const offset_of!(StubData, request),
+    cr2 = const offset_of!(StubData, cr2),
     frame = const offset_of!(StubData, frame),
     landings = const offset_of!(StubData, landings),
     kernel_cr3 = const PAGE_TABLES.start,
@@ -119,7 +119,6 @@ global_asm!(
 // Labels in `stub.s`. Only their addresses are used.
 unsafe extern "C" {
     fn redline_stub();
-    fn redline_request();
     fn redline_resume_0();
     fn redline_resume_1();
     fn redline_resume_2();
@@ -145,12 +144,18 @@ fn permanent_page<T>(value: T) -> u64 {
     page
 }
 
+fn pointer<T>(page: u64) -> NonNull<T> {
+    NonNull::new(page as *mut T).expect("no frame is at address 0")
+}
+
 /// One CPU's stub.
 #[derive(Clone, Copy)]
 pub struct Stub {
     cpu: usize,
     /// The kernel's view of its data.
     pub data: NonNull<StubData>,
+    /// The same of the IDT that the kernel's address space has.
+    kernel_idt: NonNull<Idt>,
 }
 
 /// What `redline_load_tables` needs, and where it returns to. A CPU other than the first finds all
@@ -180,7 +185,7 @@ impl Stub {
             rcx: 0,
             rdx: 0,
             cr3: 0,
-            request: 0,
+            cr2: 0,
             landings: core::array::from_fn(|entry| kernel_frame(landing(entry), stack)),
             gdt: Gdt::new(data + offset_of!(StubData, tss) as u64),
             tss: Tss::new(
@@ -188,10 +193,13 @@ impl Stub {
                 data + offset_of!(StubData, error_code) as u64,
             ),
         });
-        Self {
+        let mut stub = Self {
             cpu,
-            data: NonNull::new(page as *mut StubData).expect("no frame is at address 0"),
-        }
+            data: pointer(page),
+            kernel_idt: NonNull::dangling(),
+        };
+        stub.kernel_idt = pointer(permanent_page(stub.idt()));
+        stub
     }
 
     fn base(self) -> u64 {
@@ -218,8 +226,19 @@ impl Stub {
             Request::Resume => [redline_resume_0, redline_resume_1, redline_resume_2],
             Request::Halt => [redline_halt_0, redline_halt_1, redline_halt_2],
         };
-        // SAFETY: the stub is not running, so its page is the caller's.
-        unsafe { (*self.data.as_ptr()).request = self.mapped(labels[msr_writes]) };
+        // SAFETY: the caller's promise is the same.
+        unsafe { self.route(self.mapped(labels[msr_writes])) };
+    }
+
+    /// Makes the kernel's `int3` lead to `handler`.
+    ///
+    /// # Safety
+    ///
+    /// It must be the caller's own stub, or one that is not in use yet.
+    unsafe fn route(self, handler: u64) {
+        let gate = Gate::new(handler, Stack::Request).callable();
+        // SAFETY: no CPU is reading the table, which is never freed.
+        unsafe { (*self.kernel_idt.as_ptr())[entry::BREAKPOINT] = gate };
     }
 
     /// Between requests, a breakpoint in the kernel is just that.
@@ -229,7 +248,7 @@ impl Stub {
     /// It must be the caller's own stub, or one that is not in use yet.
     pub unsafe fn rest(self) {
         // SAFETY: as in `prepare`.
-        unsafe { (*self.data.as_ptr()).request = self.entry(entry::BREAKPOINT) };
+        unsafe { self.route(self.entry(entry::BREAKPOINT)) };
     }
 
     /// # Safety
@@ -238,22 +257,18 @@ impl Stub {
     pub unsafe fn write_msr(self, number: u32, value: u64) {
         // SAFETY: as in `prepare`. The handler changes no register, and returns.
         unsafe {
-            (*self.data.as_ptr()).request = self.mapped(redline_write_msr);
+            self.route(self.mapped(redline_write_msr));
             asm!("int3", in("ecx") number, in("edx") value >> 32, in("eax") value as u32);
             self.rest();
         }
     }
 
-    fn idt(self, for_kernel: bool) -> Idt {
+    fn idt(self) -> Idt {
         let mut idt = [Gate::ABSENT; 256];
         for (vector, gate) in idt.iter_mut().enumerate().take(entry::SYSCALL) {
             *gate = Gate::new(self.entry(vector), Stack::Trap);
         }
-        let breakpoint = &mut idt[entry::BREAKPOINT];
-        if for_kernel {
-            *breakpoint = Gate::new(self.mapped(redline_request), Stack::Request);
-        }
-        *breakpoint = breakpoint.callable();
+        idt[entry::BREAKPOINT] = idt[entry::BREAKPOINT].callable();
         idt
     }
 
@@ -366,10 +381,11 @@ fn tables(stubs: &[Stub], for_kernel: bool) -> u64 {
     };
     let leaf = PRESENT | page_table::ACCESSED | page_table::DIRTY;
     let pages = |stub: &Stub| -> [u64; PAGES_PER_CPU] {
-        let (data, idt) = (
-            stub.data.as_ptr() as u64,
-            permanent_page(stub.idt(for_kernel)),
-        );
+        let data = stub.data.as_ptr() as u64;
+        let idt = match for_kernel {
+            true => stub.kernel_idt.as_ptr() as u64,
+            false => permanent_page(stub.idt()),
+        };
         [
             address(redline_stub) | leaf,
             data | leaf | WRITABLE | NO_EXECUTE,

@@ -10,14 +10,15 @@
 redline_stub:
 .set data, redline_stub + 4096
 
-# Hands a trap to the kernel, through a frame prepared for this entry. Only rax is saved here.
+# Hands a trap to the kernel, through a frame prepared for this entry. The only register that it
+# changes is rsp, which the trap has saved.
 .macro enter_kernel entry
-    mov [rip + data + {rax}], rax
-    mov eax, {kernel_cr3}
-    mov cr3, rax
     .if \entry == 14
-    mov rax, cr2
+    mov rsp, cr2
+    mov [rip + data + {cr2}], rsp
     .endif
+    mov esp, {kernel_cr3}
+    mov cr3, rsp
     lea rsp, [rip + data + {landings} + 40 * \entry]
     iretq
 .endm
@@ -32,12 +33,9 @@ redline_stub:
     .set entry, entry + 1
 .endr
 
-# The kernel's requests. It makes one with `int3`, since some hosts cannot deliver `int n`. Only the
-# kernel's address space has an IDT that leads here. Where a request writes an MSR, the kernel has
+# The kernel's requests. It makes one with `int3`, since some hosts cannot deliver `int n`, after
+# pointing that gate of its own IDT at one of these. Where a request writes an MSR, the kernel has
 # put its number and value in ecx and edx:eax.
-.global redline_request
-redline_request:
-    jmp [rip + data + {request}]
 
 .macro then_end_interrupt
     wrmsr
