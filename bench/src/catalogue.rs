@@ -62,7 +62,7 @@ const fn readers(tasks: u32) -> Load {
 
 const WRITERS: Load = Load::Writers { tasks: 2, mib: 200 };
 const RINGS: &[u32] = &[2, 8, 32, 96];
-const CROWDS: &[u32] = &[1, 20, 200, 2000];
+const CROWDS: &[u32] = &[20, 200, 2000];
 
 const FIGURE_5: Experiment = Experiment {
     name: "forks-50",
@@ -103,7 +103,8 @@ const FIGURE_4A: Experiment = Experiment {
 const FIGURE_4B: Experiment = Experiment {
     name: "crowd",
     title: "Figure 4(b): the work of many spinners",
-    method: "1, 20, 200 and 2,000 best-effort tasks spin, and count their rounds.",
+    method: "20, 200 and 2,000 best-effort tasks spin, the last for 20 s, and count their rounds. \
+             One task does so before and after.",
     paper: Some("Redline added at most 0.54% to the running time."),
     workload: &cpu::Crowds {
         sizes: CROWDS,

@@ -110,7 +110,6 @@ fn millisecond_each(tasks: u32) -> (u32, u32) {
 
 /// Figure 4(b): the work that a crowd of spinners gets done, against one alone.
 pub struct Crowds {
-    /// The first is the one alone.
     pub sizes: &'static [u32],
     pub interactive: bool,
 }
@@ -121,18 +120,21 @@ impl Workload for Crowds {
     }
 
     fn measure(&self, lab: &Lab, system: System) -> Result<Sample> {
-        let mut rates = Vec::new();
-        for &tasks in self.sizes {
+        let rate = |tasks| -> Result<f64> {
             let mut scene = Scene::default();
             let load = Load::spinners(tasks, self.interactive.then(|| millisecond_each(tasks)));
             // Every task of the largest crowd should get a turn.
-            let seconds = lab.seconds(if tasks > 200 { 12.0 } else { 2.0 });
+            let seconds = lab.seconds(if tasks > 200 { 20.0 } else { 2.0 });
             load.start(lab, &mut scene, seconds)?;
-            let bomb: Bomb = (lab.play(scene.wait(load.name()), system)?).said(load.name())?;
-            rates.push((tasks.into(), bomb.work as f64 / seconds));
-        }
-        let alone = rates[0].1;
-        rates.iter_mut().for_each(|rate| rate.1 *= 100.0 / alone);
+            let take = lab.play(scene.wait(load.name()), system)?;
+            Ok(take.said::<Bomb>(load.name())?.work as f64 / seconds)
+        };
+        let before = rate(1)?;
+        let crowds = self.sizes.iter().map(|&tasks| Ok((tasks, rate(tasks)?)));
+        let crowds = crowds.collect::<Result<Vec<_>>>()?;
+        let alone = (before + rate(1)?) / 2.0;
+        let relative = |(tasks, rate): (u32, f64)| (tasks.into(), 100.0 * rate / alone);
+        let rates: Vec<_> = [(1, alone)].into_iter().chain(crowds).map(relative).collect();
         let axes = by_tasks("% of one spinner's work");
         Ok(Sample::of(rates[rates.len() - 1].1).curve("", axes, rates))
     }
