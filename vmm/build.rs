@@ -35,6 +35,7 @@ fn main() {
         "guest",
         "bare",
         "probe",
+        "demo",
         "player",
         "fork-bomb",
         "memory-bomb",

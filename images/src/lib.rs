@@ -6,4 +6,5 @@
 pub mod barrier;
 pub mod clip;
 pub mod clock;
+pub mod framebuffer;
 pub mod stats;

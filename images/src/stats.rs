@@ -27,6 +27,17 @@ pub struct Playback {
     pub on_time_by_second: Vec<u32>,
 }
 
+/// What the player prints with `--frames` for each frame that it presents.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Shown {
+    /// How many frames were due before it.
+    pub number: u64,
+    /// When it was due.
+    pub due: f64,
+    /// Whether it was presented before the next one was due.
+    pub on_time: bool,
+}
+
 /// The fork bomb's figures.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Bomb {

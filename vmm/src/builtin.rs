@@ -16,11 +16,13 @@ pub static KERNEL: &[u8] = built!("guest");
 pub static BARE_KERNEL: &[u8] = built!("bare");
 pub static PROBE: &[u8] = built!("probe");
 
+pub const DEMO: &str = "/usr/bin/demo";
 pub const PLAYER: &str = "/usr/bin/player";
 pub const CLIP: &str = "/usr/share/redline/clip.avi";
 
 /// The programs and the clip: path, permissions and contents.
 pub static FILES: &[(&str, u16, &[u8])] = &[
+    (DEMO, 0o755, built!("demo")),
     (PLAYER, 0o755, built!("player")),
     ("/usr/bin/fork-bomb", 0o755, built!("fork-bomb")),
     ("/usr/bin/memory-bomb", 0o755, built!("memory-bomb")),

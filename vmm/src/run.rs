@@ -110,12 +110,13 @@ fn command(options: &RunOptions, viewer: &mut Viewer) -> Result<Vec<OsString>> {
     if !options.command.is_empty() {
         return Ok(options.command.clone());
     }
-    let mut demo = vec![builtin::PLAYER, "--loop", builtin::CLIP];
+    let mut demo = vec![builtin::DEMO, "--tour"];
     if let Err(cause) = viewer.connect() {
+        demo.pop();
         let how_long = match options.timeout {
             Some(_) => "until the timeout",
             None => {
-                demo.remove(1);
+                demo.push("--once");
                 "once"
             }
         };

@@ -4,7 +4,6 @@ use std::fs::{self, File};
 use std::io::{BufRead, BufReader};
 use std::process::{Command, Stdio};
 
-use redline_images::clip;
 use redline_tests::{Guest, Image, PAINTED, Running, program, run, wait_until};
 use x11rb::connection::Connection;
 use x11rb::protocol::xproto::{
@@ -92,6 +91,12 @@ impl Server {
         })
     }
 
+    fn xdotool(&self, action: &str) {
+        let mut xdotool = Command::new("xdotool");
+        xdotool.env("DISPLAY", &self.display);
+        run(xdotool.args(action.split(' ')), b"").expect(0);
+    }
+
     /// Does what a window manager does when its close button is pressed.
     fn close(&self, window: Window) {
         let x = &self.connection;
@@ -132,6 +137,84 @@ fn the_window_shows_the_screen_and_can_be_resized_and_closed() {
     assert_eq!(guest.report().ended_by, "window");
 }
 
+/// The demo's four keys, each amber, green, red or unlit.
+fn lamps(image: &Image) -> Option<String> {
+    let lamp = |key: usize| match image.pixels[442 * image.width + 36 + 243 * key] {
+        [0xf5, 0xa9, 0x3c] => Some('A'),
+        [0x3f, 0xd6, 0x8a] => Some('G'),
+        [0xff, 0x52, 0x52] => Some('R'),
+        [0x30, 0x39, 0x47] => Some('-'),
+        _ => None,
+    };
+    (image.size() == (1000, 620)).then(|| (0..4).map(lamp).collect())?
+}
+
+#[test]
+fn the_demos_keys_work_the_bombs_and_the_spec() {
+    let server = Server::start();
+    let guest = Guest::default().cpus(1).reporting();
+    let mut command = guest.command(&["demo"]);
+    let mut running = Running::start(command.env("DISPLAY", &server.display).stdin(Stdio::null()));
+    let window = server.window();
+    let expect = |wanted: &str| {
+        server.wait_for(window, wanted, |image| {
+            lamps(image).as_deref() == Some(wanted)
+        });
+    };
+    let press = |key| server.xdotool(&format!("windowfocus --sync {window} key {key}"));
+    // The amber part of the meter at this height.
+    let meter = |what, y: usize| {
+        server.wait_for(window, what, |image| {
+            let bar = &image.pixels[y * image.width + 110..][..560];
+            bar.iter()
+                .filter(|&&pixel| pixel == [0xf5, 0xa9, 0x3c])
+                .count()
+                > 25
+        });
+    };
+    expect("---G");
+    press("d");
+    expect("--AG");
+    meter("the disk is used", 578);
+    for (key, lamps) in [("m", "-AAG"), ("f", "AAAG"), ("s", "AAAR")] {
+        press(key);
+        expect(lamps);
+    }
+    meter("the CPU is used", 526);
+    meter("memory is used", 552);
+    for (key, lamps) in [("f", "-AAR"), ("s", "-AAG"), ("m", "--AG"), ("d", "---G")] {
+        press(key);
+        expect(lamps);
+    }
+    press("q");
+    assert_eq!(running.status(), 0);
+
+    let report = guest.report();
+    assert_eq!(report.process("/usr/bin/demo").reasons(), ["admitted"]);
+    let reasons = report.process("/usr/bin/player").reasons();
+    assert_eq!(reasons, ["admitted", "no-spec", "admitted"]);
+    for name in ["fork-bomb", "memory-bomb", "disk-hog"] {
+        let path = format!("/usr/bin/{name}");
+        assert!(report.all(&path).count() > 0, "{name} never ran");
+        for bomb in report.all(&path) {
+            assert_eq!(
+                (&*bomb.class, bomb.signal),
+                ("best-effort", Some(9)),
+                "{name}"
+            );
+        }
+    }
+}
+
+#[test]
+fn without_a_display_the_demo_plays_the_clip_once() {
+    let guest = Guest::default().photographed();
+    let finished = guest.run(&[]).expect(0);
+    assert!(finished.text().contains("of 250 on time"), "{finished}");
+    assert!(finished.stderr.contains("no display"), "{finished}");
+    assert_eq!(lamps(&guest.screenshot()).unwrap()[..3], *"---");
+}
+
 #[test]
 fn the_demo_moves_and_can_be_closed_while_hidden() {
     let server = Server::start();
@@ -139,15 +222,16 @@ fn the_demo_moves_and_can_be_closed_while_hidden() {
     let mut command = guest.command(&[]);
     let mut running = Running::start(command.env("DISPLAY", &server.display).stdin(Stdio::null()));
     let window = server.window();
-    let mut last = server.wait_for(window, "the clip shows", |image| {
-        let (width, height) = image.size();
-        width * clip::HEIGHT == height * clip::WIDTH && image.pixels[0] != [0; 3]
-    });
+    let video = |image: &Image| image.pixels[200 * image.width + 20..][..520].to_vec();
+    let mut last = server.wait_for(window, "the demo shows", |image| lamps(image).is_some());
     for _ in 0..5 {
-        last = server.wait_for(window, "the picture changes", |image| {
-            image.pixels != last.pixels
+        last = server.wait_for(window, "the video moves", |image| {
+            video(image) != video(&last)
         });
     }
+    server.wait_for(window, "the tour starts the fork bomb", |image| {
+        lamps(image).is_some_and(|lamps| lamps.starts_with('A'))
+    });
     server
         .connection
         .unmap_window(window)
@@ -193,14 +277,7 @@ fn expect_events(device: &str, action: &str, events: [(u16, u16, i32); 3]) {
     });
     let action = action.replace("WINDOW", &window.to_string());
     wait_until("the events arrive", || {
-        let mut xdotool = Command::new("xdotool");
-        run(
-            xdotool
-                .env("DISPLAY", &server.display)
-                .args(action.split(' ')),
-            b"",
-        )
-        .expect(0);
+        server.xdotool(&action);
         let bytes = fs::read(&output).unwrap();
         let decode = |&[.., k0, k1, c0, c1, v0, v1, v2, v3]: &[u8; 24]| {
             (

@@ -60,6 +60,11 @@ pub fn class_time(class: Class) -> Nanos {
     scheduler().class_time(class)
 }
 
+/// The CPU time that no process had, because the host kept it.
+pub fn stolen_time() -> Nanos {
+    scheduler().stolen_time()
+}
+
 /// On whose behalf work is done, and what that entitles it to in memory and on the disk.
 #[derive(Clone, Copy, Default)]
 pub struct Claim {

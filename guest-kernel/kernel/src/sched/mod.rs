@@ -8,7 +8,7 @@ mod task;
 mod timer;
 mod wait;
 
-pub use account::{Account, Claim, class_time};
+pub use account::{Account, Claim, class_time, stolen_time};
 pub use executor::{
     CpuTimes, all_cpus, blaming, checkpoint, cpu_times, enter_user, init, payer, run, stall_behind,
     stolen, suspend,

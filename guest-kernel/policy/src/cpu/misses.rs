@@ -108,6 +108,11 @@ impl Scheduler {
         taken.last_stolen = stolen;
     }
 
+    /// All that the host has stolen from all CPUs.
+    pub fn stolen_time(&self) -> Nanos {
+        Nanos(self.cpus.iter().map(|cpu| cpu.taken.stolen.0).sum())
+    }
+
     /// The oldest miss that has not been collected yet, and how many of that cause the process
     /// had before it.
     pub fn next_miss(&mut self) -> Option<(ProcessId, Miss, u64)> {

@@ -1,9 +1,9 @@
 //! Plays a Motion-JPEG AVI file on a Linux framebuffer, and reports how well it kept time.
 
 mod avi;
-mod framebuffer;
 mod picture;
 mod score;
+mod screen;
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -17,9 +17,9 @@ use lexopt::prelude::*;
 use redline_images::clock;
 use redline_images::stats::Playback;
 
-use crate::framebuffer::Framebuffer;
 use crate::picture::Picture;
 use crate::score::{Fate, Score};
+use crate::screen::Screen;
 
 const USAGE: &str = "\
 Usage: player [OPTIONS] FILE
@@ -29,6 +29,8 @@ Plays a Motion-JPEG AVI file, and reports its frame rate at the end or on SIGINT
   --loop              start again at the end of the file
   --duration SECONDS  stop after this long
   --device PATH       the framebuffer, or `none` to draw nowhere (default: /dev/fb0)
+  --at X,Y            draw at this place, and leave the rest of the screen as it is
+  --frames            print a line of JSON for each frame that is presented
   --snapshot FILE     save the last picture as a PPM image
   --stats             report as JSON, with figures for each second";
 
@@ -40,6 +42,8 @@ struct Options {
     repeat: bool,
     duration: Option<Duration>,
     device: Option<PathBuf>,
+    corner: Option<[usize; 2]>,
+    frames: bool,
     snapshot: Option<PathBuf>,
     stats: bool,
 }
@@ -63,6 +67,8 @@ fn parse_options() -> Result<Option<Options>, lexopt::Error> {
                     .filter(|path| path != "none")
                     .map(Into::into)
             }
+            Long("at") => options.corner = Some(parser.value()?.parse_with(parse_place)?),
+            Long("frames") => options.frames = true,
             Long("snapshot") => options.snapshot = Some(parser.value()?.into()),
             Long("stats") => options.stats = true,
             Long("help") | Short('h') => return Ok(None),
@@ -72,6 +78,11 @@ fn parse_options() -> Result<Option<Options>, lexopt::Error> {
     }
     options.file = file.ok_or("no file to play")?.into();
     Ok(Some(options))
+}
+
+fn parse_place(text: &str) -> Result<[usize; 2]> {
+    let place = (text.split_once(',')).and_then(|(x, y)| Some([x.parse().ok()?, y.parse().ok()?]));
+    place.context("give a column and a row, such as 20,72")
 }
 
 fn main() -> ExitCode {
@@ -97,7 +108,7 @@ fn run(options: &Options) -> Result<()> {
         avi::Reader::new(File::open(&options.file).with_context(name)?).with_context(name)?;
     let avi::Format { width, height, .. } = reader.format;
     let screen = options.device.as_deref().map(|path| {
-        Framebuffer::open(path, width, height).with_context(|| {
+        Screen::open(path, [width, height], options.corner).with_context(|| {
             format!(
                 "cannot draw on {} (--device none plays without)",
                 path.display()
@@ -107,6 +118,7 @@ fn run(options: &Options) -> Result<()> {
     let mut player = Player {
         reader,
         repeat: options.repeat,
+        announce: options.frames,
         frame: Vec::new(),
         picture: Picture::new(width, height),
         screen: screen.transpose()?,
@@ -129,10 +141,12 @@ fn run(options: &Options) -> Result<()> {
 struct Player {
     reader: avi::Reader<File>,
     repeat: bool,
+    /// Whether to print a line for each frame.
+    announce: bool,
     /// The current frame, as it is in the file.
     frame: Vec<u8>,
     picture: Picture,
-    screen: Option<Framebuffer>,
+    screen: Option<Screen>,
 }
 
 impl Player {
@@ -144,7 +158,7 @@ impl Player {
         let start = clock::now();
         let mut end = duration.map_or(Duration::MAX, |duration| start + duration);
         let mut score = Score::new(self.reader.format, start);
-        score.record(Fate::Shown(start));
+        self.record(&mut score, Fate::Shown(start))?;
 
         // After an interrupt, the frames that are already due are still accounted for.
         while score.due() < end && self.read_frame()? {
@@ -161,10 +175,17 @@ impl Player {
             } else {
                 break;
             };
-            score.record(fate);
+            self.record(&mut score, fate)?;
         }
         wait_until(score.due().min(end));
         Ok(score.finish())
+    }
+
+    fn record(&self, score: &mut Score, fate: Fate) -> Result<()> {
+        if let Some(shown) = score.record(fate).filter(|_| self.announce) {
+            io::stdout().write_all((serde_json::to_string(&shown)? + "\n").as_bytes())?;
+        }
+        Ok(())
     }
 
     fn read_frame(&mut self) -> Result<bool> {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use redline_images::stats::Playback;
+use redline_images::stats::{Playback, Shown};
 
 use crate::avi::Format;
 
@@ -44,8 +44,8 @@ impl Score {
         self.start + self.format.time_of(self.stats.frames + 1)
     }
 
-    /// Counts the current frame, and moves to the next.
-    pub fn record(&mut self, fate: Fate) {
+    /// Counts the current frame, and moves to the next. Describes it, if it was shown.
+    pub fn record(&mut self, fate: Fate) -> Option<Shown> {
         let (due, expiry) = (self.due(), self.expiry());
         let second = (due - self.start).as_secs() as usize;
         let stats = &mut self.stats;
@@ -63,8 +63,14 @@ impl Score {
                 } else {
                     stats.late += 1;
                 }
+                return Some(Shown {
+                    number: stats.frames - 1,
+                    due: due.as_secs_f64(),
+                    on_time: at < expiry,
+                });
             }
         }
+        None
     }
 
     pub fn finish(mut self) -> Playback {

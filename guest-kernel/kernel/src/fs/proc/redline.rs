@@ -92,6 +92,7 @@ pub(super) fn survey() -> Boxed<'static, String> {
             ("cpus", sched::cpu_count() as u64),
             ("iact_cpu_us", cpu_us(Class::Interactive)),
             ("be_cpu_us", cpu_us(Class::BestEffort)),
+            ("stolen_us", sched::stolen_time().0 / 1000),
             ("total_pages", total as u64),
             ("iact_pages", resident.min(used) as u64),
             ("other_pages", used.saturating_sub(resident) as u64),

@@ -8,8 +8,6 @@ use std::path::Path;
 use anyhow::{Result, ensure};
 use memmap2::{MmapMut, MmapOptions};
 
-use crate::picture::Picture;
-
 const FBIOGET_VSCREENINFO: libc::Ioctl = 0x4600;
 const FBIOPUT_VSCREENINFO: libc::Ioctl = 0x4601;
 const FBIOGET_FSCREENINFO: libc::Ioctl = 0x4602;
@@ -42,6 +40,7 @@ struct Layout {
 
 const _: () = assert!(size_of::<Mode>() == 160 && size_of::<Layout>() == 80);
 
+/// A screen of XRGB8888 pixels.
 pub struct Framebuffer {
     device: File,
     memory: MmapMut,
@@ -50,17 +49,21 @@ pub struct Framebuffer {
 }
 
 impl Framebuffer {
-    /// Opens the device, and asks it to shrink to `width` by `height`.
-    pub fn open(path: &Path, width: usize, height: usize) -> Result<Self> {
+    /// Opens the device. With a `size` it asks the device to shrink to that, and clears it.
+    /// Without, it leaves it as another program has set it up.
+    pub fn open(path: &Path, size: Option<[usize; 2]>) -> Result<Self> {
         let device = File::options().read(true).write(true).open(path)?;
         let mut mode = Mode::default();
         mode_ioctl(&device, FBIOGET_VSCREENINFO, &mut mode)?;
-        // A device whose size is fixed refuses both, and gets the picture centred.
-        let (width, height) = (width as u32, height as u32);
-        for size in [
-            [width, height],
-            [width.min(mode.size[0]), height.min(mode.size[1])],
-        ] {
+        // A device whose size is fixed refuses both.
+        let attempts = size.map(|size| {
+            let [width, height] = size.map(|length| length as u32);
+            [
+                [width, height],
+                [width.min(mode.size[0]), height.min(mode.size[1])],
+            ]
+        });
+        for size in attempts.into_iter().flatten() {
             let mut wanted = Mode {
                 size,
                 virtual_size: size,
@@ -84,16 +87,18 @@ impl Framebuffer {
         // SAFETY: the request writes one `fb_fix_screeninfo`, which `Layout` mirrors in integers.
         check(unsafe { libc::ioctl(device.as_raw_fd(), FBIOGET_FSCREENINFO, &raw mut layout) })?;
         let line_length = layout.line_length as usize;
-        let size = line_length * mode.size[1] as usize;
+        let bytes = line_length * mode.size[1] as usize;
         ensure!(
             mode.size[0] as usize * 4 <= line_length
-                && (1..=layout.memory_size as usize).contains(&size),
+                && (1..=layout.memory_size as usize).contains(&bytes),
             "its memory is smaller than its screen"
         );
-        // SAFETY: a device's memory cannot be truncated, and the player only writes to it, so what
-        // others write there cannot affect the player.
-        let mut memory = unsafe { MmapOptions::new().len(size).map_mut(&device)? };
-        memory.fill(0);
+        // SAFETY: a device's memory cannot be truncated, and this program only writes to it, so
+        // what others write there cannot affect it.
+        let mut memory = unsafe { MmapOptions::new().len(bytes).map_mut(&device)? };
+        if size.is_some() {
+            memory.fill(0);
+        }
         Ok(Self {
             device,
             memory,
@@ -102,43 +107,22 @@ impl Framebuffer {
         })
     }
 
-    /// Draws `picture` in the middle, cropped if need be, and presents it with one system call.
-    pub fn show(&mut self, picture: &Picture) {
-        let columns = Overlap::centred(picture.width, self.mode.size[0] as usize);
-        let rows = Overlap::centred(picture.height, self.mode.size[1] as usize);
-        let sources = picture.pixels.chunks_exact(picture.width).skip(rows.source);
-        let targets = self
-            .memory
-            .chunks_exact_mut(self.line_length)
-            .skip(rows.target);
-        for (source, target) in sources.zip(targets).take(rows.length) {
-            let source = &source[columns.source..][..columns.length];
-            let target = &mut target.as_chunks_mut().0[columns.target..];
-            for (target, source) in target.iter_mut().zip(source) {
-                *target = (u32::from_be_bytes(*source) >> 8).to_le_bytes();
-            }
-        }
+    /// Width and height.
+    pub fn size(&self) -> [usize; 2] {
+        self.mode.size.map(|length| length as usize)
+    }
+
+    /// The rows of pixels, from the top.
+    pub fn rows(&mut self) -> impl Iterator<Item = &mut [[u8; 4]]> {
+        let [width, _] = self.size();
+        let lines = self.memory.chunks_exact_mut(self.line_length);
+        lines.map(move |line| &mut line.as_chunks_mut().0[..width])
+    }
+
+    /// Shows what has been drawn, with one system call.
+    pub fn present(&self) {
         // A device that cannot pan shows its memory without being asked.
         let _ = mode_ioctl(&self.device, FBIOPAN_DISPLAY, &mut self.mode.clone());
-    }
-}
-
-/// Along one axis, where the picture and the screen meet.
-#[derive(Debug, PartialEq, Eq)]
-struct Overlap {
-    source: usize,
-    target: usize,
-    length: usize,
-}
-
-impl Overlap {
-    fn centred(picture: usize, screen: usize) -> Self {
-        let length = picture.min(screen);
-        Self {
-            source: (picture - length) / 2,
-            target: (screen - length) / 2,
-            length,
-        }
     }
 }
 
@@ -153,30 +137,5 @@ fn check(result: libc::c_int) -> io::Result<()> {
         Err(io::Error::last_os_error())
     } else {
         Ok(())
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_picture_is_centred_or_cropped() {
-        assert_eq!(
-            Overlap::centred(520, 1280),
-            Overlap {
-                source: 0,
-                target: 380,
-                length: 520
-            }
-        );
-        assert_eq!(
-            Overlap::centred(1080, 720),
-            Overlap {
-                source: 180,
-                target: 0,
-                length: 720
-            }
-        );
     }
 }
