@@ -5,12 +5,9 @@ use crate::report::millis;
 
 /// The largest C/T that is suggested. Admission refuses 90%, and the kernel needs some too.
 const LARGEST_SHARE: f64 = 0.8;
-/// C is at least this many times the need,
-const MARGIN: f64 = 1.25;
-/// and at least this many times the mean, since a crowded machine has cold caches,
-const MEAN_MARGIN: f64 = 1.9;
-/// but at most this many times the need.
-const LARGEST_MARGIN: f64 = 1.9;
+/// C is this many times the need, since the same work costs more on a crowded machine, whose caches
+/// are cold.
+const MARGIN: f64 = 1.9;
 /// The least C and T that a table takes, and the most.
 const LEAST_BUDGET: f64 = 0.01;
 const PERIODS: [f64; 2] = [0.1, 60_000.0];
@@ -74,13 +71,10 @@ fn reserve(demand: &Demand, timing: String) -> Advice {
         return best_effort(reasons);
     }
     let period = ((period * 10.0).round() / 10.0).clamp(PERIODS[0], PERIODS[1]);
-    let wanted = (MARGIN * need).max(MEAN_MARGIN * mean);
-    let budget = wanted
-        .min(LARGEST_MARGIN * need)
-        .min(LARGEST_SHARE * period);
+    let budget = (MARGIN * need).min(LARGEST_SHARE * period);
     let budget = ((budget * 1000.0).round() / 1000.0).max(LEAST_BUDGET);
     reasons.push(format!(
-        "C is {:.2} times the need, and reserves {:.1}% of a CPU. R lets an overloaded system take it back.",
+        "C is {:.2} times the need, for cold caches under load, and reserves {:.1}% of a CPU.",
         budget / need,
         100.0 * budget / period
     ));
@@ -115,8 +109,8 @@ mod tests {
 
     #[test]
     fn the_budget_is_above_the_need_and_below_twice_that() {
-        assert_eq!(spec([10_003, 2000, 2100]), "Iact:3.8:10:R:-:-");
-        assert_eq!(spec([40_000, 1000, 4000]), "Iact:5:40:R:-:-");
+        assert_eq!(spec([10_003, 2000, 2100]), "Iact:3.99:10:R:-:-");
+        assert_eq!(spec([40_000, 1000, 4000]), "Iact:7.6:40:R:-:-");
         assert_eq!(spec([33_333, 3000, 1000]), "Iact:1.9:33.3:R:-:-");
     }
 

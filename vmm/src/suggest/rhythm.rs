@@ -17,7 +17,7 @@ const FEWEST_PERIODS: usize = 8;
 /// The most wake-ups in a period that are looked for.
 const MOST_WAKE_UPS: usize = 4;
 /// An interval agrees with the period if it is within this fraction of it.
-const TOLERANCE: f64 = 0.15;
+const TOLERANCE: f64 = 0.3;
 /// So many of the intervals must agree.
 const AGREEMENT: f64 = 0.7;
 /// What stands in for the period of a process that has none: the paper's T for an editor.
@@ -169,18 +169,16 @@ fn beat(bursts: &[Burst], least: Nanos, step: usize) -> Option<(Demand, f64)> {
     }
     cycles.sort();
     let median = cycles[cycles.len() / 2].0;
-    let agreeing: Vec<_> = (cycles.iter().map(|&(length, _)| length))
-        .filter(|&length| (ratio(length, median) - 1.0).abs() <= TOLERANCE)
-        .collect();
-    let steady = agreeing.len() as f64 / cycles.len() as f64;
+    let agrees = |&&(length, _): &&(Nanos, Nanos)| (ratio(length, median) - 1.0).abs() <= TOLERANCE;
+    let steady = cycles.iter().filter(agrees).count() as f64 / cycles.len() as f64;
     if steady < AGREEMENT {
         return None;
     }
-    let period = Nanos(total(agreeing.iter().copied()).0 / agreeing.len() as u64);
-    // A process that was held up does the work of several periods in one go.
-    let each = |&(length, cpu): &(Nanos, Nanos)| {
-        Nanos(cpu.0 / (ratio(length, period).round() as u64).max(1))
-    };
+    // A process that was held up does the work of several periods in one go, and then wakes early.
+    let spanned = |length| ratio(length, median).round() as u64;
+    let periods: u64 = cycles.iter().map(|&(length, _)| spanned(length)).sum();
+    let period = Nanos(total(cycles.iter().map(|&(length, _)| length)).0 / periods);
+    let each = |&(length, cpu): &(Nanos, Nanos)| Nanos(cpu.0 / spanned(length).max(1));
     Some((
         Demand::new(period, cycles.iter().map(each).collect())?,
         steady,
@@ -266,6 +264,13 @@ mod tests {
     fn a_period_is_found_through_jitter_and_a_slow_start() {
         let jobs = (30..500).map(|n| job(n * 10_000 + noise(n, 900), 2000));
         assert_eq!(periodic(jobs.chain([job(0, 250_000)])), (10, 2000));
+    }
+
+    #[test]
+    fn late_wake_ups_do_not_double_the_period() {
+        let delay = |n: u64| if n % 4 == 1 { 2500 } else { 0 };
+        let jobs = (0..500).map(|n| job(n * 10_000 + delay(n), 1000));
+        assert_eq!(periodic(jobs), (10, 1000));
     }
 
     #[test]
