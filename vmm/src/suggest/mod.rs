@@ -9,6 +9,7 @@ use std::os::fd::AsFd;
 use std::time::Duration;
 
 use redline_abi::layout::PAGE_SIZE;
+use redline_abi::time::Nanos;
 use redline_abi::trace::Activity;
 
 use self::rhythm::Timeline;
@@ -77,6 +78,7 @@ fn describe(records: &Records) -> Result<String> {
     if records.trace.dropped > 0 {
         comments.push("The trace filled up, so part of that time was not seen.".into());
     }
+    comments.extend(crowding(records));
     comments.extend(advice.reasons);
     let pages = process.memory.peak_resident;
     comments.push(format!(
@@ -105,5 +107,18 @@ fn company(records: &Records, path: &[u8]) -> Option<String> {
     let alike = lives.filter(|life| life.process.path == path).count();
     (all > 1).then(|| {
         format!("It was the busiest of {all} processes, of which {alike} ran this program.")
+    })
+}
+
+/// A warning, if the host kept the guest waiting enough to blur the figures.
+fn crowding(records: &Records) -> Option<String> {
+    const NOTABLE: f64 = 0.05;
+    let finish = records.finish.as_ref()?;
+    let stolen = rhythm::ratio(finish.stolen, Nanos(finish.at.0));
+    (stolen > NOTABLE).then(|| {
+        format!(
+            "The host kept the guest waiting {:.0}% of the time. A quiet host gives better figures.",
+            100.0 * stolen
+        )
     })
 }

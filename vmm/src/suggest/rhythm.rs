@@ -163,26 +163,24 @@ fn beat(bursts: &[Burst], least: Nanos, step: usize) -> Option<(Demand, f64)> {
             total(bursts[pair[0]..pair[1]].iter().map(|it| it.cpu)),
         )
     };
-    let mut cycles: Vec<_> = marks.windows(2).map(cycle).collect();
+    let cycles: Vec<_> = marks.windows(2).map(cycle).collect();
     if cycles.len() < FEWEST_PERIODS {
         return None;
     }
-    cycles.sort();
-    let median = cycles[cycles.len() / 2].0;
+    let median = cycles.clone().select_nth_unstable(cycles.len() / 2).1.0;
     let agrees = |&&(length, _): &&(Nanos, Nanos)| (ratio(length, median) - 1.0).abs() <= TOLERANCE;
     let steady = cycles.iter().filter(agrees).count() as f64 / cycles.len() as f64;
     if steady < AGREEMENT {
         return None;
     }
-    // A process that was held up does the work of several periods in one go, and then wakes early.
+    // A process that is held up does the work of several periods in one go, in that cycle or the next.
     let spanned = |length| ratio(length, median).round() as u64;
     let periods: u64 = cycles.iter().map(|&(length, _)| spanned(length)).sum();
     let period = Nanos(total(cycles.iter().map(|&(length, _)| length)).0 / periods);
-    let each = |&(length, cpu): &(Nanos, Nanos)| Nanos(cpu.0 / spanned(length).max(1));
-    Some((
-        Demand::new(period, cycles.iter().map(each).collect())?,
-        steady,
-    ))
+    let costs = (cycles.windows(2))
+        .filter(|pair| spanned(pair[0].0) <= 1)
+        .map(|pair| Nanos(pair[1].1.0 / spanned(pair[1].0).max(1)));
+    Some((Demand::new(period, costs.collect())?, steady))
 }
 
 /// The demand in windows that each begin with a wake-up.
@@ -311,7 +309,8 @@ mod tests {
     fn catching_up_after_a_pause_is_not_need() {
         let job = |n: u64| match n % 20 {
             0 => Some((n * 10_000, 25_000, 22_000, 0, State::Asleep)),
-            1 | 2 => None,
+            1 | 2 | 10 => None,
+            11 => Some(job(n * 10_000 - 500, 2000)),
             _ => Some(job(n * 10_000, 1000)),
         };
         assert_eq!(periodic((0..400).filter_map(job)), (10, 1000));

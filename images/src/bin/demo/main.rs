@@ -34,7 +34,7 @@ Plays the built-in clip in a Redline guest, with a graph of its frame rate and m
 start and stop bombs, S takes the player's spec away and gives it back, and Q ends the demo.
 
   --once  end when the clip does
-  --tour  press F and S by itself at first, until a key is pressed";
+  --tour  press F and S by itself at first, until one of the keys is pressed";
 
 /// How often the screen is drawn. A key has it drawn at once.
 const REFRESH: Duration = Duration::from_millis(100);

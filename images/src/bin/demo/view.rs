@@ -43,7 +43,7 @@ pub fn draw(canvas: &mut Canvas, demo: &Demo) {
     canvas.text([x + 14, 31], Font::BODY, TEXT, purpose);
     let help = match demo.tour {
         [] => "Q quits",
-        _ => "A tour: press a key to take over",
+        _ => "A tour: F, M, D or S takes over",
     };
     canvas.text(
         [KEYS.right() - Font::SMALL.width(help), 34],
