@@ -88,6 +88,7 @@ errors! {
     ENOMEM "out of memory",
     ENOPROTOOPT "no such socket option",
     ENOSPC "no space left",
+    ETOOMANYREFS "too many descriptors are on their way",
     ENOSYS "not implemented",
     ENOTCONN "it is not connected",
     ENOTDIR "not a folder",

@@ -8,6 +8,8 @@ use crate::sched::{Listener, WaitQueue};
 
 /// How deeply instances may watch one another, as on Linux.
 const MOST_NESTING: usize = 4;
+/// How many watches one instance may be under. An event takes every path up, all in one step.
+const MOST_WATCHERS: usize = 4;
 
 /// `struct epoll_event`.
 #[derive(Clone, Copy, FromBytes, Immutable, IntoBytes)]
@@ -91,16 +93,23 @@ impl Epoll {
             .try_for_each(|inner| inner.check_nesting(outer, depth + 1))
     }
 
-    /// How many instances watch this one through one another.
-    fn height(&self) -> usize {
-        let outer = self.changed.listeners().into_iter().filter_map(|listener| {
+    /// The instance of each watch on this one.
+    fn watchers(&self) -> impl Iterator<Item = Rc<Self>> {
+        self.changed.listeners().into_iter().filter_map(|listener| {
             (listener as Rc<dyn Any>)
                 .downcast::<Watch>()
                 .ok()?
                 .epoll
                 .upgrade()
-        });
-        outer.map(|epoll| epoll.height() + 1).max().unwrap_or(0)
+        })
+    }
+
+    /// How many instances watch this one through one another.
+    fn height(&self) -> usize {
+        self.watchers()
+            .map(|epoll| epoll.height() + 1)
+            .max()
+            .unwrap_or(0)
     }
 
     pub fn add(self: &Rc<Self>, fd: Fd, file: &Rc<File>, wanted: Event) -> Result {
@@ -109,6 +118,7 @@ impl Epoll {
         ensure(!self.watches.borrow().contains_key(&key), EEXIST)?;
         if let Some(inner) = Self::of(file) {
             ensure(!core::ptr::eq(inner, &**self), EINVAL)?;
+            ensure(inner.watchers().count() < MOST_WATCHERS, EINVAL)?;
             inner.check_nesting(self, self.height())?;
         }
         let (epoll, wanted) = (Rc::downgrade(self), Cell::new(Some(wanted)));

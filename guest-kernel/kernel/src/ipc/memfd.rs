@@ -145,6 +145,10 @@ impl Node for MemoryFile {
         })
     }
 
+    fn buffered(&self) -> usize {
+        self.memory.used_pages() as usize * PAGE_SIZE
+    }
+
     fn pages(self: Rc<Self>) -> Result<Rc<dyn PageSource>> {
         Ok(self.memory.clone())
     }

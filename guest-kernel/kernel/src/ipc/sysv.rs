@@ -1,6 +1,6 @@
 //! System V shared memory.
 
-use crate::memory::{PageSource, SharedMemory};
+use crate::memory::{self, PageSource, SharedMemory};
 use crate::prelude::*;
 use crate::process::Pid;
 
@@ -60,6 +60,11 @@ pub fn create(key: i32, size: u64, mode: u32, creator: Pid) -> Result<i32> {
     let mut segments = SEGMENTS.borrow_mut();
     segments.retain(|_, segment| segment.memory.strong_count() > 0);
     ensure(segments.len() < MOST_SEGMENTS, ENOSPC)?;
+    // No kill frees a segment that has not been removed, so those must leave room for programs.
+    let kept = segments.values().filter(|segment| !segment.removed);
+    let kept: u64 = kept.map(|segment| segment.size.div_ceil(PAGE)).sum();
+    let most = (redline_machine::total_frames() / 4 + memory::total_slots() / 2) as u64;
+    ensure(kept + size.div_ceil(PAGE) <= most, ENOSPC)?;
     let id = LAST_ID.get().checked_add(1).ok_or(ENOSPC)?;
     LAST_ID.set(id);
     let memory = SharedMemory::new(size.div_ceil(PAGE));

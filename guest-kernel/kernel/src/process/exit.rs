@@ -95,7 +95,7 @@ async fn end_process(process: &Rc<Process>) {
     process.timers.cancel();
     process.posix_timers.clear();
     crate::terminal::end_session(process).await;
-    process.files.close_where(|_, _| true).await;
+    close_files(process).await;
     process.note_last_memory();
     if let Some(space) = process.replace_space(None) {
         process.changed.wake_all();
@@ -136,7 +136,7 @@ pub async fn kill_for_memory(victim: &Process) {
     // The victim may not get the CPU for a long time, so its memory is taken here.
     victim.note_last_memory();
     space.clear().await;
-    victim.files.close_where(|_, _| true).await;
+    close_files(victim).await;
     cache::unprotect_all(victim.pid).await;
 }
 
@@ -145,4 +145,9 @@ pub fn is_current_dying() -> bool {
     Task::current()
         .pid()
         .is_some_and(|pid| table::process(pid).is_ok_and(|process| process.is_ending()))
+}
+
+async fn close_files(process: &Process) {
+    process.files.close_where(|_, _| true).await;
+    crate::socket::collect_cycles();
 }

@@ -1,10 +1,12 @@
 //! Unix sockets. There is no network.
 
 mod names;
+mod passing;
 mod traffic;
 
 use linux_raw_sys::ioctl::FIONREAD;
 pub use names::Address;
+pub use passing::collect_cycles;
 pub use traffic::{CAPACITY, Envelope, Options};
 
 use self::traffic::Inbox;
@@ -49,6 +51,8 @@ pub struct Socket {
     output_shut: Cell<bool>,
     /// The peer was closed with data unread, and no call has failed for that yet.
     pub reset: Cell<bool>,
+    /// How many messages carry it. While any does, it may be that no process holds it.
+    in_flight: Cell<usize>,
     pub options: Cell<Options>,
     changed: WaitQueue,
 }
@@ -67,6 +71,7 @@ impl Socket {
             input_shut: Cell::new(false),
             output_shut: Cell::new(false),
             reset: Cell::new(false),
+            in_flight: Cell::new(0),
             options: Cell::default(),
             changed: WaitQueue::new(),
         })
@@ -193,6 +198,29 @@ impl Socket {
         }
     }
 
+    /// Visits its inbox, and those of the connections that wait for it.
+    fn each_inbox(&self, mut visit: impl FnMut(&Inbox)) {
+        visit(&self.inbox.borrow());
+        (self.waiting.borrow().iter()).for_each(|server| visit(&server.inbox.borrow()));
+    }
+
+    /// The bytes that wait for it.
+    fn backlog_bytes(&self) -> usize {
+        let mut bytes = 0;
+        self.each_inbox(|inbox| bytes += inbox.charge());
+        bytes
+    }
+
+    /// Whether a message may be sent to it. When memory is scarce, only an empty socket that some
+    /// process holds takes one.
+    fn has_room(&self) -> bool {
+        let inbox = self.inbox.borrow();
+        match traffic::is_scarce() {
+            true => inbox.is_empty() && self.in_flight.get() == 0,
+            false => inbox.charge() < CAPACITY,
+        }
+    }
+
     /// Its last descriptor has been closed.
     fn close(&self) {
         if let Some(peer) = self.live_peer().filter(|_| self.style != Style::Datagram) {
@@ -201,6 +229,11 @@ impl Socket {
         self.backlog.take();
         self.shut_down(true, true);
         names::forget(self);
+        self.empty();
+    }
+
+    /// Drops the messages and connections that wait for it.
+    fn empty(&self) {
         self.waiting.take().iter().for_each(|server| server.close());
         traffic::discard(self.inbox.take());
     }
@@ -243,16 +276,21 @@ impl Node for SocketFile {
     }
 
     fn buffered(&self) -> usize {
-        self.0.inbox.borrow().readable(Style::Stream)
+        let mut bytes = self.0.backlog_bytes();
+        self.0.each_inbox(|inbox| {
+            let others = inbox
+                .files()
+                .filter(|file| passing::socket_of(file).is_none());
+            bytes += others.map(|file| file.node.buffered()).sum::<usize>();
+        });
+        bytes
     }
 
     fn poll(&self) -> Events {
         let socket = &self.0;
         let readable = !socket.inbox.borrow().is_empty() || !socket.waiting.borrow().is_empty();
-        let writable = socket.output_shut.get()
-            || socket
-                .live_peer()
-                .is_none_or(|peer| peer.inbox.borrow().has_room());
+        let writable =
+            socket.output_shut.get() || socket.live_peer().is_none_or(|peer| peer.has_room());
         let mut events = Events::when(
             readable || socket.input_shut.get(),
             writable && !socket.is_listening(),

@@ -2,6 +2,7 @@
 
 use linux_raw_sys::net::{MSG_DONTWAIT, MSG_NOSIGNAL, MSG_PEEK, MSG_WAITALL};
 
+use super::passing::Passage;
 use super::{Address, Socket, Style, names};
 use crate::fs::{File, Transfer};
 use crate::memory;
@@ -17,6 +18,10 @@ const PIECE: usize = 32 << 10;
 
 /// The bytes that wait for all sockets. Past a sixteenth of memory, each holds one message.
 static TOTAL: Global<Cell<usize>> = Global::new(Cell::new(0));
+
+pub(super) fn is_scarce() -> bool {
+    TOTAL.get() > redline_machine::total_frames() * PAGE_SIZE / 16
+}
 
 /// What `setsockopt` sets.
 #[derive(Clone, Copy, Default)]
@@ -57,6 +62,7 @@ pub struct Envelope {
 struct Message {
     bytes: VecDeque<u8>,
     envelope: Envelope,
+    passage: Option<Passage>,
 }
 
 #[derive(Default)]
@@ -70,9 +76,13 @@ impl Inbox {
         self.messages.is_empty()
     }
 
-    pub fn has_room(&self) -> bool {
-        let scarce = TOTAL.get() > redline_machine::total_frames() * PAGE_SIZE / 16;
-        self.is_empty() || !scarce && self.charge < CAPACITY
+    /// The memory that its messages count as.
+    pub fn charge(&self) -> usize {
+        self.charge
+    }
+
+    pub fn files(&self) -> impl Iterator<Item = &Rc<File>> {
+        (self.messages.iter()).flat_map(|message| &message.envelope.files)
     }
 
     /// How many bytes one read could get.
@@ -114,6 +124,7 @@ impl Inbox {
             } else if style == Style::Stream && len < message.bytes.len() {
                 message.bytes.drain(..len);
                 message.envelope.files.clear();
+                message.passage = None;
             } else {
                 self.pop();
             }
@@ -188,9 +199,7 @@ impl Socket {
             let bytes = ahead.take_bytes(piece).await?;
             if let Some(target) = &target {
                 target
-                    .wait(thread, timeout, || {
-                        is_broken() || target.inbox.borrow().has_room()
-                    })
+                    .wait(thread, timeout, || is_broken() || target.has_room())
                     .await?;
             }
             let Some(target) = target.as_ref().filter(|_| !is_broken()) else {
@@ -204,6 +213,7 @@ impl Socket {
                 }
                 return Err(EPIPE);
             };
+            let passage = Passage::new(&files)?;
             *transfer = ahead;
             if self.style != Style::Stream || !bytes.is_empty() {
                 let (from, sender, files) = (
@@ -220,6 +230,7 @@ impl Socket {
                 target.inbox.borrow_mut().push(Message {
                     bytes: bytes.into(),
                     envelope,
+                    passage,
                 });
                 target.changed.wake_all();
             }

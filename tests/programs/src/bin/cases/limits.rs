@@ -6,9 +6,18 @@ use std::{fs, iter};
 
 use libc::*;
 
+use crate::sockets::connected;
 use crate::support::*;
 
-cases![descriptors, paths, arguments];
+cases![
+    descriptors,
+    paths,
+    arguments,
+    passed_descriptors,
+    socket_cycles,
+    segments,
+    nested_epolls
+];
 
 /// This takes too long on an emulated CPU.
 pub const CROWD: &[Case] = &[("tasks", tasks)];
@@ -46,6 +55,79 @@ fn arguments() {
     assert_eq!(run(15, LONGEST), Ok(true));
     assert_eq!(run(16, LONGEST), Err(Some(E2BIG)));
     assert_eq!(run(1, LONGEST + 1), Err(Some(E2BIG)));
+}
+
+/// Sends `count` copies of `fd`, or with `SYS_recvmsg` receives one. Returns the first.
+fn pass(call: c_long, socket: i32, fd: i32, count: usize) -> Result<i32, Errno> {
+    let len = 16 + 4 * count;
+    let mut control = [
+        vec![len as i32, 0, SOL_SOCKET, SCM_RIGHTS],
+        vec![fd; count + 1],
+    ]
+    .concat();
+    let mut byte = 0u8;
+    let vector = [&raw mut byte as usize, 1];
+    let (vector, control_at) = (&raw const vector as usize, control.as_mut_ptr() as usize);
+    let mut message = [0, 0, vector, 1, control_at, len, 0];
+    sys!(call, socket, &raw mut message, 0).map(|_| control[4])
+}
+
+fn passed_descriptors() {
+    let [near, far] = connected(SOCK_DGRAM);
+    let send = |count| errno(pass(SYS_sendmsg, near, 0, count));
+    assert_eq!(send(254), Some(EINVAL));
+    assert_eq!([253, 253, 253, 253, 12].map(send), [None; 5]);
+    assert_eq!(send(1), Some(ETOOMANYREFS));
+    get(far, 1).unwrap();
+    assert_eq!(send(253), None);
+}
+
+/// A socket that only its own messages hold is freed, and one that can be reached is not.
+fn socket_cycles() {
+    let cycle = |cargo| {
+        let [near, far] = connected(SOCK_DGRAM);
+        pass(SYS_sendmsg, near, cargo, 1).unwrap();
+        pass(SYS_sendmsg, near, far, 200).unwrap();
+        shut(near);
+        far
+    };
+    let ([near, far], [reader, writer]) = (connected(SOCK_DGRAM), new_pipe(O_NONBLOCK));
+    let kept = cycle(writer);
+    pass(SYS_sendmsg, near, kept, 1).unwrap();
+    [kept, writer].into_iter().for_each(shut);
+    (0..20).for_each(|_| shut(cycle(0)));
+    in_child(|| ());
+    assert_eq!(errno(get(reader, 1)), Some(EAGAIN));
+
+    shut(pass(SYS_recvmsg, far, -1, 1).unwrap());
+    in_child(|| ());
+    assert_eq!(get(reader, 1), Ok(String::new()));
+}
+
+fn segments() {
+    let mut system = zeroed!(sysinfo);
+    sys!(SYS_sysinfo, &raw mut system).unwrap();
+    let most = system.totalram / 4 + system.totalswap / 2;
+    let make = || sys!(SYS_shmget, IPC_PRIVATE, most / 2 - (1 << 20), 0o600);
+    let made = [make().unwrap(), make().unwrap()];
+    assert_eq!(errno(make()), Some(ENOSPC));
+    sys!(SYS_shmctl, made[0], IPC_RMID, 0).unwrap();
+    assert_eq!(errno(make()), None);
+}
+
+fn nested_epolls() {
+    let new = || sys!(SYS_epoll_create1, 0).unwrap();
+    let (inner, event) = (new(), [EPOLLIN, 0, 0]);
+    let watch = |()| {
+        errno(sys!(
+            SYS_epoll_ctl,
+            new(),
+            EPOLL_CTL_ADD,
+            inner,
+            event.as_ptr()
+        ))
+    };
+    assert_eq!([(); 5].map(watch), [None, None, None, None, Some(EINVAL)]);
 }
 
 fn tasks() {

@@ -6,7 +6,7 @@ use crate::support::*;
 
 cases![boundaries, half_closed, passing];
 
-fn connected(kind: i32) -> [i32; 2] {
+pub fn connected(kind: i32) -> [i32; 2] {
     let mut ends = [0; 2];
     sys!(
         SYS_socketpair,
