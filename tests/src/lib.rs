@@ -1,5 +1,5 @@
-//! What the end-to-end tests and the benchmarks share: running the monitor, and reading what it
-//! writes. Anything unexpected is a panic with an explanation.
+//! What the end-to-end tests share: running the monitor, and reading what it writes. Anything
+//! unexpected is a panic with an explanation.
 
 mod fixture;
 mod guest;
