@@ -50,5 +50,15 @@ fn the_monitor_refuses_what_is_past_a_limit() {
 #[test]
 fn the_last_task_is_refused() {
     let guest = Guest::default().file(&program("cases"), "/cases");
-    guest.memory("4G").run(&["/cases", "crowd"]).expect(0);
+    guest
+        .memory("4G")
+        .run(&["/cases", "crowd::tasks"])
+        .expect(0);
+}
+
+#[test]
+fn a_task_cannot_descend_until_memory_is_gone() {
+    let guest = Guest::default().file(&program("cases"), "/cases");
+    let finished = guest.memory("32M").run(&["/cases", "crowd::folders"]);
+    assert_eq!(finished.expect(0).stderr, "");
 }

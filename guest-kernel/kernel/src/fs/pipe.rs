@@ -69,7 +69,7 @@ impl Pipe {
         Rc::new(End {
             pipe: self.clone(),
             access,
-            writers_before: writes - self.writers.get().min(1) as u64,
+            writers_before: writes.saturating_sub(self.writers.get().min(1) as u64),
         })
     }
 

@@ -105,6 +105,14 @@ impl Place {
         }
     }
 
+    /// A place keeps all those above it in memory, so a very deep one is a hoard of records.
+    fn has_room_below(&self) -> bool {
+        const ENOUGH_TO_TELL: usize = 512;
+        let ancestors = core::iter::successors(self.parent(), |place| place.parent());
+        let depth = ancestors.take(ENOUGH_TO_TELL).count();
+        depth < 16 || crate::memory::has_room_for_record(depth)
+    }
+
     /// Takes one step from a folder, without following a link.
     pub async fn child(self: &Rc<Self>, name: &[u8]) -> Result<Rc<Self>> {
         ensure(self.kind() == Kind::Folder, ENOTDIR)?;
@@ -115,6 +123,7 @@ impl Place {
             _ => match (self.child_in_use(name), self.mounted(name)) {
                 (Some(child), _) => Ok(child),
                 (_, Some(node)) => Ok(self.adopt(name, node)),
+                _ if !self.has_room_below() => Err(ENOMEM),
                 _ => Ok(self.adopt(name, self.node.lookup(name).await?)),
             },
         }

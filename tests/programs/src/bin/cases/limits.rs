@@ -19,8 +19,8 @@ cases![
     nested_epolls
 ];
 
-/// This takes too long on an emulated CPU.
-pub const CROWD: &[Case] = &[("tasks", tasks)];
+/// These take too long on an emulated CPU.
+pub const CROWD: &[Case] = &[("tasks", tasks), ("folders", folders)];
 
 fn descriptors() {
     let last = iter::from_fn(|| sys!(SYS_dup, 0).ok()).last();
@@ -151,4 +151,12 @@ fn tasks() {
         .count();
     // This process and its parent are the other two.
     assert_eq!((made + 2, add_thread()), (32_768 - 256, -i64::from(EAGAIN)));
+}
+
+/// The kernel keeps every folder above the working one in memory.
+fn folders() {
+    let name = "d".repeat(255);
+    let descend = || fs::create_dir(&name).and_then(|()| std::env::set_current_dir(&name));
+    let refusal = (0..100_000).find_map(|_| descend().err());
+    assert_eq!(refusal.unwrap().raw_os_error(), Some(ENOMEM));
 }
