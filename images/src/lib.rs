@@ -8,3 +8,27 @@ pub mod clip;
 pub mod clock;
 pub mod framebuffer;
 pub mod stats;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use anyhow::{Result, anyhow};
+
+/// The main function of the program `name`. Its `options` are `None` if the user asked for help.
+pub fn main<T>(
+    name: &str,
+    usage: &str,
+    options: Result<Option<T>, lexopt::Error>,
+    run: impl FnOnce(&T) -> Result<()>,
+) -> ExitCode {
+    let result = match options {
+        Ok(Some(options)) => run(&options),
+        Ok(None) => writeln!(io::stdout(), "{usage}").map_err(Into::into),
+        Err(error) => Err(anyhow!("{error}; see {name} --help")),
+    };
+    let Err(error) = result else {
+        return ExitCode::SUCCESS;
+    };
+    eprintln!("{name}: {error:#}");
+    ExitCode::FAILURE
+}

@@ -134,7 +134,11 @@ impl Workload for Crowds {
         let crowds = crowds.collect::<Result<Vec<_>>>()?;
         let alone = (before + rate(1)?) / 2.0;
         let relative = |(tasks, rate): (u32, f64)| (tasks.into(), 100.0 * rate / alone);
-        let rates: Vec<_> = [(1, alone)].into_iter().chain(crowds).map(relative).collect();
+        let rates: Vec<_> = [(1, alone)]
+            .into_iter()
+            .chain(crowds)
+            .map(relative)
+            .collect();
         let axes = by_tasks("% of one spinner's work");
         Ok(Sample::of(rates[rates.len() - 1].1).curve("", axes, rates))
     }

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode, Stdio};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use lexopt::prelude::*;
 use memmap2::MmapMut;
 use redline_images::clock;
@@ -70,18 +70,7 @@ fn parse_options() -> Result<Option<Options>, lexopt::Error> {
 }
 
 fn main() -> ExitCode {
-    let result = match parse_options() {
-        Ok(Some(options)) => run(&options),
-        Ok(None) => writeln!(io::stdout(), "{USAGE}").map_err(Into::into),
-        Err(error) => Err(anyhow!("{error}; see disk-hog --help")),
-    };
-    result.map_or_else(
-        |error| {
-            eprintln!("disk-hog: {error:#}");
-            ExitCode::FAILURE
-        },
-        |()| ExitCode::SUCCESS,
-    )
+    redline_images::main("disk-hog", USAGE, parse_options(), run)
 }
 
 fn run(options: &Options) -> Result<()> {

@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
 use lexopt::prelude::*;
 use redline_images::barrier::Barrier;
 use redline_images::clock;
@@ -58,18 +58,7 @@ fn parse_options() -> Result<Option<Options>, lexopt::Error> {
 }
 
 fn main() -> ExitCode {
-    let result = match parse_options() {
-        Ok(Some(options)) => run(&options),
-        Ok(None) => writeln!(io::stdout(), "{USAGE}").map_err(Into::into),
-        Err(error) => Err(anyhow!("{error}; see fork-bomb --help")),
-    };
-    result.map_or_else(
-        |error| {
-            eprintln!("fork-bomb: {error:#}");
-            ExitCode::FAILURE
-        },
-        |()| ExitCode::SUCCESS,
-    )
+    redline_images::main("fork-bomb", USAGE, parse_options(), run)
 }
 
 fn run(options: &Options) -> Result<()> {

@@ -7,7 +7,7 @@ use std::io::{self, BufRead, BufReader, PipeWriter, Write};
 use std::process::ExitCode;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use lexopt::prelude::*;
 use memmap2::MmapMut;
 use redline_images::barrier::Barrier;
@@ -66,18 +66,7 @@ fn parse_options() -> Result<Option<Options>, lexopt::Error> {
 }
 
 fn main() -> ExitCode {
-    let result = match parse_options() {
-        Ok(Some(options)) => run(&options),
-        Ok(None) => writeln!(io::stdout(), "{USAGE}").map_err(Into::into),
-        Err(error) => Err(anyhow!("{error}; see memory-bomb --help")),
-    };
-    result.map_or_else(
-        |error| {
-            eprintln!("memory-bomb: {error:#}");
-            ExitCode::FAILURE
-        },
-        |()| ExitCode::SUCCESS,
-    )
+    redline_images::main("memory-bomb", USAGE, parse_options(), run)
 }
 
 fn run(options: &Options) -> Result<()> {

@@ -11,12 +11,11 @@ mod meters;
 mod player;
 mod view;
 
-use std::io::{self, Write};
 use std::path::Path;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
 use lexopt::prelude::*;
 use redline_images::clock;
 use redline_images::framebuffer::Framebuffer;
@@ -69,15 +68,7 @@ fn parse_options() -> Result<Option<Options>, lexopt::Error> {
 }
 
 fn main() -> ExitCode {
-    let result = match parse_options() {
-        Ok(Some(options)) => run(&options),
-        Ok(None) => writeln!(io::stdout(), "{USAGE}").map_err(Into::into),
-        Err(error) => Err(anyhow!("{error}; see demo --help")),
-    };
-    if let Err(error) = &result {
-        eprintln!("demo: {error:#}");
-    }
-    ExitCode::from(u8::from(result.is_err()))
+    redline_images::main("demo", USAGE, parse_options(), run)
 }
 
 /// All that the screen shows.

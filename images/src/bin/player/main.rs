@@ -12,7 +12,7 @@ use std::process::ExitCode;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use lexopt::prelude::*;
 use redline_images::clock;
 use redline_images::stats::Playback;
@@ -86,18 +86,7 @@ fn parse_place(text: &str) -> Result<[usize; 2]> {
 }
 
 fn main() -> ExitCode {
-    let result = match parse_options() {
-        Ok(Some(options)) => run(&options),
-        Ok(None) => writeln!(io::stdout(), "{USAGE}").map_err(Into::into),
-        Err(error) => Err(anyhow!("{error}; see player --help")),
-    };
-    result.map_or_else(
-        |error| {
-            eprintln!("player: {error:#}");
-            ExitCode::FAILURE
-        },
-        |()| ExitCode::SUCCESS,
-    )
+    redline_images::main("player", USAGE, parse_options(), run)
 }
 
 fn run(options: &Options) -> Result<()> {
