@@ -114,6 +114,19 @@ const FIGURE_4B: Experiment = Experiment {
     ..FIGURE_4A
 };
 
+const WAKE_UP: Experiment = Experiment {
+    name: "wake-up",
+    title: "Waking among 2,000 spinners",
+    method: "A task at 1:10 sleeps until every tenth millisecond for 8 s, and notes how late it runs.",
+    workload: &cpu::WakeUps {
+        spinners: 2000,
+        seconds: 8.0,
+    },
+    systems: EVERY_SYSTEM,
+    target: None,
+    ..COMPARED
+};
+
 const FIGURE_7: Experiment = Experiment {
     name: "memory",
     title: "Figure 7: memory bombs",
@@ -272,19 +285,7 @@ pub static EXPERIMENTS: &[Experiment] = &[
         target: at_least(99.0),
         ..COMPARED
     },
-    Experiment {
-        name: "wake-up",
-        title: "Waking among 2,000 spinners",
-        method: "A task at 1:10 sleeps until every tenth millisecond for 15 s, and notes how late \
-                 it runs.",
-        workload: &cpu::WakeUps {
-            spinners: 2000,
-            seconds: 15.0,
-        },
-        systems: EVERY_SYSTEM,
-        target: bounds(None, Some(2.0), Some(FIFO)),
-        ..COMPARED
-    },
+    WAKE_UP,
     Experiment {
         name: "share",
         title: "What a reservation is worth",
@@ -451,6 +452,14 @@ pub static EXPERIMENTS: &[Experiment] = &[
         workload: &speed::Cost(Operation::Touch),
         target: bounds(None, Some(3.0), Some(LINUX)),
         ..SPEED
+    },
+    Experiment {
+        name: "speed-wake-up",
+        systems: &[REDLINE, FIFO],
+        target: bounds(None, Some(2.0), Some(FIFO)),
+        rounds: 5,
+        quick: false,
+        ..WAKE_UP
     },
     Experiment {
         name: "speed-start",
