@@ -85,6 +85,7 @@ build_initramfs() {
     add_programs "${files[@]}"
 
     # The first serial port carries the output, the second the status, the third Linux's log.
+    # The fourth only takes interrupts.
     cat > "$root/init" << EOF
 #!/bin/busybox sh
 /bin/busybox --install -s /bin
@@ -102,6 +103,8 @@ for module in ${MODULES[*]}; do
     [ ! -e /modules/\$module.ko ] || insmod /modules/\$module.ko
 done
 stty -F /dev/ttyS0 -opost
+stty -F /dev/ttyS3 raw -echo
+cat /dev/ttyS3 > /dev/null &
 set -o pipefail
 env $(quote "${variables[@]}" "$executable" "$@") < /dev/null 2>&1 | cat > /dev/ttyS0
 echo \$? > /dev/ttyS1
@@ -113,12 +116,17 @@ EOF
 
 [[ -e $linux/vmlinuz ]] || fetch_linux
 build_initramfs "$@"
+# While a nested guest runs, QEMU 7.2's CPU can end up halted with no timer pending. These bytes
+# keep interrupts coming.
+mkfifo "$work/nudge".{in,out}
+while sleep 0.5 && [[ -d $work ]]; do printf .; done 1<> "$work/nudge.in" 2> /dev/null &
 # With SMAP, a far return from ring 3 makes QEMU 7.2 fault as if Linux itself had read the stack.
 # With two CPUs, one can run on in code that the other is patching, as KVM does when VMs start.
 timeout --foreground $TIME_LIMIT qemu-system-x86_64 \
     -accel tcg -cpu max,smap=off -smp 1 -m 3G -nodefaults -display none -no-reboot \
     -kernel "$linux/vmlinuz" -initrd "$work/initramfs" -append 'console=ttyS2 quiet panic=-1' \
-    -serial stdio -serial "file:$work/status" -serial "file:$work/log" < /dev/null ||
+    -serial stdio -serial "file:$work/status" -serial "file:$work/log" \
+    -serial "pipe:$work/nudge" < /dev/null ||
     die "QEMU failed, or took more than $TIME_LIMIT"
 
 status=$(tr -dc 0-9 < "$work/status")

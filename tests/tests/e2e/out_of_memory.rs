@@ -73,8 +73,7 @@ fn an_endless_fork_bomb_is_refused_and_a_shell_can_still_kill_it() {
     const EAGAIN: &str = "11";
     let guest = guest("24M", "/bin/busybox:Iact:20:100:I\n/b:BE").file(&busybox(), "/bin/busybox");
     // `cat` ends when the last process of the bomb has.
-    let script =
-        "/b forks | { read group error; /bin/busybox kill -KILL -$group && cat && echo $error; }";
+    let script = "/b forks | { read group error; /bin/busybox kill -KILL -$group && cat >&2 && echo $error; }";
     assert_eq!(guest.shell(script).expect(0).text().trim(), EAGAIN);
     assert_eq!(killed(&guest), [""; 0]);
     assert!(guest.report().all("/b").count() > 20);

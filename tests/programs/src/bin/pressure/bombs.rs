@@ -64,16 +64,17 @@ fn chain(body: impl Fn()) {
     }
 }
 
-/// Every process forks for ever. The first prints its group and the error when it is refused.
+/// Every process forks for ever. Each prints the group and the error when it is first refused.
 pub fn forks() {
     sys!(SYS_setpgid, 0, 0).unwrap();
-    let (mut announcer, end) = (true, now() + FUSE);
+    let (group, end) = (std::process::id(), now() + FUSE);
+    let mut refused = false;
     while now() < end {
         match try_fork() {
-            Ok(pid) => announcer &= pid != 0,
+            Ok(_) => {}
             Err(Errno(_, number)) => {
-                if std::mem::take(&mut announcer) {
-                    println!("{} {number}", std::process::id());
+                if !std::mem::replace(&mut refused, true) {
+                    println!("{group} {number}");
                 }
                 sleep(Duration::from_millis(500));
             }
