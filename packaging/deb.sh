@@ -20,6 +20,8 @@ install -Dm644 -t "$docs/docs" docs/*.md
     echo "Redline is under the Apache License 2.0 (/usr/share/common-licenses/Apache-2.0) or, at"
     printf 'your option, the MIT licence below.\n\n'
     cat LICENSE-MIT
+    printf '\nThe demo draws text with bitmaps of Noto Sans Mono, by the Noto Project Authors, which is\n'
+    echo "under the SIL Open Font License."
 } > "$docs/copyright"
 
 version=$("$root/usr/bin/redline-vmm" --version | cut -d' ' -f2)
