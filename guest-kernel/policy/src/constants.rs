@@ -20,6 +20,8 @@ pub const S_LOAD_DECAY: u64 = 4;
 
 /// CPU time that a new process may take from its parent's reservation (§3).
 pub const FORK_WINDOW: Nanos = Nanos::from_millis(1);
+/// What it may take once more, from when it calls `exec` until it has found its program.
+pub const EXEC_WINDOW: Nanos = Nanos::from_millis(10);
 /// How long one thread runs on a reservation while another waits for the same one.
 pub const RESERVED_TURN: Nanos = Nanos::from_millis(1);
 

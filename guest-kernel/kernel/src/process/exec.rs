@@ -37,6 +37,7 @@ pub async fn exec(thread: &Thread, mut invocation: Invocation) -> Result {
     if invocation.arguments.is_empty() {
         invocation.arguments.push(Vec::new());
     }
+    process.account().inspect(|account| account.begin_exec());
     let mut names = Vec::new();
     let (place, program) = find_program(process, &mut invocation, &mut names).await?;
     let running = place.use_for(fs::Purpose::Running)?;

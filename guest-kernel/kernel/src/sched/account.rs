@@ -138,6 +138,11 @@ impl Account {
         scheduler().exec(self.id, spec, now());
     }
 
+    /// Its process has called `exec`, and is about to look for the program.
+    pub fn begin_exec(&self) {
+        scheduler().begin_exec(self.id);
+    }
+
     /// What goes on after its process has ended is no one's.
     pub fn claim(&self) -> Claim {
         if self.closed.get() {

@@ -6,9 +6,19 @@ use redline_abi::time::Instant;
 
 use super::task::{Origin, Status};
 use super::{ProcessId, Scheduler, Stop};
-use crate::constants::FORK_WINDOW;
+use crate::constants::{EXEC_WINDOW, FORK_WINDOW};
 
 impl Scheduler {
+    /// `process` calls `exec`. If it is in its fork window, that must not close before the table
+    /// has been consulted, or the program might wait for its spec behind every spinner.
+    pub fn begin_exec(&mut self, process: ProcessId) {
+        if let Status::Forked { left, extended, .. } = &mut self.processes[process].status
+            && !core::mem::replace(extended, true)
+        {
+            *left = EXEC_WINDOW;
+        }
+    }
+
     /// `process` executes a program, for which the table has the line `spec`.
     pub fn exec(&mut self, process: ProcessId, spec: Option<Spec>, now: Instant) {
         self.sample_load(self.processes[process].cpu, now);
@@ -60,6 +70,7 @@ impl Scheduler {
                 self.processes[child].status = Status::Forked {
                     sponsor,
                     left: FORK_WINDOW,
+                    extended: false,
                 };
             }
             None => self.submit(child, now),

@@ -76,6 +76,8 @@ pub(super) enum Status {
     Forked {
         sponsor: ProcessId,
         left: Nanos,
+        /// It has reached `exec`, and been given the time for that.
+        extended: bool,
     },
     Admitted(Box<Reservation>),
     /// It was refused or revoked, and holds this place in the line for reactivation.

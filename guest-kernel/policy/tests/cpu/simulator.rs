@@ -41,6 +41,7 @@ pub enum Step {
     /// Work until this time has come.
     SpinUntil(Instant),
     SleepUntil(Instant),
+    BeginExec,
     Exec(Option<Spec>),
     Fork(Vec<Step>),
     /// Note how long ago this time was.
@@ -221,6 +222,10 @@ impl Machine {
                     return Some(Stop::Slept);
                 }
                 Step::Mark(due) => marks.push(self.now - due),
+                Step::BeginExec => {
+                    self.scheduler.begin_exec(*process);
+                    return Some(Stop::Preempted);
+                }
                 Step::Exec(spec) => {
                     self.scheduler.exec(*process, spec, self.now);
                     return Some(Stop::Preempted);

@@ -43,6 +43,16 @@ fn the_window_is_enough_to_reach_exec() {
 }
 
 #[test]
+fn the_window_stays_open_for_a_slow_exec_but_only_once() {
+    let slow = || [Step::BeginExec, Step::Work(ms(6))];
+    let start = [Step::Exec(spec(5, 30, "-")), SPIN];
+    let (machine, child) = family("I", [&slow()[..], &start].concat());
+    assert_eq!(machine.reasons(child), [Admitted]);
+    let (machine, child) = family("I", [slow(), slow(), start].concat());
+    assert_eq!(machine.reasons(child), [Inherited, Admitted]);
+}
+
+#[test]
 fn windows_come_out_of_the_parents_reservation() {
     let mut machine = Machine::new(true);
     let mut script = vec![Step::Fork(vec![SPIN]); 1000];
