@@ -262,7 +262,9 @@ pub static EXPERIMENTS: &[Experiment] = &[
     Experiment {
         name: "forks-late-player",
         title: "Starting a player during an interactive fork bomb",
-        method: "The player starts once 2,000 tasks that inherit 10:100 are spinning.",
+        method: "The player starts once 2,000 tasks that inherit 10:100 are spinning. The time that \
+                 it takes to start counts as frames lost.",
+        target: at_least(99.0),
         workload: &Playing {
             player: Player::Late,
             ..beside(&[Load::spinners(2000, GREEDY)], 15.0)
@@ -424,7 +426,7 @@ pub static EXPERIMENTS: &[Experiment] = &[
     Experiment {
         name: "speed-compute",
         title: "Computing",
-        method: "Integer arithmetic on a table of 16 KiB.",
+        method: "Integer arithmetic on a table of 16 KiB, with the monitor on the core that Linux gets.",
         workload: &speed::Compute,
         target: bounds(Some(0.97), None, Some(LINUX)),
         ..SPEED

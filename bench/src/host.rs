@@ -4,7 +4,7 @@ use std::path::Path;
 use std::{env, fs, thread};
 
 use anyhow::{Context, Result};
-use rustix::thread::{CpuSet, sched_getaffinity};
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use serde::Serialize;
 
 #[derive(Debug, Default, Serialize)]
@@ -53,6 +53,16 @@ pub fn last_cpu() -> Result<usize> {
     let allowed = sched_getaffinity(None)?;
     let last = (0..CpuSet::MAX_CPU).rfind(|&cpu| allowed.is_set(cpu));
     last.context("there is no CPU")
+}
+
+/// Confines the processes that `work` starts to that CPU, the monitor included.
+pub fn on_last_cpu<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    let (allowed, mut one) = (sched_getaffinity(None)?, CpuSet::new());
+    one.set(last_cpu()?);
+    sched_setaffinity(None, &one)?;
+    let result = work();
+    sched_setaffinity(None, &allowed)?;
+    result
 }
 
 /// What follows `name:` on the first such line.

@@ -93,7 +93,14 @@ impl Workload for Playing {
             loaded = loaded.start.min(span.start)..loaded.end.max(span.end);
         }
         let played: Playback = take.said(PLAYER)?;
-        let sample = score(&played, &take, loaded);
+        let mut sample = score(&played, &take, loaded.clone());
+        if self.player == Player::Late {
+            // The frames of the time that it took to start were not shown either.
+            let asked = take.span(PLAYER).start;
+            let playing = (loaded.end - played.started) / (loaded.end - asked);
+            sample.value *= playing.clamp(0.0, 1.0);
+            sample = sample.detail("first frame after", (played.started - asked) * 1e3, "ms");
+        }
         Ok(sample
             .detail("longest delay", played.max_delay_ms, "ms")
             .detail("at full load for", (full.end - full.start).max(0.0), "s")
@@ -126,7 +133,8 @@ pub fn score(played: &Playback, take: &Take, loaded: Range<f64>) -> Sample {
     };
     let percent = |counts: &[u32]| {
         let counts = under_load(counts);
-        100.0 * counts.iter().sum::<f64>() / (counts.len() as f64 * played.frame_rate).max(1.0)
+        let on_time = counts.iter().fold(0.0, |sum, count| sum + count);
+        100.0 * on_time / (counts.len() as f64 * played.frame_rate).max(1.0)
     };
     let axes = Axes {
         x: "seconds",

@@ -4,6 +4,7 @@ use anyhow::{Result, anyhow};
 use redline_probe::{Operation, Task};
 
 use crate::experiment::{Metric, Sample, System, Workload, median};
+use crate::host;
 use crate::lab::Lab;
 use crate::scene::{Role, Scene};
 
@@ -35,7 +36,9 @@ impl Workload for Compute {
     }
 
     fn measure(&self, lab: &Lab, system: System) -> Result<Sample> {
-        Ok(Sample::of(1e3 / time(lab, system, Operation::Compute)?))
+        // A host's cores can differ by more than the target allows.
+        let nanos = host::on_last_cpu(|| time(lab, system, Operation::Compute))?;
+        Ok(Sample::of(1e3 / nanos))
     }
 }
 
