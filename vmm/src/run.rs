@@ -127,7 +127,8 @@ fn command(options: &RunOptions, viewer: &mut Viewer) -> Result<Vec<OsString>> {
     Ok(demo.into_iter().map(OsString::from).collect())
 }
 
-/// All of the configuration but the specs and what is to be recorded. Adds the user's files and the program to `root`.
+/// All of the configuration but the specs and what is to be recorded. Adds the user's files and the
+/// program to `root`.
 fn configure(
     options: &RunOptions,
     command: Vec<OsString>,

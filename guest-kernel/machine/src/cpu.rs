@@ -256,8 +256,8 @@ impl Cpu {
             (registers.rcx, registers.rdx, registers.rax) = (number.into(), value >> 32, value);
         }
         let (switch, mask) = (self.switch.as_ptr(), vector_state::mask());
-        // SAFETY: `switch` and the stub's page are ours, and the caller vouches for the rest. `redline_leave` keeps the
-        // C calling convention.
+        // SAFETY: `switch` and the stub's page are ours, and the caller vouches for the rest.
+        // `redline_leave` keeps the C calling convention.
         let (entry, registers) = unsafe {
             (*switch).registers = registers;
             self.stub.prepare(request, writes);

@@ -169,7 +169,8 @@ pub struct PageTable {
 }
 
 impl PageTable {
-    /// Tables that map only the ways into the kernel. `release` is given each parked number that leaves them.
+    /// Tables that map only the ways into the kernel. `release` is given each parked number that
+    /// leaves them.
     pub fn new(release: fn(u64)) -> Result<Self, OutOfFrames> {
         let root = Frame::zeroed().ok_or(OutOfFrames)?;
         root.write(511 * 8, &TASK_STUB_ENTRY.to_le_bytes());

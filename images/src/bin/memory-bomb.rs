@@ -12,6 +12,7 @@ use lexopt::prelude::*;
 use memmap2::MmapMut;
 use redline_images::barrier::Barrier;
 use redline_images::clock;
+use redline_images::process::major_faults;
 use redline_images::stats::{MemoryBomb, MemoryTask};
 
 const USAGE: &str = "\
@@ -219,15 +220,6 @@ impl Pages<'_> {
 fn stamp(place: u64, passes: u64) -> [u8; 16] {
     let place = if passes == 0 { 0 } else { place };
     (u128::from(place) << 64 | u128::from(passes)).to_le_bytes()
-}
-
-fn major_faults() -> u64 {
-    // SAFETY: `rusage` holds only integers, and is valid for the write.
-    unsafe {
-        let mut usage: libc::rusage = std::mem::zeroed();
-        libc::getrusage(libc::RUSAGE_SELF, &mut usage);
-        usage.ru_majflt as u64
-    }
 }
 
 #[cfg(test)]

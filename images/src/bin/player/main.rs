@@ -9,12 +9,12 @@ use std::fs::File;
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use lexopt::prelude::*;
 use redline_images::clock;
+use redline_images::process::{catch_interrupts, is_interrupted};
 use redline_images::stats::Playback;
 
 use crate::picture::Picture;
@@ -33,8 +33,6 @@ Plays a Motion-JPEG AVI file, and reports its frame rate at the end or on SIGINT
   --frames            print a line of JSON for each frame that is presented
   --snapshot FILE     save the last picture as a PPM image
   --stats             report as JSON, with figures for each second";
-
-static INTERRUPTED: AtomicBool = AtomicBool::new(false);
 
 #[derive(Default)]
 struct Options {
@@ -151,7 +149,7 @@ impl Player {
 
         // After an interrupt, the frames that are already due are still accounted for.
         while score.due() < end && self.read_frame()? {
-            if INTERRUPTED.load(Ordering::Relaxed) {
+            if is_interrupted() {
                 end = end.min(clock::now());
             }
             let fate = if clock::now() >= score.expiry() {
@@ -204,22 +202,12 @@ impl Player {
 /// Returns false if an interrupt comes first.
 fn wait_until(time: Duration) -> bool {
     while clock::now() < time {
-        if INTERRUPTED.load(Ordering::Relaxed) {
+        if is_interrupted() {
             return false;
         }
         clock::sleep_until(time);
     }
     true
-}
-
-fn catch_interrupts() {
-    extern "C" fn note(_signal: libc::c_int) {
-        INTERRUPTED.store(true, Ordering::Relaxed);
-    }
-    for signal in [libc::SIGINT, libc::SIGTERM] {
-        // SAFETY: the handler only stores to an atomic.
-        unsafe { libc::signal(signal, note as *const () as libc::sighandler_t) };
-    }
 }
 
 /// The decoder allocates anew for each frame. If glibc gave that memory back, each frame would

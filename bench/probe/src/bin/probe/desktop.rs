@@ -6,16 +6,19 @@
 
 use std::ffi::CStr;
 use std::fs::File;
+use std::hint::black_box;
 use std::io::{Read, Write};
-use std::os::fd::AsRawFd;
+use std::path::Path;
 
 use anyhow::Result;
-use memmap2::{MmapMut, MmapOptions};
+use redline_images::clip::{HEIGHT, WIDTH};
+use redline_images::framebuffer::Framebuffer;
+use redline_images::process::{catch_interrupts, is_interrupted};
 use redline_images::stats::Playback;
 use redline_probe::FRAME_RATE;
 
 use crate::cost::compute;
-use crate::{catch_stop, check, now, sleep_until};
+use crate::{check, now, sleep_until};
 
 const REQUESTS: &CStr = c"requests";
 const REPLIES: &CStr = c"replies";
@@ -40,7 +43,8 @@ pub fn serve(display: bool) -> Result<()> {
         check(unsafe { libc::mkfifo(fifo.as_ptr(), 0o600) })?;
     }
     let (mut requests, mut replies) = (open(REQUESTS)?, open(REPLIES)?);
-    let mut screen = Screen::open(display)?;
+    let screen = display.then(|| Framebuffer::open(Path::new("/dev/fb0"), Some([WIDTH, HEIGHT])));
+    let (mut screen, mut unseen) = (screen.transpose()?, vec![[0; 4]; WIDTH * HEIGHT]);
     println!("serving");
     loop {
         let mut request: Request = [0; _];
@@ -48,7 +52,13 @@ pub fn serve(display: bool) -> Result<()> {
         match request[0] {
             0 => compute(REPAINT_STEPS),
             shade => {
-                screen.show(shade)?;
+                match &mut screen {
+                    Some(screen) => {
+                        screen.rows().for_each(|row| row.fill([shade; 4]));
+                        screen.present();
+                    }
+                    None => black_box(&mut unseen).fill([shade; 4]),
+                }
                 replies.write_all(&[0])?;
             }
         }
@@ -66,7 +76,7 @@ pub fn flood(seconds: f64) -> Result<()> {
 
 /// Like our player, it skips a frame once the next is due.
 pub fn animate() -> Result<Playback> {
-    let is_stopped = catch_stop();
+    catch_interrupts();
     let (mut requests, mut replies) = (open(REQUESTS)?, open(REPLIES)?);
     let interval = 1.0 / f64::from(FRAME_RATE);
     let mut played = Playback {
@@ -74,7 +84,7 @@ pub fn animate() -> Result<Playback> {
         frame_rate: FRAME_RATE.into(),
         ..Playback::default()
     };
-    while !is_stopped() {
+    while !is_interrupted() {
         let due = played.started + played.frames as f64 * interval;
         if now() < due + interval {
             compute(DECODE_STEPS);
@@ -91,34 +101,4 @@ pub fn animate() -> Result<Playback> {
     }
     played.on_time_by_second.pop();
     Ok(played)
-}
-
-/// The top of the framebuffer, or as much plain memory: about one frame of the clip.
-struct Screen {
-    device: Option<File>,
-    memory: MmapMut,
-}
-
-impl Screen {
-    fn open(display: bool) -> Result<Self> {
-        let device = display.then(|| open(c"/dev/fb0")).transpose()?;
-        let mut options = MmapOptions::new();
-        options.len(520 * 274 * 4);
-        let memory = match &device {
-            // SAFETY: a device's memory cannot be truncated, and it is only written to.
-            Some(device) => unsafe { options.map_mut(device)? },
-            None => options.map_anon()?,
-        };
-        Ok(Self { device, memory })
-    }
-
-    fn show(&mut self, shade: u8) -> Result<()> {
-        const FBIOPAN_DISPLAY: libc::Ioctl = 0x4606;
-        self.memory.fill(shade);
-        if let Some(device) = &self.device {
-            // SAFETY: the request takes a `fb_var_screeninfo`, which is 160 bytes of integers.
-            check(unsafe { libc::ioctl(device.as_raw_fd(), FBIOPAN_DISPLAY, &mut [0u32; 40]) })?;
-        }
-        Ok(())
-    }
 }

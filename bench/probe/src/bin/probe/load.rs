@@ -6,21 +6,22 @@ use std::io::Write;
 
 use anyhow::Result;
 use memmap2::MmapMut;
+use redline_images::process::{catch_interrupts, cpu_time, is_interrupted, major_faults};
 use redline_probe::Point;
 
-use crate::{catch_stop, now, sleep_until};
+use crate::{now, sleep_until};
 
 const PAGE: usize = 4096;
 
 pub fn tick() -> Vec<Point> {
     const PERIOD: f64 = 0.01;
-    let is_stopped = catch_stop();
+    catch_interrupts();
     // Filling it now keeps page faults out of the measurement.
     let mut points = black_box(vec![(f64::NAN, f64::NAN); 10_000]);
     points.clear();
     println!("ticking");
     let mut due = now() + PERIOD;
-    while !is_stopped() || due < now() {
+    while !is_interrupted() || due < now() {
         sleep_until(due);
         points.push((due, (now() - due) * 1e6));
         due += PERIOD;
@@ -30,9 +31,9 @@ pub fn tick() -> Vec<Point> {
 
 pub fn spin(seconds: f64) -> Vec<Point> {
     let tenth = |_| {
-        let (start, used) = (now(), usage().0);
+        let (start, used) = (now(), cpu_time());
         while now() < start + seconds / 10.0 {}
-        (start, 100.0 * (usage().0 - used) / (now() - start))
+        (start, 100.0 * (cpu_time() - used).as_secs_f64() / (now() - start))
     };
     (0..10).map(tenth).collect()
 }
@@ -56,11 +57,11 @@ pub fn sleep(mib: u32, seconds: f64) -> Result<Vec<Point>> {
     let mut memory = MmapMut::map_anon((mib as usize) << 20)?;
     memory.fill(1);
     println!("asleep");
-    let (faults, woke) = (usage().1, now() + seconds);
+    let (faults, woke) = (major_faults(), now() + seconds);
     sleep_until(woke);
     let intact = black_box(&memory).chunks(PAGE).all(|page| page[0] == 1);
     anyhow::ensure!(intact, "its memory changed while it slept");
-    Ok(vec![(woke, usage().1 - faults)])
+    Ok(vec![(woke, (major_faults() - faults) as f64)])
 }
 
 pub fn watch(name: &str, seconds: f64) -> Result<Vec<Point>> {
@@ -78,19 +79,4 @@ pub fn watch(name: &str, seconds: f64) -> Result<Vec<Point>> {
         sleep_until(now() + 0.2);
     }
     Ok(points)
-}
-
-/// This process's CPU time in seconds, and its major faults.
-fn usage() -> (f64, f64) {
-    // SAFETY: `rusage` holds only integers, and is valid for the write.
-    let usage = unsafe {
-        let mut usage: libc::rusage = std::mem::zeroed();
-        libc::getrusage(libc::RUSAGE_SELF, &mut usage);
-        usage
-    };
-    let seconds = |time: libc::timeval| time.tv_sec as f64 + time.tv_usec as f64 / 1e6;
-    (
-        seconds(usage.ru_utime) + seconds(usage.ru_stime),
-        usage.ru_majflt as f64,
-    )
 }

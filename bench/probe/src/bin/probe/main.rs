@@ -7,7 +7,6 @@ mod load;
 
 use std::io;
 use std::process::ExitCode;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -56,17 +55,6 @@ fn now() -> f64 {
 
 fn sleep_until(time: f64) {
     clock::sleep_until(Duration::from_secs_f64(time));
-}
-
-/// Returns a test of whether SIGTERM has come.
-fn catch_stop() -> fn() -> bool {
-    static STOPPED: AtomicBool = AtomicBool::new(false);
-    extern "C" fn stop(_signal: libc::c_int) {
-        STOPPED.store(true, Ordering::Relaxed);
-    }
-    // SAFETY: the handler only stores to an atomic.
-    unsafe { libc::signal(libc::SIGTERM, stop as *const () as libc::sighandler_t) };
-    || STOPPED.load(Ordering::Relaxed)
 }
 
 /// Turns the result of a system call into an error, if it is one.
