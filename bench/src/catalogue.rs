@@ -415,6 +415,16 @@ pub static EXPERIMENTS: &[Experiment] = &[
         ..COMPARED
     },
     Experiment {
+        name: "hoards",
+        title: "A hostile task",
+        method: "The player runs while a task gathers tens of thousands of polled descriptors, \
+                 watches, timers, threads, shared pages, messages, locks and nested folders in \
+                 turn, and makes the calls that deal with all of them.",
+        workload: &beside(&[Load::Hoards(64_000)], 10.0),
+        quick: false,
+        ..COMPARED
+    },
+    Experiment {
         name: "two-cpus",
         title: "Two vCPUs",
         method: "Two compute jobs run on one vCPU, and then on two.",

@@ -41,6 +41,9 @@ pub enum Task {
     Animate,
     /// Asks the server to repaint as fast as it can.
     Flood { seconds: f64 },
+    /// Gathers up to so many descriptors, timers, threads and the like, one kind after another,
+    /// and makes the calls that deal with them all. It prints nothing, and is only for a guest.
+    Hoard { most: u32 },
     /// Makes a KVM guest with memory and a vCPU, and runs nothing in it. One that is `furnished`
     /// also has what any device needs: an interrupt controller and an ioeventfd.
     CreateVm { furnished: bool },

@@ -36,6 +36,8 @@ pub enum Load {
     Writers { tasks: u32, mib: u32 },
     /// An interactive task that floods the display server.
     Flood,
+    /// A hostile task that gathers up to so many of each thing. It takes the time that it needs.
+    Hoards(u32),
 }
 
 impl Load {
@@ -54,6 +56,7 @@ impl Load {
             Self::Readers { .. } => "readers",
             Self::Writers { .. } => "writers",
             Self::Flood => "flood",
+            Self::Hoards(_) => "hoarder",
         }
     }
 
@@ -100,6 +103,10 @@ impl Load {
                 let flood = Role::probe(self.name(), &Task::Flood { seconds });
                 scene.start(flood.reserving(Some((3, 30))))
             }
+            Self::Hoards(most) => {
+                let most = lab.size(most);
+                scene.start(Role::probe(self.name(), &Task::Hoard { most }))
+            }
         };
         Ok(())
     }
@@ -121,7 +128,7 @@ impl Load {
                 let spans = tasks.iter().map(|task| task.started..task.ended);
                 (spans.fold(take.span(self.name()), overlap), true)
             }
-            Self::Flood => (take.span(self.name()), true),
+            Self::Flood | Self::Hoards(_) => (take.span(self.name()), true),
         };
         Ok(span.start..if reached { span.end } else { span.start })
     }

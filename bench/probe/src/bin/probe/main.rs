@@ -3,6 +3,7 @@
 mod conduct;
 mod cost;
 mod desktop;
+mod hoard;
 mod load;
 
 use std::io;
@@ -32,6 +33,7 @@ fn run() -> Result<()> {
         Task::Animate => return print(desktop::animate()?),
         Task::Serve { display } => return desktop::serve(display),
         Task::Flood { seconds } => return desktop::flood(seconds),
+        Task::Hoard { most } => return hoard::all(most as usize),
         Task::CreateVm { furnished } => return cost::create_vm(furnished),
         Task::Tick => load::tick(),
         Task::Spin { seconds } => load::spin(seconds),
