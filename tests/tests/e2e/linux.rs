@@ -19,8 +19,9 @@ macro_rules! probes {
 }
 
 probes![
-    crashes, events, exec, files, futexes, mappings, meeting, memory, names, pipes, processes,
-    random, resources, sharing, signals, sockets, terminals, threads, time, vectors, writing
+    crashes, crowds, events, exec, files, futexes, mappings, meeting, memory, names, pipes,
+    processes, random, resources, sharing, signals, sockets, terminals, threads, time, vectors,
+    writing
 ];
 
 /// A test for each script in `scripts`, with the status that it ends with.

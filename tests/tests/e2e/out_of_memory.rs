@@ -69,6 +69,13 @@ fn bombs_of_kernel_memory_harm_only_themselves() {
 }
 
 #[test]
+fn a_hoard_of_records_is_refused_before_memory_runs_out() {
+    let guest = guest("16M", "");
+    run(&guest, "/b records");
+    assert_eq!(killed(&guest), [""; 0]);
+}
+
+#[test]
 fn an_endless_fork_bomb_is_refused_and_a_shell_can_still_kill_it() {
     const EAGAIN: &str = "11";
     let guest = guest("24M", "/bin/busybox:Iact:20:100:I\n/b:BE").file(&busybox(), "/bin/busybox");

@@ -50,15 +50,27 @@ fn the_monitor_refuses_what_is_past_a_limit() {
 #[test]
 fn the_last_task_is_refused() {
     let guest = Guest::default().file(&program("cases"), "/cases");
-    guest
-        .memory("4G")
-        .run(&["/cases", "crowd::tasks"])
-        .expect(0);
+    guest.memory("4G").run(&["/cases", "vast::tasks"]).expect(0);
 }
 
 #[test]
 fn a_task_cannot_descend_until_memory_is_gone() {
     let guest = Guest::default().file(&program("cases"), "/cases");
-    let finished = guest.memory("32M").run(&["/cases", "crowd::folders"]);
+    let finished = guest.memory("32M").run(&["/cases", "vast::folders"]);
     assert_eq!(finished.expect(0).stderr, "");
+}
+
+#[test]
+fn locks_and_waiting_connections_are_bounded() {
+    let guest = Guest::default().file(&program("cases"), "/cases");
+    for case in ["vast::locks", "vast::connections"] {
+        guest.run(&["/cases", case]).expect(0);
+    }
+}
+
+#[test]
+fn an_interactive_sleeper_does_not_wait_for_a_flood_of_timers() {
+    let guest = Guest::default().file(&program("cases"), "/cases");
+    let guest = guest.table("/cases:Iact:10:100:I").memory("256M").cpus(1);
+    guest.run(&["/cases", "vast::timers"]).expect(0);
 }

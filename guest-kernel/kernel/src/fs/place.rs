@@ -60,11 +60,17 @@ impl Place {
         self.name.borrow().parent.clone()
     }
 
-    /// Its absolute path, which has no symbolic links.
+    /// Its absolute path, which has no symbolic links. Of one that is longer than `PATH_MAX`, it is
+    /// only an end that is longer too.
     pub fn path(&self) -> Vec<u8> {
-        let ancestors = core::iter::successors(self.parent(), |place| place.parent());
         let mut names = vec![self.name.borrow().text.clone()];
-        names.extend(ancestors.map(|place| place.name.borrow().text.clone()));
+        let (mut len, mut above) = (names[0].len(), self.parent());
+        while let Some(place) = above.filter(|_| len <= linux::PATH_MAX as usize) {
+            let name = place.name.borrow().text.clone();
+            len += 1 + name.len();
+            names.push(name);
+            above = place.parent();
+        }
         names.reverse();
         if names == [b""] {
             b"/".to_vec()
@@ -165,24 +171,18 @@ impl Place {
             .upgrade()
             .inspect(|child| child.deleted.set(true))
     }
-
-    /// Leaves the tree, and gives up its parent.
-    fn leave(&mut self) -> Option<Rc<Self>> {
-        let Name { parent, text } = self.name.take();
-        parent.inspect(|parent| {
-            if !self.deleted.get() {
-                parent.children.borrow_mut().remove(&text);
-            }
-        })
-    }
 }
 
 impl Drop for Place {
-    /// A deep tree would overflow the stack if each place dropped its parent.
     fn drop(&mut self) {
-        let mut next = self.leave();
-        while let Some(mut place) = next.and_then(Rc::into_inner) {
-            next = place.leave();
+        let Name { parent, text } = self.name.take();
+        let Some(parent) = parent else { return };
+        if !self.deleted.get() {
+            parent.children.borrow_mut().remove(&text);
+        }
+        // There may be any number above it that nothing else holds.
+        if Rc::strong_count(&parent) == 1 {
+            crate::memory::dispose(core::iter::once(parent));
         }
     }
 }

@@ -1,5 +1,7 @@
 //! A process's file descriptors.
 
+use alloc::collections::BTreeSet;
+
 use super::File;
 use crate::ipc::locks::{self, Owner};
 use crate::prelude::*;
@@ -139,8 +141,8 @@ impl FileTable {
         for fd in self.numbers() {
             if self.close_on_exec(fd).is_ok_and(|flag| doomed(fd, flag)) {
                 _ = self.close(fd);
-                checkpoint().await;
             }
+            checkpoint().await;
         }
     }
 
@@ -150,17 +152,22 @@ impl FileTable {
     }
 
     /// About how many frames its files hold, which nothing can reclaim.
-    pub fn footprint(&self) -> usize {
+    pub async fn footprint(&self) -> usize {
         /// Roughly what the records of an open file take.
         const RECORDS: usize = 512;
-        let bytes = |descriptor: &Descriptor| RECORDS + descriptor.file.node.buffered();
-        self.slots
-            .borrow()
-            .iter()
-            .flatten()
-            .map(bytes)
-            .sum::<usize>()
-            / PAGE_SIZE
+        let (mut bytes, mut seen) = (0, BTreeSet::new());
+        for fd in self.numbers() {
+            if let Ok(file) = self.get_any(fd) {
+                bytes += RECORDS;
+                if !seen.contains(&Rc::as_ptr(&file)) {
+                    let buffered = file.node.buffered();
+                    seen.extend((buffered > 0).then_some(Rc::as_ptr(&file)));
+                    bytes += buffered;
+                }
+            }
+            checkpoint().await;
+        }
+        bytes / PAGE_SIZE
     }
 
     /// About how many frames a copy takes.

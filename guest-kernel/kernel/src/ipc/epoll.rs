@@ -1,15 +1,24 @@
 //! `epoll`: waiting for any of many files, at a cost that grows only with those that are ready.
 
+use alloc::collections::BTreeSet;
 use core::any::Any;
 
 use crate::fs::{Events, Fd, File, Metadata, Node};
+use crate::memory;
 use crate::prelude::*;
-use crate::sched::{Listener, WaitQueue};
+use crate::sched::{self, Listener, WaitQueue};
 
 /// How deeply instances may watch one another, as on Linux.
 const MOST_NESTING: usize = 4;
-/// How many watches one instance may be under. An event takes every path up, all in one step.
-const MOST_WATCHERS: usize = 4;
+/// How many watches on instances there may be in all. An event can reach each in one step.
+const MOST_NESTED: usize = 512;
+/// How many watches one call to [`Epoll::collect`] looks at.
+const MOST_LOOKS: usize = 512;
+
+/// A watch on an instance, and that instance.
+type Nested = (Weak<Watch>, *const Epoll);
+
+static NESTED: Global<RefCell<Vec<Nested>>> = Global::new(RefCell::new(Vec::new()));
 
 /// `struct epoll_event`.
 #[derive(Clone, Copy, FromBytes, Immutable, IntoBytes)]
@@ -29,30 +38,68 @@ struct Watch {
     file: Weak<File>,
     /// `None` after a one-shot watch has fired.
     wanted: Cell<Option<Event>>,
-    is_candidate: Cell<bool>,
+    is_nested: bool,
+    /// Its key among the candidates, if it is one.
+    place: Cell<Option<u64>>,
 }
 
 #[derive(Default)]
 pub struct Epoll {
     watches: RefCell<BTreeMap<Key, Rc<Watch>>>,
-    /// Those whose files have changed, or were ready when last seen.
-    candidates: RefCell<VecDeque<Weak<Watch>>>,
+    /// Those whose files have changed, or were ready when last seen, in order of arrival.
+    candidates: RefCell<BTreeMap<u64, Rc<Watch>>>,
     changed: WaitQueue,
 }
 
 impl Listener for Watch {
     fn notify(self: Rc<Self>) {
         if let Some(epoll) = self.epoll.upgrade().filter(|_| self.wanted.get().is_some()) {
-            epoll.nominate(&self);
-            epoll.changed.wake_all();
+            // An event may come by many ways, and goes on up only the first time.
+            if !self.is_nested || self.place.get().is_none() {
+                epoll.nominate(&self);
+                epoll.changed.wake_all();
+            }
         }
     }
 
     fn file_closed(self: Rc<Self>) {
         if let Some(epoll) = self.epoll.upgrade() {
-            epoll.watches.borrow_mut().remove(&self.key);
+            epoll.forget(self.key);
         }
     }
+}
+
+/// Each pair is an instance and one that it watches.
+type Nesting = [(*const Epoll, *const Epoll)];
+
+/// The instances that are one watch from `start`, then those that are two, and so on.
+fn levels(pairs: &Nesting, start: *const Epoll) -> impl Iterator<Item = BTreeSet<*const Epoll>> {
+    let next = |level: &BTreeSet<_>| {
+        let onward = pairs.iter().filter(|(from, _)| level.contains(from));
+        Some(onward.map(|(_, to)| *to).collect()).filter(|next: &BTreeSet<_>| !next.is_empty())
+    };
+    core::iter::successors(Some([start].into()), next).skip(1)
+}
+
+/// Fails if a watch by `outer` on `inner` would make a loop or too long a line, or be one too many.
+fn check_nesting(outer: *const Epoll, inner: *const Epoll) -> Result {
+    ensure(outer != inner, EINVAL)?;
+    let mut nested = NESTED.borrow_mut();
+    nested.retain(|(watch, _)| {
+        watch
+            .upgrade()
+            .is_some_and(|it| it.epoll.strong_count() > 0)
+    });
+    let pair = |(watch, inner): &Nested| Some((watch.upgrade()?.epoll.as_ptr(), *inner));
+    let down: Vec<_> = nested.iter().filter_map(pair).collect();
+    let up: Vec<_> = down.iter().map(|&(outer, inner)| (inner, outer)).collect();
+    let below: Vec<_> = levels(&down, inner).collect();
+    ensure(!below.iter().any(|level| level.contains(&outer)), ELOOP)?;
+    ensure(
+        levels(&up, outer).count() + below.len() < MOST_NESTING,
+        ELOOP,
+    )?;
+    ensure(nested.len() < MOST_NESTED, ENOSPC)
 }
 
 impl Watch {
@@ -69,114 +116,84 @@ impl Watch {
 
 impl Epoll {
     fn nominate(&self, watch: &Rc<Watch>) {
-        if !watch.is_candidate.replace(true) {
-            self.candidates.borrow_mut().push_back(Rc::downgrade(watch));
+        if watch.place.get().is_none() {
+            let mut candidates = self.candidates.borrow_mut();
+            let place = candidates.last_key_value().map_or(0, |(last, _)| last + 1);
+            watch.place.set(Some(place));
+            candidates.insert(place, watch.clone());
         }
     }
 
-    fn of(file: &File) -> Option<&Self> {
-        (&*file.node as &dyn Any).downcast_ref()
+    fn first_candidate(&self) -> Option<Rc<Watch>> {
+        self.candidates.borrow().values().next().cloned()
     }
 
-    /// Fails if this instance leads to `outer`, or too deep.
-    fn check_nesting(&self, outer: &Self, depth: usize) -> Result {
-        ensure(!core::ptr::eq(self, outer) && depth < MOST_NESTING, ELOOP)?;
-        let files = self
-            .watches
-            .borrow()
-            .values()
-            .filter_map(|watch| watch.file.upgrade())
-            .collect::<Vec<_>>();
-        files
-            .iter()
-            .filter_map(|file| Self::of(file))
-            .try_for_each(|inner| inner.check_nesting(outer, depth + 1))
+    fn withdraw(&self, watch: &Watch) {
+        if let Some(place) = watch.place.take() {
+            self.candidates.borrow_mut().remove(&place);
+        }
     }
 
-    /// The instance of each watch on this one.
-    fn watchers(&self) -> impl Iterator<Item = Rc<Self>> {
-        self.changed.listeners().into_iter().filter_map(|listener| {
-            (listener as Rc<dyn Any>)
-                .downcast::<Watch>()
-                .ok()?
-                .epoll
-                .upgrade()
-        })
-    }
-
-    /// How many instances watch this one through one another.
-    fn height(&self) -> usize {
-        self.watchers()
-            .map(|epoll| epoll.height() + 1)
-            .max()
-            .unwrap_or(0)
+    fn forget(&self, key: Key) -> Option<()> {
+        let watch = self.watches.borrow_mut().remove(&key)?;
+        self.withdraw(&watch);
+        Some(())
     }
 
     pub fn add(self: &Rc<Self>, fd: Fd, file: &Rc<File>, wanted: Event) -> Result {
         let key = (fd.0, Rc::as_ptr(file));
         let queue = file.node.changed().ok_or(EPERM)?;
         ensure(!self.watches.borrow().contains_key(&key), EEXIST)?;
-        if let Some(inner) = Self::of(file) {
-            ensure(!core::ptr::eq(inner, &**self), EINVAL)?;
-            ensure(inner.watchers().count() < MOST_WATCHERS, EINVAL)?;
-            inner.check_nesting(self, self.height())?;
+        let inner = (&*file.node as &dyn Any).downcast_ref::<Self>();
+        if let Some(inner) = inner {
+            check_nesting(Rc::as_ptr(self), inner)?;
         }
-        let (epoll, wanted) = (Rc::downgrade(self), Cell::new(Some(wanted)));
+        ensure(
+            memory::has_room_for_record(self.watches.borrow().len()),
+            ENOSPC,
+        )?;
         let watch = Rc::new(Watch {
-            epoll,
+            epoll: Rc::downgrade(self),
             key,
             file: Rc::downgrade(file),
-            wanted,
-            is_candidate: Cell::new(false),
+            wanted: Cell::new(None),
+            is_nested: inner.is_some(),
+            place: Cell::new(None),
         });
-        queue.listen(Rc::downgrade(&watch) as Weak<dyn Listener>);
+        queue.listen(Rc::downgrade(&watch) as Weak<dyn Listener>)?;
         file.tell_of_close(Rc::downgrade(&watch) as Weak<dyn Listener>);
-        self.watches.borrow_mut().insert(key, watch.clone());
-        watch.notify();
-        Ok(())
+        if let Some(inner) = inner {
+            NESTED.borrow_mut().push((Rc::downgrade(&watch), inner));
+        }
+        self.watches.borrow_mut().insert(key, watch);
+        self.modify(fd, file, wanted)
     }
 
     pub fn modify(&self, fd: Fd, file: &Rc<File>, wanted: Event) -> Result {
-        let watch = self
-            .watches
-            .borrow()
-            .get(&(fd.0, Rc::as_ptr(file)))
-            .cloned()
-            .ok_or(ENOENT)?;
+        let key = (fd.0, Rc::as_ptr(file));
+        let watch = self.watches.borrow().get(&key).cloned().ok_or(ENOENT)?;
         watch.wanted.set(Some(wanted));
-        watch.notify();
+        if watch.found().is_some() {
+            watch.notify();
+        }
         Ok(())
     }
 
     pub fn remove(&self, fd: Fd, file: &Rc<File>) -> Result {
-        let watch = self
-            .watches
-            .borrow_mut()
-            .remove(&(fd.0, Rc::as_ptr(file)))
-            .ok_or(ENOENT)?;
-        if watch.is_candidate.get() {
-            self.candidates
-                .borrow_mut()
-                .retain(|other| other.as_ptr() != Rc::as_ptr(&watch));
-        }
-        Ok(())
+        self.forget((fd.0, Rc::as_ptr(file))).ok_or(ENOENT)
     }
 
-    /// Takes up to `most` events.
-    pub fn collect(&self, most: usize) -> Vec<Event> {
+    /// Takes up to `most` events, or `None` if there is none. It may take none though there are
+    /// some, when it has looked at enough watches for one step.
+    pub fn collect(&self, most: usize) -> Option<Vec<Event>> {
         let mut events = Vec::new();
-        let mut candidates = self.candidates.borrow().len();
-        while candidates > 0 && events.len() < most {
-            candidates -= 1;
-            let Some(watch) = self
-                .candidates
-                .borrow_mut()
-                .pop_front()
-                .and_then(|watch| watch.upgrade())
-            else {
-                continue;
-            };
-            watch.is_candidate.set(false);
+        let mut looks = MOST_LOOKS.min(self.candidates.borrow().len());
+        while looks > 0
+            && events.len() < most
+            && let Some(watch) = self.first_candidate()
+        {
+            looks -= 1;
+            self.withdraw(&watch);
             let (Some(found), Some(Event { events: wanted, .. })) =
                 (watch.found(), watch.wanted.get())
             else {
@@ -189,7 +206,14 @@ impl Epoll {
                 self.nominate(&watch);
             }
         }
-        events
+        (!events.is_empty() || self.first_candidate().is_some()).then_some(events)
+    }
+}
+
+impl Drop for Epoll {
+    fn drop(&mut self) {
+        let (watches, candidates) = (self.watches.take(), self.candidates.take());
+        memory::dispose(candidates.into_values().chain(watches.into_values()));
     }
 }
 
@@ -198,17 +222,22 @@ impl Node for Epoll {
         super::anonymous()
     }
 
+    fn buffered(&self) -> usize {
+        2 * size_of::<Watch>() * self.watches.borrow().len()
+    }
+
+    /// If it has no time to look at all candidates, it says that it is ready.
     fn poll(&self) -> Events {
-        let candidates: Vec<_> = self
-            .candidates
-            .borrow()
-            .iter()
-            .filter_map(Weak::upgrade)
-            .collect();
-        Events::when(
-            candidates.iter().any(|watch| watch.found().is_some()),
-            false,
-        )
+        const FEWEST_LOOKS: usize = 64;
+        let mut looks = 0;
+        while let Some(watch) = self.first_candidate() {
+            looks += 1;
+            if watch.found().is_some() || looks > FEWEST_LOOKS && sched::is_step_over() {
+                return Events::READABLE;
+            }
+            self.withdraw(&watch);
+        }
+        Events::empty()
     }
 
     fn changed(&self) -> Option<&WaitQueue> {

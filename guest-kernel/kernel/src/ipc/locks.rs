@@ -1,6 +1,7 @@
 //! Advisory file locks.
 
 use crate::fs::File;
+use crate::memory::has_room_for_record;
 use crate::prelude::*;
 use crate::process::{Pid, Thread};
 use crate::sched::WaitQueue;
@@ -63,6 +64,11 @@ impl Locks {
             .cloned()
     }
 
+    fn check_room(&self) -> Result {
+        let count = self.held.borrow().len();
+        ensure(count < MOST_LOCKS && has_room_for_record(count), ENOLCK)
+    }
+
     fn remove(&self, owner: Owner, bytes: &Range<u64>) {
         let remains = |lock: Lock| {
             let parts = match lock.owner == owner {
@@ -108,7 +114,7 @@ pub fn obstacle(file: &File, wanted: &Lock) -> Option<Lock> {
 pub async fn acquire(thread: &Thread, file: &File, wanted: Lock, wait: bool) -> Result {
     let locks = FILES.borrow_mut().entry(id(file)).or_default().clone();
     let attempt = || match (wanted.owner, locks.obstacle(&wanted).map(|lock| lock.owner)) {
-        (_, None) => Some(ensure(locks.held.borrow().len() < MOST_LOCKS, ENOLCK)),
+        (_, None) => Some(locks.check_room()),
         _ if !wait => Some(Err(EAGAIN)),
         (Owner::Process(waiter), Some(Owner::Process(holder))) => {
             let mut waits = WAITS.borrow_mut();
@@ -129,6 +135,20 @@ pub async fn acquire(thread: &Thread, file: &File, wanted: Lock, wait: bool) -> 
     }
     forget_if_unused(file, locks);
     result
+}
+
+/// [`release`], for bytes that may lie in the middle of a lock, and so leave two.
+pub fn unlock(file: &File, owner: Owner, bytes: Range<u64>) -> Result {
+    let is_cut = |lock: &Lock| {
+        lock.owner == owner && lock.bytes.start < bytes.start && bytes.end < lock.bytes.end
+    };
+    if let Some(locks) = FILES.borrow().get(&id(file))
+        && locks.held.borrow().iter().any(is_cut)
+    {
+        locks.check_room()?;
+    }
+    release(file, owner, bytes);
+    Ok(())
 }
 
 pub fn release(file: &File, owner: Owner, bytes: Range<u64>) {

@@ -3,7 +3,7 @@
 use crate::fs::{Events, Metadata, Node, Transfer};
 use crate::prelude::*;
 use crate::process::table;
-use crate::sched::{Task, WaitQueue};
+use crate::sched::WaitQueue;
 use crate::signal::{self, Info, Set, Signal};
 
 pub struct SignalFd(pub Cell<Set>);
@@ -93,16 +93,7 @@ impl Node for SignalFd {
     }
 
     fn poll(&self) -> Events {
-        let task = Task::current();
-        let process = task.pid().and_then(|pid| table::process(pid).ok());
-        let pending = process.and_then(|process| {
-            process
-                .threads
-                .borrow()
-                .values()
-                .find(|thread| thread.task == task)
-                .map(|thread| thread.pending())
-        });
+        let pending = table::current_thread().map(|thread| thread.pending());
         Events::when(pending.unwrap_or_default() & self.0.get() != Set(0), false)
     }
 

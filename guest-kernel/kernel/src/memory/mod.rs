@@ -1,6 +1,7 @@
 //! Memory: who gets frames, what each process sees, and what goes to swap (§4).
 
 mod area;
+mod disposal;
 mod fault;
 mod reclaim;
 mod shared;
@@ -14,6 +15,7 @@ mod user;
 pub mod vdso;
 
 pub use area::{Area, Backing, Mapper, PageSource};
+pub use disposal::dispose;
 pub use fault::{Fault, Touch};
 use redline_abi::boot::Disabled;
 use redline_policy::memory::Mechanisms;
@@ -21,7 +23,8 @@ pub use shared::SharedMemory;
 pub use space::{AddressSpace, Counts, EVERYTHING, Placement};
 pub use supply::{
     available, count_reclaimed, fits_in_memory, frame, has_room_for_record, has_room_for_task,
-    make_room, make_room_for_disk, protection, reserved_frame, take_spare_room,
+    make_room, make_room_for_buffer, make_room_for_disk, protection, reserved_frame,
+    take_spare_room,
 };
 pub use swap::{free_slots, total_slots};
 pub use user::UserPtr;

@@ -166,20 +166,20 @@ impl Effort {
 
 async fn offenders() -> Offenders<Pid> {
     let mut offenders = Offenders::default();
-    table::for_each(|process| {
-        let (claim, pid) = (process.claim(), process.pid);
-        let space = process.own_space();
+    let mut pid = Pid::INIT;
+    while let Some(process) = table::process_after(pid) {
+        pid = process.pid;
+        let files = process.files.footprint().await;
+        let (claim, space) = (process.claim(), process.own_space());
         offenders.consider(Holder {
             id: pid,
             class: SUPPLY.class(claim),
             revocable: claim.spec.is_some_and(|spec| spec.revocable),
             swapped: space.as_ref().map_or(0, |it| it.table().borrow().parked()),
-            pages: space.map_or(0, |space| space.footprint())
-                + cache::protected_pages(pid)
-                + process.files.footprint(),
+            pages: space.map_or(0, |space| space.footprint()) + cache::protected_pages(pid) + files,
         });
-    })
-    .await;
+        checkpoint().await;
+    }
     offenders
 }
 

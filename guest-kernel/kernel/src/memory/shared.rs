@@ -120,6 +120,8 @@ impl SharedMemory {
 impl Drop for SharedMemory {
     fn drop(&mut self) {
         ALL.borrow_mut().remove(&self.serial);
+        super::dispose(self.frames.take().into_values());
+        super::dispose(self.swapped.take().into_values());
     }
 }
 

@@ -171,6 +171,14 @@ pub async fn make_room(frames: usize) -> Result {
     }
 }
 
+/// Like [`make_room`], for so many bytes of the heap that a call keeps while it waits. Every task
+/// could be in such a call, so it is refused once records have taken their share.
+pub async fn make_room_for_buffer(bytes: usize) -> Result {
+    const SMALL: usize = 1024;
+    ensure(bytes <= SMALL || has_room_for_record(0), ENOMEM)?;
+    make_room(bytes / PAGE_SIZE).await
+}
+
 /// Like [`make_room`], for what is not worth waiting for.
 pub fn take_spare_room(frames: usize) -> bool {
     SUPPLY.grant(frames)

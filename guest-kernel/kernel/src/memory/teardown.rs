@@ -44,8 +44,8 @@ impl AddressSpace {
     }
 }
 
-/// Takes one step in a space that is being cleared. Returns whether there was one.
+/// Takes one step in a space that is being cleared, or in a disposal. Returns whether there was one.
 pub(super) fn help() -> bool {
     let space = ABANDONED.borrow().values().next().cloned();
-    space.map(|space| space.clear_some()).is_some()
+    space.map(|space| space.clear_some()).is_some() || super::disposal::help()
 }

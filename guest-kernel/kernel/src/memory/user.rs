@@ -111,7 +111,7 @@ impl<T: FromBytes + IntoBytes + Immutable> UserPtr<T> {
 
     /// Reads an array. The caller must have limited `count`.
     pub async fn read_array(self, thread: &Thread, count: usize) -> Result<Vec<T>> {
-        super::make_room(count * size_of::<T>() / PAGE_SIZE).await?;
+        super::make_room_for_buffer(count * size_of::<T>()).await?;
         let mut values: Vec<T> = (0..count).map(|_| T::new_zeroed()).collect();
         thread
             .space()

@@ -5,7 +5,7 @@ use redline_abi::report::Exit;
 use redline_machine::{Context, Page, Permissions, USER_END};
 
 use super::elf::Program;
-use super::{Process, Thread, futex, specs, stack, table};
+use super::{Process, Thread, Whom, futex, specs, stack, table};
 use crate::fs::{self, Kind, Place};
 use crate::memory::{self, AddressSpace, Area, Backing, Placement, vdso};
 use crate::prelude::*;
@@ -212,16 +212,13 @@ async fn become_only_thread(thread: &Thread) -> bool {
     if thread.is_ending() {
         return false;
     }
-    process
-        .threads
-        .borrow()
-        .values()
-        .filter(|other| other.task != thread.task)
-        .for_each(|other| other.dismiss());
+    process.crew.survivor.set(Some(thread.task));
+    process.wake_threads(Whom::All);
     let alone = process
         .changed
         .stall_until(|| process.threads.borrow().len() == 1);
     crate::sched::blaming(Cause::Lock, core::pin::pin!(alone)).await;
+    process.crew.survivor.take();
     if let Some(thread) = table::remove_thread(thread) {
         thread.id.set(process.pid);
         table::add_thread(&thread);

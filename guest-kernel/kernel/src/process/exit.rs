@@ -3,7 +3,7 @@
 use redline_abi::control::{Outcome, Record};
 use redline_abi::report::{self, Exit};
 
-use super::{Event, Pid, Process, Thread, Usage, futex, table};
+use super::{Event, Pid, Process, Thread, Usage, Whom, futex, table};
 use crate::fs::disk::cache;
 use crate::prelude::*;
 use crate::sched::Task;
@@ -14,7 +14,7 @@ impl Process {
     pub fn begin_exit(&self, exit: Exit) {
         if !self.is_ending() {
             self.exit.set(Some(exit));
-            self.wake_threads();
+            self.wake_threads(Whom::All);
         }
     }
 
@@ -54,16 +54,12 @@ impl Process {
 impl Thread {
     /// Ends this thread. If it is the last, its process ends with `status`.
     pub fn exit(&self, status: u8) {
-        if self
-            .process
-            .threads
-            .borrow()
-            .values()
-            .all(|other| core::ptr::eq(&**other, self) || other.is_ending())
-        {
-            self.process.begin_exit(Exit::Status(status));
+        let (process, leaving) = (&self.process, &self.process.crew.leaving);
+        leaving.update(|count| count + 1);
+        self.dismissed.set(true);
+        if leaving.get() == process.threads.borrow().len() {
+            process.begin_exit(Exit::Status(status));
         }
-        self.dismiss();
     }
 }
 
@@ -72,6 +68,8 @@ pub(super) async fn end_thread(thread: &Thread) {
     futex::abandon(thread).await;
     table::remove_thread(thread);
     let process = &thread.process;
+    let left = usize::from(thread.dismissed.get());
+    process.crew.leaving.update(|count| count - left);
     process.last_name.set(thread.name.get());
     process.changed.wake_all();
     if process.threads.borrow().is_empty() {

@@ -147,6 +147,7 @@ fn blank(pid: Pid, account: Rc<Account>, space: Rc<AddressSpace>, workdir: Rc<Pl
         session: Cell::new(Pid::INIT),
         family: Family::new(None, None),
         threads: RefCell::default(),
+        crew: Default::default(),
         account: RefCell::new(Some(account)),
         space: RefCell::new(Some(space)),
         program: RefCell::new(None),

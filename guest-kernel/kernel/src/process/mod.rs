@@ -1,6 +1,7 @@
 //! Processes and their threads.
 
 mod capabilities;
+mod crew;
 pub mod elf;
 mod exec;
 mod exit;
@@ -19,6 +20,7 @@ pub mod table;
 mod thread;
 
 pub use capabilities::Capabilities;
+pub use crew::{FEW_THREADS, Whom};
 pub use exec::{Invocation, MOST_ARGUMENT_BYTES, exec};
 pub use exit::{is_current_dying, kill_for_memory, report_survivors};
 pub use family::{Children, Event, Usage};
@@ -48,6 +50,7 @@ pub struct Process {
     pub session: Cell<Pid>,
     pub family: family::Family,
     pub threads: RefCell<BTreeMap<Pid, Rc<Thread>>>,
+    crew: crew::Crew,
     /// `None` once it has ended.
     account: RefCell<Option<Rc<Account>>>,
     space: RefCell<Option<Rc<AddressSpace>>>,
@@ -170,12 +173,5 @@ impl Process {
             longest: old.longest.max(time),
         });
         result
-    }
-
-    pub fn wake_threads(&self) {
-        self.threads
-            .borrow()
-            .values()
-            .for_each(|thread| thread.task.wake());
     }
 }

@@ -5,6 +5,7 @@
 
 use super::{Pid, Process, table};
 use crate::clock::Clock;
+use crate::memory::has_room_for_record;
 use crate::prelude::*;
 use crate::sched::{Schedule, Timer};
 use crate::signal::{Info, Signal};
@@ -38,7 +39,10 @@ pub struct PosixTimers(RefCell<BTreeMap<u32, PosixTimer>>);
 impl PosixTimers {
     pub fn create(&self, clock: Clock, notice: Notice) -> Result<u32> {
         let mut timers = self.0.borrow_mut();
-        ensure(timers.len() < MOST, EAGAIN)?;
+        ensure(
+            timers.len() < MOST && has_room_for_record(timers.len()),
+            EAGAIN,
+        )?;
         let id = timers.last_key_value().map_or(0, |(last, _)| last + 1);
         ensure(id <= i32::MAX as u32, EAGAIN)?;
         timers.insert(
@@ -108,12 +112,8 @@ impl Process {
             .and_then(|id| table::thread(id).ok())
             .filter(|thread| thread.process.pid == self.pid);
         _ = self.queue(thread.as_deref(), info);
-        if !self
-            .threads
-            .borrow()
-            .values()
-            .any(|thread| thread.pending().contains(signal))
-        {
+        let pending = thread.map_or(self.signals.pending(), |thread| thread.pending());
+        if !pending.contains(signal) {
             // It is ignored.
             _ = self.posix_timers.with(id, |timer| timer.queued = false);
         }

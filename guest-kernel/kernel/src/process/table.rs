@@ -4,7 +4,7 @@ use core::ops::Bound;
 
 use super::{Process, Thread};
 use crate::prelude::*;
-use crate::sched::checkpoint;
+use crate::sched::{Task, checkpoint};
 
 /// The id of a process, thread, group or session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -23,12 +23,14 @@ pub const MOST_TASKS: usize = 32_768;
 struct Table {
     processes: BTreeMap<Pid, Rc<Process>>,
     threads: BTreeMap<Pid, Rc<Thread>>,
+    by_task: BTreeMap<Task, Pid>,
     last: Pid,
 }
 
 static TABLE: Global<RefCell<Table>> = Global::new(RefCell::new(Table {
     processes: BTreeMap::new(),
     threads: BTreeMap::new(),
+    by_task: BTreeMap::new(),
     last: Pid::INIT,
 }));
 
@@ -66,20 +68,24 @@ pub(super) fn remove_process(pid: Pid) {
 }
 
 pub(super) fn add_thread(thread: &Rc<Thread>) {
-    TABLE
-        .borrow_mut()
-        .threads
-        .insert(thread.id.get(), thread.clone());
-    thread
-        .process
-        .threads
-        .borrow_mut()
-        .insert(thread.id.get(), thread.clone());
+    let (id, mut table) = (thread.id.get(), TABLE.borrow_mut());
+    table.threads.insert(id, thread.clone());
+    table.by_task.insert(thread.task, id);
+    let mut siblings = thread.process.threads.borrow_mut();
+    siblings.insert(id, thread.clone());
 }
 
 pub(super) fn remove_thread(thread: &Thread) -> Option<Rc<Thread>> {
     thread.process.threads.borrow_mut().remove(&thread.id.get());
-    TABLE.borrow_mut().threads.remove(&thread.id.get())
+    let mut table = TABLE.borrow_mut();
+    table.by_task.remove(&thread.task);
+    table.threads.remove(&thread.id.get())
+}
+
+/// The thread that is running, unless it is one of the kernel's own tasks.
+pub fn current_thread() -> Option<Rc<Thread>> {
+    let id = *TABLE.borrow().by_task.get(&Task::current())?;
+    thread(id).ok()
 }
 
 pub fn process(pid: Pid) -> Result<Rc<Process>> {

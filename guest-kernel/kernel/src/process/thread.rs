@@ -101,14 +101,11 @@ impl Thread {
         })
     }
 
-    /// Ends this thread alone, once its system call returns.
-    pub fn dismiss(&self) {
-        self.dismissed.set(true);
-        self.task.wake();
-    }
-
     pub fn is_ending(&self) -> bool {
-        self.dismissed.get() || self.process.is_ending()
+        let survivor = self.process.crew.survivor.get();
+        self.dismissed.get()
+            || self.process.is_ending()
+            || survivor.is_some_and(|survivor| survivor != self.task)
     }
 
     /// Sleeps until `attempt` gives a value. It is tried again whenever one of `queues` is woken.
@@ -151,6 +148,21 @@ impl Thread {
                 _ => sched::suspend(Stop::Slept).await,
             }
         }
+    }
+
+    /// Sleeps until it is woken, unless that has happened since its task had had `wake_ups`. It
+    /// fails as [`wait`](Self::wait) does, but only before it sleeps.
+    pub async fn wait_unless_woken(&self, wake_ups: u64, deadline: Option<Instant>) -> Result {
+        ensure(self.attention() != Attention::Signal, RESTART)?;
+        ensure(deadline.is_none_or(|deadline| now() < deadline), ETIMEDOUT)?;
+        if self.task.wake_ups() == wake_ups {
+            let _timer = deadline.map(Timer::wake);
+            sched::suspend(Stop::Slept).await;
+        }
+        while self.attention() == Attention::Stopped {
+            sched::suspend(Stop::Slept).await;
+        }
+        Ok(())
     }
 
     /// Sleeps until `deadline`, unless a signal comes. An interactive thread gets a [`HeadStart`].

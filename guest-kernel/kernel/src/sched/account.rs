@@ -77,7 +77,7 @@ pub struct Claim {
 impl Claim {
     /// That of the task whose step this is. It may be helping another to get out of its way.
     pub fn current() -> Self {
-        super::executor::payer().claim()
+        super::executor::payer_if_any().map_or_else(Self::default, |payer| payer.claim())
     }
 
     /// The number of its process, or 0.
@@ -101,6 +101,8 @@ pub struct Account {
     reserve_budget: Cell<Budget>,
     from_reserve: Cell<u64>,
     closed: Cell<bool>,
+    /// Each of its urgent timers holds a reference.
+    pub(super) timers: Rc<()>,
 }
 
 impl Account {
@@ -130,6 +132,7 @@ impl Account {
             reserve_budget: Cell::default(),
             from_reserve: Cell::new(0),
             closed: Cell::new(false),
+            timers: Rc::default(),
         })
     }
 
@@ -152,6 +155,11 @@ impl Account {
             pid: self.pid,
             spec: scheduler().interactive_spec(self.id),
         }
+    }
+
+    /// Whether it runs on a reservation.
+    pub(super) fn is_reserved(&self) -> bool {
+        scheduler().class(self.id) == Class::Interactive
     }
 
     /// Makes it best-effort for want of memory.

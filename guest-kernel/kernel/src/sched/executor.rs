@@ -16,14 +16,13 @@ use redline_machine::{self as machine, Context, Cpu, PageTable, Trap, cpu_count,
 use redline_policy::cpu::{CpuId, Stop};
 
 use super::account::{self, Account, scheduler};
-use super::{Task, timer, wait};
+use super::chores::Chores;
+use super::{Task, earliest, timer};
 use crate::prelude::*;
 use crate::trace;
 
 /// How long kernel work goes on before a more urgent task gets a chance.
-const STEP: Nanos = Nanos::from_micros(100);
-/// How long a program runs while wake-ups are waiting to be made.
-const STRETCH_WHILE_BEHIND: Nanos = Nanos::from_micros(250);
+pub(super) const STEP: Nanos = Nanos::from_micros(100);
 /// A timer interrupt that is later than this was held up by the host. KVM's steal time leaves out
 /// a monitor that was stopped, and whatever a hypervisor under the host took.
 const TIMER_SLACK: Nanos = Nanos::from_millis(1);
@@ -113,13 +112,18 @@ pub(super) fn running() -> Task {
 
 /// The account that the current step is charged to.
 pub fn payer() -> Rc<Account> {
-    let task = *this()
-        .chain
-        .borrow()
-        .first()
-        .expect("only a task has a claim");
+    payer_if_any().expect("only a task has an account")
+}
+
+/// The same, or `None` between steps.
+pub(super) fn payer_if_any() -> Option<Rc<Account>> {
+    let task = *this().chain.borrow().first()?;
     task.with_work(|work| work.account.clone())
-        .expect("a running task has work")
+}
+
+/// Whether a task is running, as none is between steps.
+pub fn is_in_step() -> bool {
+    !this().chain.borrow().is_empty()
 }
 
 pub(super) fn note_woken(task: Task) {
@@ -163,7 +167,8 @@ fn call_other_cpus() {
 /// Runs tasks for ever, calling `poll_devices` between steps.
 pub fn run(poll_devices: fn()) -> ! {
     let (executor, id) = (this(), CpuId(current_cpu()));
-    let mut was_in_program = false;
+    let (mut was_in_program, mut is_reserved) = (false, false);
+    let mut chores = Chores::default();
     loop {
         // A CPU that has just come from a program has had its wait already.
         if !was_in_program {
@@ -171,15 +176,11 @@ pub fn run(poll_devices: fn()) -> ! {
             machine::let_others_in();
         }
         poll_devices();
-        let behind = timer::fire_some() | wait::wake_some();
+        chores.do_some(is_reserved);
         let (start, stolen_before) = (now(), stolen());
         let decision = scheduler().pick(id, start);
-        let next_event = if behind {
-            Some(start + STRETCH_WHILE_BEHIND)
-        } else {
-            timer::next()
-        };
-        let until = earliest(decision.until, next_event);
+        is_reserved = scheduler().paying_period(id).is_some();
+        let until = earliest(decision.until, chores.next(start, is_reserved));
         let away_before = executor.away[Away::User as usize].get();
         let lost = || (stolen() - stolen_before).max(executor.overslept.take());
         match decision.thread {
@@ -188,6 +189,7 @@ pub fn run(poll_devices: fn()) -> ! {
                 executor.step_end.set(start + STEP);
                 executor.step(Task(thread), |why| {
                     let lost = lost();
+                    is_reserved &= why == Stop::Preempted;
                     trace::record(trace::clock().and(Some(start)), || {
                         describe_step(Task(thread), why, lost)
                     });
@@ -197,7 +199,7 @@ pub fn run(poll_devices: fn()) -> ! {
                     scheduler().stop(id, why, lost, now())
                 });
             }
-            None if behind => {}
+            None if chores.are_waiting(start) => {}
             None => {
                 executor.leave(Away::Idle, until, |cpu| cpu.idle(until));
                 scheduler().note_stolen(id, lost());
@@ -313,10 +315,6 @@ impl Executor {
     }
 }
 
-fn earliest(a: Option<Instant>, b: Option<Instant>) -> Option<Instant> {
-    a.into_iter().chain(b).min()
-}
-
 /// Ends the current task's step. It goes on when it is picked again, which after [`Stop::Slept`]
 /// or [`Stop::Stalled`] takes a wake-up.
 pub async fn suspend(why: Stop) {
@@ -353,9 +351,14 @@ async fn pause(why: Pause) {
     .await
 }
 
-/// Ends the current step if it has gone on long enough.
+/// Whether the current step has gone on long enough.
+pub fn is_step_over() -> bool {
+    now() >= this().step_end.get()
+}
+
+/// Ends the current step if it has.
 pub async fn checkpoint() {
-    if now() >= this().step_end.get() {
+    if is_step_over() {
         suspend(Stop::Preempted).await;
     }
 }

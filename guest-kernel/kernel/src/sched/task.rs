@@ -13,7 +13,7 @@ use crate::prelude::*;
 use crate::process::Pid;
 
 /// Waking one needlessly is harmless, since every wait checks its condition again.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Task(pub(super) ThreadId);
 
 pub(super) struct Work {
@@ -24,6 +24,7 @@ pub(super) struct Work {
     /// Tasks that wait to lend it their steps. They wake when it does.
     pub lenders: Vec<Task>,
     waiting: Option<Stop>,
+    wake_ups: u64,
 }
 
 /// By the index of the task.
@@ -51,6 +52,7 @@ impl Task {
             account,
             lenders: Vec::new(),
             waiting,
+            wake_ups: 0,
         });
         drop(work);
         self.wake();
@@ -64,12 +66,17 @@ impl Task {
     /// Wakes a task that should have woken at `due`.
     pub(super) fn wake_late(self, due: Instant) {
         // A deferred wake-up may outlive its task.
-        if self.with_work(|_| ()).is_some() {
+        if self.with_work(|work| work.wake_ups += 1).is_some() {
             self.set_waiting(None);
             executor::note_woken(self);
             scheduler().wake(self.0, due, now());
             self.wake_lenders();
         }
+    }
+
+    /// How often it has been woken, whether or not it was waiting.
+    pub fn wake_ups(self) -> u64 {
+        self.with_work(|work| work.wake_ups).unwrap_or(0)
     }
 
     pub(super) fn wake_lenders(self) {

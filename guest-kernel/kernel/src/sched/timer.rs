@@ -2,11 +2,20 @@
 
 use redline_machine::current_cpu;
 
+use super::executor::{self, STEP};
 use super::{Stop, Task, suspend};
 use crate::prelude::*;
 
-/// How many timers fire between two steps.
-const BATCH: usize = 64;
+/// How many timers of a process can be urgent at once.
+const MOST_URGENT: usize = 64;
+
+/// However many ordinary timers are due, an urgent one does not wait for them.
+#[derive(Clone, Copy)]
+pub(super) enum Rank {
+    /// The first few of a process that has a reservation, and those that no task started.
+    Urgent,
+    Ordinary,
+}
 
 enum Action {
     Wake(Task),
@@ -14,13 +23,18 @@ enum Action {
 }
 
 type Key = (Instant, u64);
+type Queue = RefCell<BTreeMap<Key, Action>>;
 
-/// By CPU. A timer fires on the one that started it.
-static TIMERS: Late<Vec<RefCell<BTreeMap<Key, Action>>>> = Late::unset();
+/// By CPU and rank. A timer fires on the CPU that started it.
+static TIMERS: Late<Vec<[Queue; 2]>> = Late::unset();
 static SERIAL: Global<Cell<u64>> = Global::new(Cell::new(0));
 
 pub(super) fn init(cpus: usize) {
-    TIMERS.init((0..cpus).map(|_| RefCell::default()).collect());
+    TIMERS.init((0..cpus).map(|_| Default::default()).collect());
+}
+
+fn queue(rank: Rank) -> &'static Queue {
+    &TIMERS[current_cpu()][rank as usize]
 }
 
 /// When something that may repeat is next due. Its interval is zero if it does not.
@@ -47,7 +61,12 @@ impl Schedule {
 }
 
 /// A one-shot timer. Dropping it cancels it.
-pub struct Timer(Key, usize);
+pub struct Timer {
+    key: Key,
+    queue: &'static Queue,
+    /// Counts it among its process's urgent timers.
+    _token: Option<Rc<()>>,
+}
 
 impl Timer {
     /// Wakes the current task at `time`.
@@ -62,18 +81,28 @@ impl Timer {
 
     fn start(time: Instant, action: Action) -> Self {
         let key = (time, SERIAL.replace(SERIAL.get() + 1));
-        TIMERS[current_cpu()].borrow_mut().insert(key, action);
-        Self(key, current_cpu())
+        let (rank, _token) = match executor::payer_if_any() {
+            None => (Rank::Urgent, None),
+            Some(payer)
+                if payer.is_reserved() && Rc::strong_count(&payer.timers) <= MOST_URGENT =>
+            {
+                (Rank::Urgent, Some(payer.timers.clone()))
+            }
+            Some(_) => (Rank::Ordinary, None),
+        };
+        let queue = queue(rank);
+        queue.borrow_mut().insert(key, action);
+        Self { key, queue, _token }
     }
 
     pub fn due(&self) -> Instant {
-        self.0.0
+        self.key.0
     }
 }
 
 impl Drop for Timer {
     fn drop(&mut self) {
-        let action = TIMERS[self.1].borrow_mut().remove(&self.0);
+        let action = self.queue.borrow_mut().remove(&self.key);
         drop(action);
     }
 }
@@ -86,25 +115,21 @@ pub async fn sleep(span: Nanos) {
     }
 }
 
-/// When the next timer is due.
-pub(super) fn next() -> Option<Instant> {
-    TIMERS[current_cpu()]
-        .borrow()
-        .first_key_value()
-        .map(|((time, _), _)| *time)
+/// When the next timer of this rank is due.
+pub(super) fn next(rank: Rank) -> Option<Instant> {
+    Some(queue(rank).borrow().first_key_value()?.0.0)
 }
 
-/// Fires a batch of the timers that are due. Returns whether more may be.
-pub(super) fn fire_some() -> bool {
-    for _ in 0..BATCH {
-        if next().is_none_or(|time| time > now()) {
-            return false;
-        }
-        let timer = TIMERS[current_cpu()].borrow_mut().pop_first();
+/// Fires those that were due at `time`, for at most about a step.
+pub(super) fn fire_some(rank: Rank, time: Instant) {
+    while next(rank).is_some_and(|due| due <= time) {
+        let timer = queue(rank).borrow_mut().pop_first();
         match timer.expect("a timer is due") {
             ((due, _), Action::Wake(task)) => task.wake_late(due),
             (_, Action::Call(action)) => action(),
         }
+        if now() > time + STEP {
+            break;
+        }
     }
-    true
 }

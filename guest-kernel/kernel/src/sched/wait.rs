@@ -1,25 +1,31 @@
 //! Waiting for something to change.
 
-use alloc::collections::btree_map;
-
+use super::executor::payer;
 use super::{Stop, Task, suspend};
 use crate::prelude::*;
 
-/// How many tasks are woken in one go. The executor wakes the rest between steps.
+/// How many tasks are woken in one step, but for the first of each queue. The executor wakes the
+/// rest between steps, as many at a time.
 const BATCH: usize = 32;
+/// How many listeners a queue can have. All are told in one step.
+const MOST_LISTENERS: usize = 512;
+/// Added to the ticket of a task that has no reservation, which puts it behind those that have.
+const BEST_EFFORT: u64 = 1 << 63;
 
-/// Tasks that should have woken at the given time.
-type Crowd = (btree_map::IntoValues<u64, Task>, Instant);
+/// Tasks that should have woken at the given time. `None` is one that was looked at and passed over.
+type Crowd = (Box<dyn Iterator<Item = Option<Task>>>, Instant);
 
 static BACKLOG: Global<RefCell<VecDeque<Crowd>>> = Global::new(RefCell::new(VecDeque::new()));
+/// How many tasks queues have woken in this step.
+static WOKEN: Global<Cell<usize>> = Global::new(Cell::new(0));
 
 /// Hears of changes to a file without a task waiting for them.
-pub trait Listener: core::any::Any {
+pub trait Listener {
     fn notify(self: Rc<Self>);
     fn file_closed(self: Rc<Self>);
 }
 
-/// Tasks that wait for the same thing, in order of arrival.
+/// Tasks that wait for the same thing, in order of class and then of arrival.
 #[derive(Default)]
 pub struct WaitQueue {
     tasks: RefCell<BTreeMap<u64, Task>>,
@@ -41,37 +47,39 @@ impl WaitQueue {
 
     /// Puts the current task in the queue.
     pub fn join(&self) -> Ticket<'_> {
-        let number = self.tickets.replace(self.tickets.get() + 1);
+        let class = if payer().is_reserved() {
+            0
+        } else {
+            BEST_EFFORT
+        };
+        let number = class + self.tickets.replace(self.tickets.get() + 1);
         self.tasks.borrow_mut().insert(number, Task::current());
         Ticket(self, number)
     }
 
     /// Tells `listener` of each [`wake_all`](Self::wake_all) for as long as it exists.
-    pub fn listen(&self, listener: Weak<dyn Listener>) {
+    pub fn listen(&self, listener: Weak<dyn Listener>) -> Result {
         let mut listeners = self.listeners.borrow_mut();
         listeners.retain(|listener| listener.strong_count() > 0);
+        ensure(listeners.len() < MOST_LISTENERS, ENOSPC)?;
         listeners.push(listener);
-    }
-
-    pub fn listeners(&self) -> Vec<Rc<dyn Listener>> {
-        self.listeners
-            .borrow()
-            .iter()
-            .filter_map(Weak::upgrade)
-            .collect()
+        Ok(())
     }
 
     pub fn wake_all(&self) {
         self.wake_waiters();
-        self.listeners().into_iter().for_each(Listener::notify);
+        let listeners = self.listeners.borrow();
+        (listeners.iter().filter_map(Weak::upgrade)).for_each(Listener::notify);
     }
 
     /// Wakes the tasks, for a change that is no news to listeners.
     pub fn wake_waiters(&self) {
         let mut tasks = self.tasks.take().into_values();
-        tasks.by_ref().take(BATCH).for_each(Task::wake);
+        let count = BATCH.saturating_sub(WOKEN.get()).max(1).min(tasks.len());
+        WOKEN.update(|woken| woken + count);
+        tasks.by_ref().take(count).for_each(Task::wake);
         if tasks.len() > 0 {
-            BACKLOG.borrow_mut().push_back((tasks, now()));
+            wake_later(tasks.map(Some));
         }
     }
 
@@ -99,17 +107,33 @@ impl Drop for Ticket<'_> {
     }
 }
 
-/// Makes a batch of the wake-ups that were put off. Returns whether more remain.
-pub(super) fn wake_some() -> bool {
+/// Has the executor wake a crowd, between steps.
+pub fn wake_later(tasks: impl Iterator<Item = Option<Task>> + 'static) {
+    BACKLOG.borrow_mut().push_back((Box::new(tasks), now()));
+}
+
+pub(super) fn begin_step() {
+    WOKEN.set(0);
+}
+
+pub(super) fn has_backlog() -> bool {
+    !BACKLOG.borrow().is_empty()
+}
+
+/// Makes a batch of the wake-ups that were put off.
+pub(super) fn wake_some() {
     let mut backlog = BACKLOG.borrow_mut();
-    if let Some((mut tasks, due)) = backlog.pop_front() {
-        tasks
-            .by_ref()
-            .take(BATCH)
-            .for_each(|task| task.wake_late(due));
-        if tasks.len() > 0 {
-            backlog.push_back((tasks, due));
+    for _ in 0..BATCH {
+        let Some((tasks, due)) = backlog.front_mut() else {
+            return;
+        };
+        match tasks.next() {
+            Some(Some(task)) => task.wake_late(*due),
+            Some(None) => {}
+            None => drop(backlog.pop_front()),
         }
     }
-    !backlog.is_empty()
+    if !backlog.is_empty() {
+        backlog.rotate_left(1);
+    }
 }

@@ -3,6 +3,7 @@
 use redline_machine::Exception;
 
 use super::{Info, Set, Signal};
+use crate::memory::has_room_for_record;
 use crate::prelude::*;
 
 /// The most signals that wait for one thread or process.
@@ -56,7 +57,10 @@ impl Pending {
             if !info.signal.is_queued() && info.code != linux::SI_TIMER {
                 return Ok(());
             }
-            ensure(queue.len() < MOST_PENDING, EAGAIN)?;
+            ensure(
+                queue.len() < MOST_PENDING && has_room_for_record(queue.len()),
+                EAGAIN,
+            )?;
         }
         queue.push_back(info);
         self.set.update(|set| set | info.signal.into());
@@ -89,6 +93,9 @@ pub struct ProcessSignals {
     actions: RefCell<BTreeMap<u8, Action>>,
     pub(super) pending: Pending,
     pub(super) stopped: Cell<bool>,
+    /// What has been discarded, each set with a serial number, in order. A thread drops its own
+    /// signals when it next looks at them.
+    discards: RefCell<Vec<(Set, u64)>>,
 }
 
 impl ProcessSignals {
@@ -137,6 +144,20 @@ impl ProcessSignals {
             };
             action.is_explicit_ignore()
         });
+    }
+
+    /// The signals that wait for any of its threads.
+    pub fn pending(&self) -> Set {
+        self.pending.set()
+    }
+
+    /// Drops these signals wherever in the process they wait.
+    pub(super) fn discard(&self, signals: Set) {
+        self.pending.discard(signals);
+        let mut discards = self.discards.borrow_mut();
+        let serial = discards.last().map_or(1, |(_, last)| last + 1);
+        discards.retain(|(set, _)| *set != signals);
+        discards.push((signals, serial));
     }
 
     pub fn is_stopped(&self) -> bool {
@@ -197,7 +218,9 @@ pub struct ThreadSignals {
     pub(super) saved_mask: Cell<Option<Set>>,
     /// Blocked signals that it is waiting for.
     pub awaited: Cell<Set>,
-    pub(super) pending: Pending,
+    pending: Pending,
+    /// The last of its process's discards that `pending` has had.
+    discarded: Cell<u64>,
     pub(super) stack: Cell<AltStack>,
     /// The last exception that raised a signal, which a handler is shown.
     pub(super) exception: Cell<Exception>,
@@ -218,6 +241,22 @@ impl ThreadSignals {
             stack,
             ..Self::default()
         }
+    }
+
+    /// The signals that wait for this thread alone.
+    pub(super) fn pending(&self, process: &ProcessSignals) -> &Pending {
+        let discards = process.discards.borrow();
+        let seen = self
+            .discarded
+            .replace(discards.last().map_or(0, |(_, last)| *last));
+        for (signals, _) in discards
+            .iter()
+            .rev()
+            .take_while(|(_, serial)| *serial > seen)
+        {
+            self.pending.discard(*signals);
+        }
+        &self.pending
     }
 
     pub fn mask(&self) -> Set {

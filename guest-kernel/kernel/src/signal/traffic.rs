@@ -5,7 +5,7 @@ use redline_abi::report::Exit;
 use super::state::{Effect, Pending};
 use super::{Action, Info, Set, Signal, frame};
 use crate::prelude::*;
-use crate::process::{Event, Process, Thread};
+use crate::process::{Event, FEW_THREADS, Process, Thread, Whom};
 use crate::sched::WaitQueue;
 
 /// What keeps a thread from going on with what it does.
@@ -37,24 +37,23 @@ impl Process {
             return Ok(());
         }
         if signal == Signal::CONT {
-            self.discard(Set::STOPPING);
+            self.signals.discard(Set::STOPPING);
             if self.signals.stopped.replace(false) {
-                self.wake_threads();
+                self.wake_threads(Whom::All);
                 self.announce(Event::Continued);
             }
         } else if Set::STOPPING.contains(signal) {
-            self.discard(Signal::CONT.into());
+            self.signals.discard(Signal::CONT.into());
         }
 
         let threads = self.threads.borrow();
         let blocks = |thread: &Thread| thread.signals.mask().contains(signal);
+        // In a crowd, one that is further on may not block it. That finds out when it is woken.
+        let asked = if thread.is_none() { FEW_THREADS } else { 0 };
         let candidates = || {
-            thread.into_iter().chain(
-                threads
-                    .values()
-                    .map(Rc::as_ref)
-                    .filter(|_| thread.is_none()),
-            )
+            thread
+                .into_iter()
+                .chain(threads.values().map(Rc::as_ref).take(asked))
         };
         let blocked = candidates().all(blocks);
         match self.signals.effect(signal) {
@@ -64,11 +63,13 @@ impl Process {
             }
             _ => {
                 thread
-                    .map_or(&self.signals.pending, |thread| &thread.signals.pending)
+                    .map_or(&self.signals.pending, Thread::own_pending)
                     .add(info)?;
                 queued().wake_all();
-                if let Some(taker) = candidates().find(|thread| thread.accepts(signal.into())) {
-                    taker.task.wake();
+                match candidates().find(|thread| thread.accepts(signal.into())) {
+                    Some(taker) => taker.task.wake(),
+                    None if thread.is_none() => self.wake_for_pending_signals(),
+                    None => {}
                 }
             }
         }
@@ -77,13 +78,8 @@ impl Process {
 
     /// Wakes the threads that would take a signal that is pending for the process.
     pub fn wake_for_pending_signals(&self) {
-        let pending = self.signals.pending.set();
-        if pending != Set(0) {
-            self.threads
-                .borrow()
-                .values()
-                .filter(|thread| thread.accepts(pending))
-                .for_each(|thread| thread.task.wake());
+        if self.signals.pending() != Set(0) {
+            self.wake_threads(Whom::Takers);
         }
     }
 
@@ -93,33 +89,30 @@ impl Process {
         let old = self.signals.action(signal);
         self.signals.set_action(signal, action);
         if self.signals.effect(signal) == Effect::Nothing {
-            self.discard(signal.into());
+            self.signals.discard(signal.into());
         }
         Ok(old)
-    }
-
-    fn discard(&self, signals: Set) {
-        self.signals.pending.discard(signals);
-        self.threads
-            .borrow()
-            .values()
-            .for_each(|thread| thread.signals.pending.discard(signals));
     }
 }
 
 impl Thread {
     /// The signals that wait for this thread or its process.
     pub fn pending(&self) -> Set {
-        self.signals.pending.set() | self.process.signals.pending.set()
+        self.own_pending().set() | self.process.signals.pending()
     }
 
-    fn accepts(&self, signals: Set) -> bool {
+    fn own_pending(&self) -> &Pending {
+        self.signals.pending(&self.process.signals)
+    }
+
+    /// Whether it would take one of these signals.
+    pub fn accepts(&self, signals: Set) -> bool {
         !self.is_ending() && signals & (!self.signals.mask() | self.signals.awaited.get()) != Set(0)
     }
 
     /// The first pending signal among `wanted`, and where it waits.
     fn first_pending(&self, wanted: Set) -> Option<(Signal, &Pending)> {
-        [&self.signals.pending, &self.process.signals.pending]
+        [self.own_pending(), &self.process.signals.pending]
             .into_iter()
             .find_map(|pending| Some(((pending.set() & wanted).first()?, pending)))
     }
@@ -158,7 +151,7 @@ impl Thread {
                     if !Set::UNBLOCKABLE.contains(signal) && process.is_in_orphaned_group() => {}
                 Effect::Stop => {
                     process.signals.stopped.set(true);
-                    process.wake_threads();
+                    process.wake_threads(Whom::All);
                     process.announce(Event::Stopped(signal));
                 }
             }

@@ -11,13 +11,19 @@ pub use traffic::{CAPACITY, Envelope, Options};
 
 use self::traffic::Inbox;
 use crate::fs::{Events, Kind, Metadata, Node, Transfer, Volume, new_inode};
-use crate::memory::UserPtr;
+use crate::memory::{self, UserPtr};
 use crate::prelude::*;
 use crate::process::{Pid, Thread};
 use crate::sched::WaitQueue;
 
 /// Linux's default `net.core.somaxconn`.
 const LONGEST_BACKLOG: usize = 4096;
+/// While so many connections wait in all, no socket's backlog grows past [`SHORT_BACKLOG`].
+const MOST_WAITING: usize = 2 * LONGEST_BACKLOG;
+const SHORT_BACKLOG: usize = 4;
+
+/// The connections that have not been accepted.
+static WAITING: Global<Cell<usize>> = Global::new(Cell::new(0));
 
 /// The values are Linux's `SOCK_` constants.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -149,10 +155,12 @@ impl Socket {
             return Ok(());
         }
         let has_room = || {
-            target
-                .backlog
-                .get()
-                .is_none_or(|most| target.waiting.borrow().len() <= most)
+            let longest = match WAITING.get() < MOST_WAITING {
+                true => LONGEST_BACKLOG,
+                false => SHORT_BACKLOG,
+            };
+            let waiting = target.waiting.borrow().len();
+            (target.backlog.get()).is_none_or(|most| waiting <= most.min(longest))
         };
         target
             .wait(thread, self.options.get().send_timeout(may_wait), has_room)
@@ -163,11 +171,14 @@ impl Socket {
         )?;
         ensure(!self.is_listening(), EINVAL)?;
         ensure(self.peer.borrow().is_none(), EISCONN)?;
+        let waiting = target.waiting.borrow().len();
+        ensure(memory::has_room_for_record(waiting), ENOMEM)?;
         let server = Self::new(self.style, target.owner.get());
         server.address.replace(target.address());
         self.owner.set(thread.process.pid);
         self.pair(&server);
         target.waiting.borrow_mut().push_back(server);
+        WAITING.update(|count| count + 1);
         target.changed.wake_all();
         Ok(())
     }
@@ -183,7 +194,9 @@ impl Socket {
         )
         .await?;
         self.changed.wake_all();
-        self.waiting.borrow_mut().pop_front().ok_or(EINVAL)
+        let server = self.waiting.borrow_mut().pop_front().ok_or(EINVAL)?;
+        WAITING.update(|count| count - 1);
+        Ok(server)
     }
 
     pub fn shut_down(&self, input: bool, output: bool) {
@@ -204,11 +217,9 @@ impl Socket {
         (self.waiting.borrow().iter()).for_each(|server| visit(&server.inbox.borrow()));
     }
 
-    /// The bytes that wait for it.
-    fn backlog_bytes(&self) -> usize {
-        let mut bytes = 0;
-        self.each_inbox(|inbox| bytes += inbox.charge());
-        bytes
+    /// Whether messages or connections wait for it.
+    fn has_mail(&self) -> bool {
+        !self.inbox.borrow().is_empty() || !self.waiting.borrow().is_empty()
     }
 
     /// Whether a message may be sent to it. When memory is scarce, only an empty socket that some
@@ -234,7 +245,9 @@ impl Socket {
 
     /// Drops the messages and connections that wait for it.
     fn empty(&self) {
-        self.waiting.take().iter().for_each(|server| server.close());
+        let servers = self.waiting.take();
+        WAITING.update(|count| count - servers.len());
+        memory::dispose(servers.into_iter().map(|server| server.close()));
         traffic::discard(self.inbox.take());
     }
 }
@@ -276,23 +289,22 @@ impl Node for SocketFile {
     }
 
     fn buffered(&self) -> usize {
-        let mut bytes = self.0.backlog_bytes();
+        let mut bytes = 0;
         self.0.each_inbox(|inbox| {
             let others = inbox
                 .files()
                 .filter(|file| passing::socket_of(file).is_none());
-            bytes += others.map(|file| file.node.buffered()).sum::<usize>();
+            bytes += inbox.charge() + others.map(|file| file.node.buffered()).sum::<usize>();
         });
         bytes
     }
 
     fn poll(&self) -> Events {
         let socket = &self.0;
-        let readable = !socket.inbox.borrow().is_empty() || !socket.waiting.borrow().is_empty();
         let writable =
             socket.output_shut.get() || socket.live_peer().is_none_or(|peer| peer.has_room());
         let mut events = Events::when(
-            readable || socket.input_shut.get(),
+            socket.has_mail() || socket.input_shut.get(),
             writable && !socket.is_listening(),
         );
         let idle = socket.style != Style::Datagram

@@ -30,7 +30,7 @@ impl Passage {
         let sockets = || files.iter().filter_map(|file| socket_of(file));
         let has_room = || {
             COUNT.get() + files.len() <= MOST
-                && !(traffic::is_scarce() && sockets().any(|socket| socket.backlog_bytes() > 0))
+                && !(traffic::is_scarce() && sockets().any(Socket::has_mail))
         };
         if !has_room() {
             collect_cycles();
@@ -67,7 +67,7 @@ pub(super) fn socket_of(file: &File) -> Option<&Socket> {
 fn carried(file: &File) -> Vec<*const File> {
     let mut files = Vec::new();
     if let Some(socket) = socket_of(file) {
-        socket.each_inbox(|inbox| files.extend(inbox.files().map(Rc::as_ptr)));
+        socket.each_inbox(|inbox| files.extend(inbox.files().map(|file| Rc::as_ptr(&file))));
     }
     files
 }

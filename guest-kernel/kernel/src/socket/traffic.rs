@@ -68,6 +68,8 @@ struct Message {
 #[derive(Default)]
 pub(super) struct Inbox {
     messages: VecDeque<Message>,
+    /// The files of all its messages, in order.
+    files: VecDeque<Weak<File>>,
     charge: usize,
 }
 
@@ -81,8 +83,8 @@ impl Inbox {
         self.charge
     }
 
-    pub fn files(&self) -> impl Iterator<Item = &Rc<File>> {
-        (self.messages.iter()).flat_map(|message| &message.envelope.files)
+    pub fn files(&self) -> impl Iterator<Item = Rc<File>> {
+        self.files.iter().filter_map(Weak::upgrade)
     }
 
     /// How many bytes one read could get.
@@ -102,11 +104,13 @@ impl Inbox {
     fn push(&mut self, message: Message) {
         self.charge += message.envelope.len + OVERHEAD;
         TOTAL.update(|total| total + message.envelope.len + OVERHEAD);
+        (self.files).extend(message.envelope.files.iter().map(Rc::downgrade));
         self.messages.push_back(message);
     }
 
     fn pop(&mut self) -> Option<Message> {
         let message = self.messages.pop_front()?;
+        self.files.drain(..message.envelope.files.len());
         self.charge -= message.envelope.len + OVERHEAD;
         TOTAL.update(|total| total - message.envelope.len - OVERHEAD);
         Some(message)
@@ -123,6 +127,7 @@ impl Inbox {
                 index += 1;
             } else if style == Style::Stream && len < message.bytes.len() {
                 message.bytes.drain(..len);
+                self.files.drain(..message.envelope.files.len());
                 message.envelope.files.clear();
                 message.passage = None;
             } else {
@@ -136,21 +141,9 @@ impl Inbox {
     }
 }
 
-/// Drops what was never read. It may hold sockets that hold more, to any depth, so those are only
-/// added to a list here, and the outermost call works through that.
+/// Drops what was never read.
 pub(super) fn discard(mut inbox: Inbox) {
-    static DOOMED: Global<RefCell<Option<Vec<Message>>>> = Global::new(RefCell::new(None));
-    let is_outermost = DOOMED.borrow().is_none();
-    DOOMED
-        .borrow_mut()
-        .get_or_insert_default()
-        .extend(core::iter::from_fn(|| inbox.pop()));
-    if is_outermost {
-        while let Some(message) = { DOOMED.borrow_mut().as_mut().and_then(Vec::pop) } {
-            drop(message);
-        }
-        DOOMED.take();
-    }
+    memory::dispose(core::iter::from_fn(move || inbox.pop()));
 }
 
 fn may_wait(transfer: &Transfer, flags: u32) -> bool {
@@ -195,7 +188,7 @@ impl Socket {
             } else {
                 CAPACITY
             };
-            memory::make_room(piece.min(transfer.remaining()) / PAGE_SIZE).await?;
+            memory::make_room_for_buffer(piece.min(transfer.remaining())).await?;
             let bytes = ahead.take_bytes(piece).await?;
             if let Some(target) = &target {
                 target

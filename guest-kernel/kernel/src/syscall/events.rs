@@ -10,6 +10,7 @@ use crate::ipc::signalfd::SignalFd;
 use crate::memory::UserPtr;
 use crate::prelude::*;
 use crate::process::Thread;
+use crate::sched::checkpoint;
 use crate::signal::Set;
 
 pub async fn eventfd(thread: &Thread, count: u32, flags: u32) -> Result<Fd> {
@@ -102,8 +103,6 @@ async fn wait(
     most: i32,
     timeout: Option<Nanos>,
 ) -> Result<usize> {
-    /// Any more are left for the next call.
-    const BATCH: usize = 512;
     let most = usize::try_from(most)
         .ok()
         .filter(|&most| most > 0)
@@ -113,13 +112,16 @@ async fn wait(
         .node_as::<Epoll>()
         .zip(file.node.changed())
         .ok_or(EINVAL)?;
-    let collect = || Some(epoll.collect(most.min(BATCH))).filter(|events| !events.is_empty());
-    let events = match thread
-        .wait(&[queue], timeout.map(|timeout| now() + timeout), collect)
-        .await
-    {
-        Err(error) if error == ETIMEDOUT => Vec::new(),
-        result => result.map_err(|_| EINTR)?,
+    let deadline = timeout.map(|timeout| now() + timeout);
+    let events = loop {
+        match thread
+            .wait(&[queue], deadline, || epoll.collect(most))
+            .await
+        {
+            Ok(events) if events.is_empty() && !thread.is_ending() => checkpoint().await,
+            Err(error) if error == ETIMEDOUT => break Vec::new(),
+            result => break result.map_err(|_| EINTR)?,
+        }
     };
     thread.signals.restore_mask();
     out.write_array(thread, &events).await.and(Ok(events.len()))

@@ -71,8 +71,7 @@ pub(super) async fn fcntl(
     let (bytes, kind) = (bytes(&file, record)?, u32::from(record.kind));
     let is_question = matches!(command, linux::F_GETLK | linux::F_OFD_GETLK);
     if kind == linux::F_UNLCK && !is_question {
-        locks::release(&file, owner, bytes);
-        return Ok(());
+        return locks::unlock(&file, owner, bytes);
     }
     ensure(matches!(kind, linux::F_RDLCK | linux::F_WRLCK), EINVAL)?;
     let lock = Lock {

@@ -235,6 +235,7 @@ pub async fn readlink(
         }
         Link::Direct(place) => place.path(),
     };
+    ensure(target.len() < linux::PATH_MAX as usize, ENAMETOOLONG)?;
     target.truncate(size as usize);
     buffer.write_array(thread, &target).await?;
     Ok(target.len())
@@ -259,6 +260,7 @@ pub async fn getcwd(thread: &Thread, buffer: UserPtr<u8>, size: usize) -> Result
     ensure(!workdir.is_deleted(), ENOENT)?;
     let mut path = workdir.path();
     path.push(0);
+    ensure(path.len() <= linux::PATH_MAX as usize, ENAMETOOLONG)?;
     ensure(path.len() <= size, ERANGE)?;
     buffer.write_array(thread, &path).await?;
     Ok(path.len())

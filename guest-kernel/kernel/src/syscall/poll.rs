@@ -3,10 +3,11 @@
 use super::never_restarted;
 use super::signal::wait_with_mask;
 use super::time::{Timespec, Timeval, UserTime};
-use crate::fs::{Events, Fd, File};
-use crate::memory::UserPtr;
+use crate::fs::{Events, Fd};
+use crate::memory::{self, UserPtr};
 use crate::prelude::*;
 use crate::process::Thread;
+use crate::sched::{WaitQueue, checkpoint};
 use crate::signal::Set;
 
 /// `struct pollfd`.
@@ -25,16 +26,18 @@ async fn wait(
     always: Events,
     deadline: Option<Instant>,
 ) -> Result<usize> {
-    let files: Vec<Option<Rc<File>>> = watches
-        .iter()
-        .map(|watch| thread.process.files.get(Fd(watch.fd)).ok())
-        .collect();
-    let queues: Vec<_> = files
-        .iter()
-        .flatten()
-        .filter_map(|file| file.node.changed())
-        .collect();
-    let look = || {
+    /// Roughly what waiting for one file takes.
+    const RECORDS: usize = 64;
+    memory::make_room_for_buffer(watches.len() * RECORDS).await?;
+    let mut files = Vec::with_capacity(watches.len());
+    for watch in &*watches {
+        files.push(thread.process.files.get(Fd(watch.fd)).ok());
+        checkpoint().await;
+    }
+    let result = loop {
+        // Looking takes steps, in which the files that it has passed may change.
+        let (wake_ups, mut tickets, mut count) = (thread.task.wake_ups(), Vec::new(), 0);
+        let may_wait = deadline.is_none_or(|deadline| now() < deadline);
         for (watch, file) in watches.iter_mut().zip(&files) {
             let events = match file {
                 Some(file) => file.node.poll(),
@@ -42,13 +45,35 @@ async fn wait(
                 None => Events::INVALID,
             };
             watch.found = events.bits() as u16 & (watch.wanted | always.bits() as u16);
+            count += usize::from(watch.found != 0);
+            if let Some(file) = file.as_ref().filter(|_| may_wait && count == 0) {
+                tickets.extend(file.node.changed().map(WaitQueue::join));
+            }
+            checkpoint().await;
         }
-        Some(watches.iter().filter(|watch| watch.found != 0).count()).filter(|&count| count > 0)
+        let result = match count {
+            0 => thread
+                .wait_unless_woken(wake_ups, deadline)
+                .await
+                .err()
+                .map(Err),
+            _ => Some(Ok(count)),
+        };
+        for ticket in tickets {
+            drop(ticket);
+            checkpoint().await;
+        }
+        match result {
+            // Its last look must come after the deadline.
+            Some(Err(error)) if error == ETIMEDOUT && may_wait => {}
+            Some(result) => break result.map_err(never_restarted),
+            None => {}
+        }
     };
-    let result = thread
-        .wait(&queues, deadline, look)
-        .await
-        .map_err(never_restarted);
+    for file in files {
+        drop(file);
+        checkpoint().await;
+    }
     if result != Err(RESTART_UNLESS_HANDLED) {
         // A signal that the call's own mask let in stays pending.
         thread.signals.restore_mask();
@@ -168,6 +193,7 @@ async fn select_until(
                 wanted,
                 found: 0,
             });
+            checkpoint().await;
         }
     }
     let found = wait(thread, &mut watches, Events::empty(), deadline).await?;

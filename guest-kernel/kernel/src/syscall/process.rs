@@ -138,14 +138,15 @@ async fn read_strings(
 ) -> Result<Vec<Vec<u8>>> {
     /// Linux's `MAX_ARG_STRLEN`.
     const LONGEST: usize = 32 * PAGE_SIZE;
-    let mut strings = Vec::new();
+    let mut strings: Vec<Vec<u8>> = Vec::new();
     while !list.is_null() {
         let string = UserPtr::<u8>::new(list.at(strings.len()).read(thread).await?);
         if string.is_null() {
             break;
         }
         // The list may be about to double.
-        memory::make_room(2 * size_of_val(strings.as_slice()) / PAGE_SIZE).await?;
+        let size = size_of_val(strings.as_slice());
+        memory::make_room_for_buffer(2 * size + strings.last().map_or(0, Vec::len)).await?;
         let string = string.read_string(thread, LONGEST).await?;
         ensure(string.len() < LONGEST, E2BIG)?;
         *room = room

@@ -55,15 +55,15 @@ async fn for_each_thread(
         _ => return Err(EINVAL),
     };
     let mut found = false;
-    table::for_each(|process| {
+    let mut last = Pid::INIT;
+    while let Some(process) = table::process_after(last) {
+        last = process.pid;
         if group.is_none_or(|group| group == process.group.get()) {
-            for thread in process.threads.borrow().values() {
-                found = true;
-                visit(thread);
-            }
+            found |= !process.threads.borrow().is_empty();
+            process.for_each_thread(&mut visit).await;
         }
-    })
-    .await;
+        sched::checkpoint().await;
+    }
     ensure(found, ESRCH)
 }
 

@@ -6,7 +6,7 @@ use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
 use std::sync::atomic::AtomicU32;
 use std::time::Duration;
-use std::{env, fs, io, iter, thread};
+use std::{array, env, fs, io, iter, thread};
 
 use anyhow::{Result, ensure};
 use libc::*;
@@ -18,22 +18,33 @@ use crate::check;
 const ROUNDS: usize = 20;
 
 macro_rules! call {
-    ($number:expr $(, $argument:expr)*) => {{
-        let mut words = [$($argument as usize),*].into_iter();
-        let [a, b, c, d, e, f] = [(); 6].map(|()| words.next().unwrap_or(0));
-        // SAFETY: each pointer that is passed here is to a live value of the type that the call
-        // takes, and the process has one thread when it forks.
-        check(unsafe { syscall($number, a, b, c, d, e, f) })
-    }};
+    ($number:expr $(, $argument:expr)*) => {
+        call($number, &[$($argument as usize),*])
+    };
+}
+
+fn call(number: c_long, arguments: &[usize]) -> io::Result<c_long> {
+    let [a, b, c, d, e, f] = array::from_fn(|index| arguments.get(index).copied().unwrap_or(0));
+    // SAFETY: each pointer that this file passes is to a live value of the type that the call
+    // takes, and the process has one thread when it forks.
+    check(unsafe { syscall(number, a, b, c, d, e, f) })
 }
 
 /// Each hoard has a process of its own, and at most `most` things.
 pub fn all(most: usize) -> Result<()> {
     call!(SYS_setrlimit, RLIMIT_NOFILE, [65_536u64; 2].as_ptr())?;
-    let hoards: [fn(usize) -> Result<()>; _] =
-        [polls, watches, timers, threads, memory, connections, locks, folders];
+    let hoards: [fn(usize) -> Result<()>; _] = [
+        polls,
+        watches,
+        timers,
+        threads,
+        memory,
+        connections,
+        locks,
+        folders,
+    ];
     for (index, hoard) in hoards.into_iter().enumerate() {
-        let (child, mut status) = (call!(SYS_fork, 0)?, 0);
+        let (child, mut status) = (call!(SYS_fork)?, 0);
         if child == 0 {
             hoard(most)?;
             std::process::exit(0);
@@ -98,7 +109,12 @@ fn timers(most: usize) -> Result<()> {
         for &timer in &timers {
             due += spacing;
             let setting = [0, 0, due.as_secs(), due.subsec_nanos().into()];
-            call!(SYS_timerfd_settime, timer, TFD_TIMER_ABSTIME, setting.as_ptr())?;
+            call!(
+                SYS_timerfd_settime,
+                timer,
+                TFD_TIMER_ABSTIME,
+                setting.as_ptr()
+            )?;
         }
         clock::sleep_until(due + Duration::from_millis(300));
     }
@@ -126,9 +142,31 @@ fn threads(most: usize) -> Result<()> {
         }
         check(id)
     });
-    let mut request = [0, 0, SIGCONT, SIGEV_SIGNAL, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0];
+    let mut request = [
+        0,
+        0,
+        SIGCONT,
+        SIGEV_SIGNAL,
+        0,
+        0,
+        0,
+        0,
+        0,
+        0,
+        0,
+        0,
+        0,
+        0,
+        0,
+        0,
+    ];
     let (mut timer, often) = (0i32, [0, 50_000_000u64, 0, 50_000_000]);
-    call!(SYS_timer_create, CLOCK_MONOTONIC, request.as_mut_ptr(), &raw mut timer)?;
+    call!(
+        SYS_timer_create,
+        CLOCK_MONOTONIC,
+        request.as_mut_ptr(),
+        &raw mut timer
+    )?;
     for _ in 0..ROUNDS / 4 {
         call!(SYS_setpriority, PRIO_PGRP, 0, 0)?;
         call!(SYS_timer_settime, timer, 0, often.as_ptr())?;
@@ -162,7 +200,12 @@ fn connections(most: usize) -> Result<()> {
 fn locks(most: usize) -> Result<()> {
     let file = call!(SYS_memfd_create, c"hoard".as_ptr())?;
     let set = |kind: i32, start: u64, len: u64| {
-        call!(SYS_fcntl, file, F_SETLK, [kind as u64, start, len, 0].as_ptr())
+        call!(
+            SYS_fcntl,
+            file,
+            F_SETLK,
+            [kind as u64, start, len, 0].as_ptr()
+        )
     };
     set(F_WRLCK, 0, 0)?;
     let mut starts = (1..).step_by(2);
@@ -173,7 +216,9 @@ fn locks(most: usize) -> Result<()> {
 /// The working folder is far down a line of folders.
 fn folders(most: usize) -> Result<()> {
     let name = "d".repeat(255);
-    gather(most / 4, || fs::create_dir(&name).and(env::set_current_dir(&name)));
+    gather(most / 4, || {
+        fs::create_dir(&name).and(env::set_current_dir(&name))
+    });
     for _ in 0..ROUNDS {
         _ = fs::read_link("/proc/self/cwd");
         thread::sleep(Duration::from_millis(10));

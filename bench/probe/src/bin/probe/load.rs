@@ -33,7 +33,10 @@ pub fn spin(seconds: f64) -> Vec<Point> {
     let tenth = |_| {
         let (start, used) = (now(), cpu_time());
         while now() < start + seconds / 10.0 {}
-        (start, 100.0 * (cpu_time() - used).as_secs_f64() / (now() - start))
+        (
+            start,
+            100.0 * (cpu_time() - used).as_secs_f64() / (now() - start),
+        )
     };
     (0..10).map(tenth).collect()
 }

@@ -220,6 +220,7 @@ impl Node for OpenText {
             let kept = self.text.borrow().clone().filter(|_| transfer.position > 0);
             let text = match kept {
                 Some(text) => text,
+                None if !crate::memory::has_room_for_record(0) => return Err(ENOMEM),
                 None => self.node.text().await?.into(),
             };
             self.text.replace(Some(text.clone()));
@@ -227,6 +228,10 @@ impl Node for OpenText {
                 .give_bytes(text.get(transfer.position as usize..).unwrap_or_default())
                 .await
         })
+    }
+
+    fn buffered(&self) -> usize {
+        self.text.borrow().as_ref().map_or(0, |text| text.len())
     }
 
     fn write<'a>(&'a self, transfer: &'a mut Transfer<'_>) -> Boxed<'a, ()> {

@@ -126,7 +126,7 @@ fn strings(process: Rc<Process>, which: usize) -> Boxed<'static, Vec<u8>> {
         };
         let bounds = space.strings.get();
         let len = (bounds[which + 1] - bounds[which]) as usize;
-        crate::memory::make_room(2 * len / PAGE_SIZE).await?;
+        crate::memory::make_room_for_buffer(2 * len).await?;
         let mut bytes = vec![0; len];
         Ok(space
             .read(bounds[which], &mut bytes)
@@ -169,7 +169,7 @@ async fn maps(process: Rc<Process>) -> Result<Vec<u8>> {
             width = if name.is_empty() { 0 } else { 73 }
         );
         drop(space);
-        crate::memory::make_room(2 * text.len() / PAGE_SIZE).await?;
+        crate::memory::make_room_for_buffer(2 * text.len()).await?;
         checkpoint().await;
     }
     Ok(text.into())

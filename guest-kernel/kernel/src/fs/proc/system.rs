@@ -7,7 +7,7 @@ use super::{Item, Numbered, Subject};
 use crate::fs::{Link, disk, pipe};
 use crate::prelude::*;
 use crate::process::{TICK, table};
-use crate::sched::{self, CpuTimes, Task};
+use crate::sched::{self, CpuTimes};
 use crate::{RELEASE, memory};
 
 pub(super) const MOUNTS: &str = "\
@@ -41,13 +41,7 @@ pub(super) static PROC: Item = Item::Folder(
         (
             "thread-self",
             Item::Link(|_, caller| {
-                let id = caller
-                    .threads
-                    .borrow()
-                    .values()
-                    .find(|thread| thread.task == Task::current())?
-                    .id
-                    .get();
+                let id = table::current_thread()?.id.get();
                 Some(Link::Path(format!("{}/task/{}", caller.pid.0, id.0).into()))
             }),
         ),

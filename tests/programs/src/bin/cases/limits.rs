@@ -2,6 +2,7 @@
 
 use std::arch::asm;
 use std::process::Command;
+use std::time::Duration;
 use std::{fs, iter};
 
 use libc::*;
@@ -16,11 +17,17 @@ cases![
     passed_descriptors,
     socket_cycles,
     segments,
-    nested_epolls
+    watches
 ];
 
 /// These take too long on an emulated CPU.
-pub const CROWD: &[Case] = &[("tasks", tasks), ("folders", folders)];
+pub const VAST: &[Case] = &[
+    ("tasks", tasks),
+    ("folders", folders),
+    ("locks", locks),
+    ("connections", connections),
+    ("timers", timers),
+];
 
 fn descriptors() {
     let last = iter::from_fn(|| sys!(SYS_dup, 0).ok()).last();
@@ -58,7 +65,7 @@ fn arguments() {
 }
 
 /// Sends `count` copies of `fd`, or with `SYS_recvmsg` receives one. Returns the first.
-fn pass(call: c_long, socket: i32, fd: i32, count: usize) -> Result<i32, Errno> {
+pub fn pass(call: c_long, socket: i32, fd: i32, count: usize) -> Result<i32, Errno> {
     let len = 16 + 4 * count;
     let mut control = [
         vec![len as i32, 0, SOL_SOCKET, SCM_RIGHTS],
@@ -115,19 +122,101 @@ fn segments() {
     assert_eq!(errno(make()), None);
 }
 
-fn nested_epolls() {
+fn watch(epoll: usize, fd: usize) -> Outcome {
+    let event = [EPOLLIN, 0, 0];
+    sys!(SYS_epoll_ctl, epoll, EPOLL_CTL_ADD, fd, event.as_ptr())
+}
+
+/// How often `attempt` succeeds, and how it then fails.
+fn exhaust(mut attempt: impl FnMut(usize) -> Outcome) -> (usize, i32) {
+    let refusal = (0..100_000).find_map(|count| Some((count, errno(attempt(count))?)));
+    refusal.expect("there is a limit")
+}
+
+fn watches() {
     let new = || sys!(SYS_epoll_create1, 0).unwrap();
-    let (inner, event) = (new(), [EPOLLIN, 0, 0]);
-    let watch = |()| {
-        errno(sys!(
-            SYS_epoll_ctl,
-            new(),
-            EPOLL_CTL_ADD,
-            inner,
-            event.as_ptr()
-        ))
+    let on_one_file = in_child(|| {
+        let counter = sys!(SYS_eventfd2, 0, 0).unwrap();
+        assert_eq!(exhaust(|_| watch(new(), counter)), (512, ENOSPC));
+    });
+    let mut top = new();
+    let deepen = |_| {
+        let inner = std::mem::replace(&mut top, new());
+        watch(top, inner)
     };
-    assert_eq!([(); 5].map(watch), [None, None, None, None, Some(EINVAL)]);
+    assert_eq!(exhaust(deepen), (4, ELOOP));
+    assert_eq!(exhaust(|_| watch(top, new())), (512 - 4, ENOSPC));
+    assert_eq!(on_one_file, Status::Exited(0));
+}
+
+/// Unlocking the middle of a lock makes one more.
+fn locks() {
+    let file = sys!(SYS_memfd_create, c"locked".as_ptr(), 0).unwrap();
+    let set = |kind: i32, start: usize, len: usize| {
+        sys!(
+            SYS_fcntl,
+            file,
+            F_SETLK,
+            [kind as usize, start, len, 0].as_ptr()
+        )
+    };
+    set(F_WRLCK, 0, 0).unwrap();
+    assert_eq!(
+        exhaust(|cuts| set(F_UNLCK, 2 * cuts + 1, 1)),
+        (4095, ENOLCK)
+    );
+    set(F_UNLCK, 0, 0).unwrap();
+}
+
+fn connections() {
+    let new = || sys!(SYS_socket, AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK, 0).unwrap();
+    let fill = |name: u8| {
+        let (listener, address) = (new(), [AF_UNIX as u8, 0, 0, name]);
+        sys!(SYS_bind, listener, address.as_ptr(), address.len()).unwrap();
+        sys!(SYS_listen, listener, i32::MAX).unwrap();
+        exhaust(|_| {
+            let client = new();
+            let outcome = sys!(SYS_connect, client, address.as_ptr(), address.len());
+            shut(client as i32);
+            outcome
+        })
+    };
+    assert_eq!(
+        [1, 2, 3].map(fill),
+        [4097, 4095, 5].map(|count| (count, EAGAIN))
+    );
+}
+
+/// The caller's timer is due just after a flood of its child's, and it wakes before the last.
+fn timers() {
+    sys!(SYS_setrlimit, RLIMIT_NOFILE, [65_536u64; 2].as_ptr()).unwrap();
+    let new = || sys!(SYS_timerfd_create, CLOCK_MONOTONIC, 0).unwrap();
+    let timers: Vec<_> = iter::repeat_with(new).take(40_000).collect();
+    let epoll = sys!(SYS_epoll_create1, 0).unwrap();
+    watch(epoll, timers[timers.len() - 1]).unwrap();
+    for lead in [2, 8, 32] {
+        let due = now() + Duration::from_secs(lead);
+        let setting = [0, 0, due.as_secs(), due.subsec_nanos().into()];
+        let set = |&timer| {
+            sys!(
+                SYS_timerfd_settime,
+                timer,
+                TFD_TIMER_ABSTIME,
+                &raw const setting,
+                0
+            )
+        };
+        in_child(|| timers.iter().for_each(|timer| _ = set(timer).unwrap()));
+        if now() + Duration::from_millis(100) < due {
+            let mut nobody = 0u32;
+            let (wait, time) = (FUTEX_WAIT_BITSET, setting[2..].as_ptr());
+            _ = sys!(SYS_futex, &raw mut nobody, wait, 0, time, 0, u32::MAX);
+            let mut event = [0; 3];
+            let mut ready = |millis: i32| sys!(SYS_epoll_wait, epoll, &raw mut event, 1, millis);
+            return assert_eq!([ready(0), ready(-1)], [Ok(0), Ok(1)]);
+        }
+    }
+    panic!("the timers could not be set in time");
 }
 
 fn tasks() {

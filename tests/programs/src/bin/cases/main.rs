@@ -6,6 +6,7 @@
 
 mod confinement;
 mod crashes;
+mod crowds;
 mod events;
 mod exec;
 mod files;
@@ -36,8 +37,9 @@ use std::process::ExitCode;
 
 use crate::support::{Case, Status, in_child};
 
-const GROUPS: [(&str, &[Case]); 22] = [
+const GROUPS: [(&str, &[Case]); 23] = [
     ("crashes", crashes::CASES),
+    ("crowds", crowds::CASES),
     ("events", events::CASES),
     ("exec", exec::CASES),
     ("files", files::CASES),
@@ -64,7 +66,7 @@ const GROUPS: [(&str, &[Case]); 22] = [
 const GUEST_GROUPS: [(&str, &[Case]); 3] = [
     ("confinement", confinement::CASES),
     ("limits", limits::CASES),
-    ("crowd", limits::CROWD),
+    ("vast", limits::VAST),
 ];
 
 fn main() -> ExitCode {

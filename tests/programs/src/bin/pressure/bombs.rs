@@ -4,7 +4,7 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use libc::*;
-use redline_test_programs::{Errno, PAGE, now, poke, sys};
+use redline_test_programs::{Errno, Outcome, PAGE, now, poke, sys};
 
 use crate::region::Region;
 use crate::system::{quit, total_pages, try_fork};
@@ -47,6 +47,37 @@ pub fn pipes() {
             _ = sys!(SYS_write, ends[1], data.as_ptr(), data.len());
         }
     });
+}
+
+/// Keeps texts from /proc until the kernel refuses. It must then refuse a hoard of other records.
+pub fn records() {
+    /// More than a modest process has of anything, and less than any fixed limit.
+    const HOARD: usize = 400;
+    let areas = Region::private(1024);
+    for page in (1..areas.pages).step_by(2) {
+        sys!(SYS_munmap, areas.address + page * PAGE, PAGE).unwrap();
+    }
+    let open = || sys!(SYS_open, c"/proc/self/maps".as_ptr(), O_RDONLY).unwrap();
+    let texts: Vec<_> = std::iter::repeat_with(open).take(600).collect();
+    let [epoll, counter] = [SYS_epoll_create1, SYS_eventfd2].map(|call| sys!(call, 0, 0).unwrap());
+    let copies = [(); HOARD].map(|()| sys!(SYS_dup, counter).unwrap());
+    sys!(SYS_rt_sigprocmask, SIG_BLOCK, [u64::MAX].as_ptr(), 0, 8).unwrap();
+
+    let mut room = [0u64; 4];
+    let room = room.as_mut_ptr();
+    let refusal = |count, attempt: &dyn Fn(usize) -> Outcome| {
+        (0..count).find_map(|index| attempt(index).err().map(|Errno(_, number)| number))
+    };
+    let text = |index: usize| sys!(SYS_read, texts[index], room, 1);
+    assert_eq!(refusal(texts.len(), &text), Some(ENOMEM));
+    let watch = |index: usize| sys!(SYS_epoll_ctl, epoll, EPOLL_CTL_ADD, copies[index], room);
+    assert_eq!(refusal(HOARD, &watch), Some(ENOSPC));
+    let lock = |index: usize| sys!(SYS_fcntl, texts[0], F_SETLK, [0, 2 * index, 1, 0].as_ptr());
+    assert_eq!(refusal(HOARD, &lock), Some(ENOLCK));
+    let timer = |_| sys!(SYS_timer_create, CLOCK_MONOTONIC, 0, room);
+    assert_eq!(refusal(HOARD, &timer), Some(EAGAIN));
+    let signal = |_| sys!(SYS_tkill, std::process::id(), SIGRTMAX());
+    assert_eq!(refusal(HOARD, &signal), Some(EAGAIN));
 }
 
 /// Runs `body` in a line of descendants, each of which waits for the next, until no more are allowed.

@@ -10,7 +10,7 @@
 //! | `squeeze=SECONDS` | waits for a child that cycles through more than all memory for so long |
 //! | `[ PROGRAM ARG... ]` | runs a program, and waits for it however it ends |
 //! | `case=NAME` | runs one of `integrity.rs` in a child, and checks that nothing has leaked |
-//! | `tables`, `areas`, `pipes`, `forks` | the bombs of `bombs.rs` |
+//! | `tables`, `areas`, `pipes`, `records`, `forks` | the bombs of `bombs.rs` |
 
 mod bombs;
 mod integrity;
@@ -56,6 +56,7 @@ fn main() {
             "tables" => bombs::tables(),
             "areas" => bombs::areas(),
             "pipes" => bombs::pipes(),
+            "records" => bombs::records(),
             "forks" => bombs::forks(),
             _ => panic!("{step} is not a step"),
         }
