@@ -70,6 +70,7 @@ RUSTFLAGS="-C target-feature=+crt-static -C strip=symbols" cargo build --locked 
     -p redline-test-programs --bins --profile guest --target $TRIPLE --target-dir "$target/embedded"
 export REDLINE_VMM=$target/debug/redline-vmm
 export REDLINE_TEST_PROGRAMS=$target/embedded/$TRIPLE/guest
+gcc -shared -fPIC -Wall -Werror -o "$REDLINE_TEST_PROGRAMS/faulty.so" tests/programs/faulty.c
 faults=$(test_executable faults)
 e2e=$(test_executable e2e)
 

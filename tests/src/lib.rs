@@ -7,6 +7,7 @@ mod image;
 mod oracle;
 mod process;
 pub mod report;
+mod sandbox;
 
 use std::env;
 use std::path::PathBuf;
@@ -17,6 +18,7 @@ pub use crate::guest::Guest;
 pub use crate::image::{Image, PAINTED};
 pub use crate::oracle::compare;
 pub use crate::process::{Finished, Running, run, wait_until};
+pub use crate::sandbox::{Faulty, assert_confined};
 
 /// The built-in clip's path in the guest.
 pub const CLIP: &str = "/usr/share/redline/clip.avi";
@@ -26,7 +28,7 @@ pub fn monitor() -> PathBuf {
     located("REDLINE_VMM", "the redline-vmm executable")
 }
 
-/// One of the programs in `tests/programs`, built static.
+/// One of the programs in `tests/programs`, as `tests/run.sh` builds them.
 pub fn program(name: &str) -> PathBuf {
     let folder = located(
         "REDLINE_TEST_PROGRAMS",

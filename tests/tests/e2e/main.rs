@@ -15,5 +15,6 @@ mod linux;
 mod memory;
 mod monitor;
 mod out_of_memory;
+mod sandbox;
 mod scheduling;
 mod swap;

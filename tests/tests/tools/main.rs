@@ -11,7 +11,6 @@ mod kills;
 mod libraries;
 mod limits;
 mod misses;
-mod sandbox;
 mod stress;
 mod suggest;
 mod terminal;

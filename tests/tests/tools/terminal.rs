@@ -7,12 +7,10 @@ use std::process::Command;
 use std::sync::{Arc, Mutex};
 use std::thread;
 
-use redline_tests::{Guest, Running, wait_until};
+use redline_tests::{Faulty, Guest, Running, wait_until};
 use rustix::process::Signal;
 use rustix::pty::{OpenptFlags, ioctl_tiocgptpeer, openpt, unlockpt};
 use rustix::termios::{Winsize, tcgetattr, tcsetwinsize};
-
-use crate::sandbox::Faulty;
 
 /// A monitor on a pseudo-terminal of the test's own.
 struct Session {
@@ -180,7 +178,7 @@ fn signals_leave_the_terminal_as_it_was() {
 
 #[test]
 fn a_forbidden_call_leaves_the_terminal_as_it_was() {
-    let faulty = Faulty::build();
+    let faulty = Faulty::default();
     let mut session = Session::of(faulty.command("vcpu", "mkdir"));
     session.see("the sandbox stopped the thread vcpu-");
     session.ends_with(125);

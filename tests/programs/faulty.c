@@ -1,0 +1,30 @@
+// Stands in for a bug in the monitor, into which the tests of its sandbox preload it. It makes $CALL
+// on any thread that runs a vCPU, or else on any that waits for a kick, as $ROLE says.
+
+#define _GNU_SOURCE
+#include <fcntl.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/mman.h>
+#include <sys/stat.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+static void misbehave(const char *role) {
+    const char *call = getenv("CALL"), *path = getenv("TRACE");
+    if (strcmp(role, getenv("ROLE")) || gettid() == getpid()) return;
+    if (!strcmp(call, "mkdir")) mkdir(path, 0700);
+    if (!strcmp(call, "openat")) close(open(path, O_CREAT | O_WRONLY, 0600));
+    if (!strcmp(call, "mmap")) mmap(0, 1, PROT_EXEC, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    if (!strcmp(call, "ioctl")) syscall(SYS_ioctl, -1, 0xae01, 0);
+}
+
+int ioctl(int fd, unsigned long request, void *argument) {
+    if (request == 0xae80) misbehave("vcpu");
+    return syscall(SYS_ioctl, fd, request, argument);
+}
+
+ssize_t read(int fd, void *bytes, size_t len) {
+    if (len == 8) misbehave("device");
+    return syscall(SYS_read, fd, bytes, len);
+}
