@@ -145,6 +145,11 @@ fn curves(area: &Area, finding: &Finding) -> Result<()> {
         .max_light_lines(0)
         .bold_line_style(GRID)
         .label_style(FONT)
+        .x_labels(if axes.logarithmic {
+            right as usize + 1
+        } else {
+            10
+        })
         .y_labels(6)
         .x_label_formatter(&x_label)
         .y_label_formatter(&|&y| number(y))
