@@ -1,9 +1,7 @@
 //! Running a task, or idling, until the next trap.
 
 use alloc::boxed::Box;
-use alloc::string::String;
 use alloc::vec::Vec;
-use core::arch::x86_64::__cpuid;
 use core::arch::{asm, global_asm};
 use core::cell::RefCell;
 use core::mem::offset_of;
@@ -11,7 +9,6 @@ use core::ptr::{self, NonNull};
 
 use redline_abi::layout::STEAL_TIME;
 use redline_abi::time::{Instant, Nanos};
-use zerocopy::IntoBytes;
 
 use crate::context::GeneralRegisters;
 use crate::descriptors::InterruptFrame;
@@ -280,27 +277,6 @@ pub fn stolen(cpu: usize) -> Nanos {
     assert!(cpu < smp::cpu_count());
     // SAFETY: the record is mapped, and the host writes this aligned word whole.
     Nanos(unsafe { ((STEAL_TIME + cpu as u64 * RECORD_SIZE) as *const u64).read_volatile() })
-}
-
-/// The CPU's vendor and model, as it gives them.
-pub fn cpu_names() -> (String, String) {
-    let text = |words: &[u32]| {
-        String::from_utf8_lossy(words.as_bytes())
-            .trim_matches([' ', '\0'])
-            .into()
-    };
-    let (vendor, model) = (
-        __cpuid(0),
-        [2, 3, 4].map(|leaf| __cpuid(0x8000_0000 + leaf)),
-    );
-    (
-        text(&[vendor.ebx, vendor.edx, vendor.ecx]),
-        text(
-            model
-                .map(|part| [part.eax, part.ebx, part.ecx, part.edx])
-                .as_flattened(),
-        ),
-    )
 }
 
 fn canonical(address: u64) -> u64 {

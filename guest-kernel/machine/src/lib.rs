@@ -35,7 +35,7 @@ pub mod virtio;
 
 pub use boot::{Boot, power_off, start_other_cpus};
 pub use context::{Context, GeneralRegisters, Registers, USER_CS, USER_SS};
-pub use cpu::{Cpu, Exception, Trap, cpu_names, stolen};
+pub use cpu::{Cpu, Exception, Trap, stolen};
 pub use frame::{Frame, free_frames, total_frames};
 pub use global::{Global, Late};
 pub use heap::{heap_frames, heap_spare_frames};

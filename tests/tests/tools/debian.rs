@@ -56,6 +56,16 @@ fn coreutils() {
 }
 
 #[test]
+fn coreutils_that_look_at_the_system() {
+    agree(
+        "df grep lscpu mkfifo sed tail",
+        "df . > /dev/null; grep -m 1 -c -w sse2 /proc/cpuinfo; lscpu | sed -n 's/^CPU family: *//p'
+         echo first > log; mkfifo lines; tail -f log > lines & exec < lines
+         read line; echo $line; echo second >> log; read line; echo $line; kill $!",
+    );
+}
+
+#[test]
 fn sqlite_with_two_writers() {
     agree(
         "sqlite3 seq sed",

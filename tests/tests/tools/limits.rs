@@ -61,9 +61,9 @@ fn a_task_cannot_descend_until_memory_is_gone() {
 }
 
 #[test]
-fn locks_and_waiting_connections_are_bounded() {
+fn locks_connections_and_file_events_are_bounded() {
     let guest = Guest::default().file(&program("cases"), "/cases");
-    for case in ["vast::locks", "vast::connections"] {
+    for case in ["vast::locks", "vast::connections", "vast::file_events"] {
         guest.run(&["/cases", case]).expect(0);
     }
 }

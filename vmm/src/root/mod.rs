@@ -94,7 +94,12 @@ impl Root {
         .into_iter();
         let folders = folders.chain(OVERLAID.map(|path| (path, 0o755)));
         let folders = folders.map(|(path, permissions)| (path, folder(permissions, mtime)));
-        for (path, node) in folders.chain(files(builtin::DEFAULTS)) {
+        let mounts = Node {
+            content: Content::Symlink(b"/proc/self/mounts".into()),
+            ..folder(0o777, mtime)
+        };
+        let defaults = files(builtin::DEFAULTS).chain([("/etc/mtab", mounts)]);
+        for (path, node) in folders.chain(defaults) {
             let path = root.place_for(Path::new(path), false)?;
             if root.at(&path).is_none() {
                 root.insert(&path, node)?;

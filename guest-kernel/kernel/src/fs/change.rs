@@ -4,6 +4,7 @@
 use redline_ext3::{NewNode, RenameMode};
 
 use super::{Kind, Place};
+use crate::ipc::inotify;
 use crate::prelude::*;
 
 impl Place {
@@ -18,6 +19,14 @@ impl Place {
         ensure(!exists, EEXIST)
     }
 
+    /// What has this name, if there may be watchers to tell.
+    async fn watched(self: &Rc<Self>, name: &[u8]) -> Option<Rc<Self>> {
+        match inotify::is_in_use() {
+            true => self.child(name).await.ok(),
+            false => None,
+        }
+    }
+
     pub async fn create(self: &Rc<Self>, name: &[u8], mut new: NewNode<'_>) -> Result<Rc<Self>> {
         self.check_new(name).await?;
         let folder = self.node.metadata();
@@ -27,7 +36,9 @@ impl Place {
                 new.mode |= linux::S_ISGID as u16;
             }
         }
-        Ok(self.adopt(name, self.on_disk()?.create(name, new).await?))
+        let made = self.adopt(name, self.on_disk()?.create(name, new).await?);
+        inotify::listed(self, name, made.kind(), linux::IN_CREATE, 0);
+        Ok(made)
     }
 
     pub async fn link(self: &Rc<Self>, name: &[u8], target: &Self) -> Result {
@@ -39,23 +50,40 @@ impl Place {
         self.on_disk()
             .map_err(|_| EXDEV)?
             .link(name, target.on_disk().map_err(|_| EXDEV)?)
-            .await
+            .await?;
+        inotify::relinked(target);
+        inotify::listed(self, name, Kind::File, linux::IN_CREATE, 0);
+        Ok(())
     }
 
     pub async fn unlink(self: &Rc<Self>, name: &[u8]) -> Result {
         ensure(!self.is_special(name), EISDIR)?;
-        self.on_disk()?.remove(name, Kind::File).await?;
-        self.detach(name);
-        Ok(())
+        self.remove(name, Kind::File).await
     }
 
     pub async fn remove_folder(self: &Rc<Self>, name: &[u8]) -> Result {
         ensure(name != b".", EINVAL)?;
         ensure(name != b"..", ENOTEMPTY)?;
         ensure(!self.is_special(name), EBUSY)?;
-        self.on_disk()?.remove(name, Kind::Folder).await?;
+        self.remove(name, Kind::Folder).await
+    }
+
+    async fn remove(self: &Rc<Self>, name: &[u8], kind: Kind) -> Result {
+        let watched = self.watched(name).await;
+        self.on_disk()?.remove(name, kind).await?;
         self.detach(name);
+        if let Some(file) = watched.filter(|_| kind != Kind::Folder) {
+            inotify::relinked(&file);
+        }
+        inotify::listed(self, name, kind, linux::IN_DELETE, 0);
         Ok(())
+    }
+
+    fn tell_of_move(&self, from: (&Self, &[u8]), to: (&Self, &[u8])) {
+        let cookie = inotify::new_cookie();
+        for ((folder, name), event) in [(from, linux::IN_MOVED_FROM), (to, linux::IN_MOVED_TO)] {
+            inotify::listed(folder, name, self.kind(), event, cookie);
+        }
     }
 
     pub async fn rename(
@@ -71,6 +99,7 @@ impl Place {
         )?;
         ensure(!self.is_special(name) && !to.is_special(to_name), EBUSY)?;
         let exchange = matches!(mode, RenameMode::Exchange);
+        let _watched = (self.watched(name).await, to.watched(to_name).await);
         if self
             .on_disk()?
             .rename(name, to.on_disk()?, to_name, mode)
@@ -79,9 +108,16 @@ impl Place {
             let (moved, other) = (self.detach(name), to.detach(to_name));
             if let Some(moved) = moved {
                 to.attach(to_name, &moved);
+                moved.tell_of_move((self, name), (to, to_name));
+                if let Some(replaced) = other.as_ref().filter(|_| !exchange) {
+                    inotify::relinked(replaced);
+                }
+                inotify::moved(&moved);
             }
             if let Some(other) = other.filter(|_| exchange) {
                 self.attach(name, &other);
+                other.tell_of_move((to, to_name), (self, name));
+                inotify::moved(&other);
             }
         }
         Ok(())

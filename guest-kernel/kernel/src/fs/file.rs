@@ -4,6 +4,7 @@ use core::any::Any;
 
 use super::pipe::Pipe;
 use super::{Kind, Node, Place, Segment, Transfer};
+use crate::ipc::inotify;
 use crate::ipc::locks::{self, Owner};
 use crate::prelude::*;
 use crate::process::Thread;
@@ -67,6 +68,9 @@ impl File {
             place.node.open(opener, flags).await?
         };
         let node = opened.unwrap_or_else(|| place.node.clone());
+        if !access.is_empty() {
+            inotify::touched(&place, linux::IN_OPEN);
+        }
         Ok(Self::new(place, node, access, flags))
     }
 
@@ -168,10 +172,13 @@ impl File {
                 <= i64::MAX as u64,
             EINVAL,
         )?;
-        let result = match direction {
-            Access::READ => self.node.read(&mut transfer).await,
-            _ => self.node.write(&mut transfer).await,
+        let (result, event) = match direction {
+            Access::READ => (self.node.read(&mut transfer).await, linux::IN_ACCESS),
+            _ => (self.node.write(&mut transfer).await, linux::IN_MODIFY),
         };
+        if transfer.done() > 0 {
+            inotify::touched(&self.place, event);
+        }
         if position.is_none() {
             self.position.set(transfer.position);
         }
@@ -202,6 +209,11 @@ impl File {
 
 impl Drop for File {
     fn drop(&mut self) {
+        if self.access.contains(Access::WRITE) {
+            inotify::touched(&self.place, linux::IN_CLOSE_WRITE);
+        } else if !self.access.is_empty() {
+            inotify::touched(&self.place, linux::IN_CLOSE_NOWRITE);
+        }
         for owner in [Owner::OpenFile(self), Owner::Flock(self)] {
             locks::release(self, owner, 0..u64::MAX);
         }

@@ -216,9 +216,9 @@ pub trait Node: Any {
         ready(Ok(None))
     }
 
-    /// Whether reads and writes have a position.
+    /// Whether reads and writes have a position. Objects of the kernel's, with no type, have none.
     fn is_seekable(&self) -> bool {
-        true
+        self.metadata().mode & linux::S_IFMT != 0
     }
 
     /// The position that `SEEK_END` counts from.

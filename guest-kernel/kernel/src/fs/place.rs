@@ -60,6 +60,11 @@ impl Place {
         self.name.borrow().parent.clone()
     }
 
+    /// The folder that it was found in, and its name there.
+    pub fn entry(&self) -> Option<(Rc<Self>, Vec<u8>)> {
+        Some((self.parent()?, self.name.borrow().text.clone()))
+    }
+
     /// Its absolute path, which has no symbolic links. Of one that is longer than `PATH_MAX`, it is
     /// only an end that is longer too.
     pub fn path(&self) -> Vec<u8> {

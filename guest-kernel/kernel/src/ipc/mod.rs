@@ -2,6 +2,7 @@
 
 pub mod epoll;
 pub mod eventfd;
+pub mod inotify;
 pub mod locks;
 pub mod memfd;
 pub mod signalfd;

@@ -70,10 +70,6 @@ impl Node for SignalFd {
         super::anonymous()
     }
 
-    fn is_seekable(&self) -> bool {
-        false
-    }
-
     fn read<'a>(&'a self, transfer: &'a mut Transfer<'_>) -> Boxed<'a, ()> {
         Box::pin(async move {
             let thread = transfer.thread;

@@ -45,10 +45,6 @@ impl Node for TimerFd {
         super::anonymous()
     }
 
-    fn is_seekable(&self) -> bool {
-        false
-    }
-
     fn read<'a>(&'a self, transfer: &'a mut Transfer<'_>) -> Boxed<'a, ()> {
         Box::pin(async move {
             ensure(transfer.remaining() >= size_of::<u64>(), EINVAL)?;

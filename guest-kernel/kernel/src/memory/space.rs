@@ -12,6 +12,7 @@ use crate::sched::{Lock, checkpoint};
 
 /// Nothing is mapped below this page, as with Linux's default `vm.mmap_min_addr`.
 const LOWEST_PAGE: Page = Page(16);
+const LOW_END: Page = Page::containing(1 << 31);
 pub const EVERYTHING: Range<Page> = Page(0)..Page::containing(USER_END);
 
 /// Where a new area goes.
@@ -19,8 +20,8 @@ pub const EVERYTHING: Range<Page> = Page(0)..Page::containing(USER_END);
 pub enum Placement {
     /// Wherever there is room, but at this page if that is free.
     Near(Page),
-    /// Wherever there is room below this page.
-    Below(Page),
+    /// The same, in the first 2 GiB.
+    Low(Page),
     /// At this page, in place of whatever is there.
     Over(Page),
     /// At this page, which must be free.
@@ -329,14 +330,19 @@ impl AddressSpace {
     async fn clear_place(&self, placement: Placement, count: u64) -> Result<Range<Page>> {
         self.areas.borrow().check_room()?;
         let pages = match placement {
-            Placement::Below(ceiling) => return self.find_room(ceiling, count).await,
-            Placement::Near(start) | Placement::Over(start) | Placement::Exactly(start) => {
-                start..start + count
+            Placement::Low(start)
+                if start + count > LOW_END || !self.is_free(start..start + count) =>
+            {
+                return self.find_room(LOW_END, count).await;
             }
+            Placement::Low(start)
+            | Placement::Near(start)
+            | Placement::Over(start)
+            | Placement::Exactly(start) => start..start + count,
         };
         match placement {
             _ if self.is_free(pages.clone()) => {}
-            Placement::Near(_) | Placement::Below(_) => {
+            Placement::Near(_) | Placement::Low(_) => {
                 let found = match self.find_room(self.search_from.get(), count).await {
                     Ok(found) => found,
                     Err(_) => self.find_room(self.ceiling, count).await?,

@@ -7,9 +7,13 @@ use crate::prelude::*;
 use crate::process::elf::{self, Header, Segment};
 
 const SONAME: &str = "linux-vdso.so.1";
+/// The version of its symbols, and the ELF hash of that. Go's runtime crashes without one.
+const VERSION: (&str, u32) = ("LINUX_2.6", 0x3ae_75f6);
 // Where the parts lie in the page.
 const DYNAMIC: u64 = 0x100;
-const HASH: u64 = 0x180;
+const HASH: u64 = 0x190;
+const SYMBOL_VERSIONS: u64 = 0x1c0;
+const VERSIONS: u64 = 0x1e0;
 const SYMBOLS: u64 = 0x200;
 const STRINGS: u64 = 0x300;
 const TEXT: u64 = 0x400;
@@ -23,6 +27,21 @@ struct Symbol {
     section: u16,
     value: u64,
     size: u64,
+}
+
+/// `Elf64_Verdef`, and the `Elf64_Verdaux` that names it.
+#[derive(Default, Immutable, IntoBytes)]
+#[repr(C)]
+struct Version {
+    format: u16,
+    flags: u16,
+    index: u16,
+    name_count: u16,
+    hash: u32,
+    names_offset: u32,
+    next: u32,
+    name: u32,
+    next_name: u32,
 }
 
 static IMAGE: Late<Rc<SharedMemory>> = Late::unset();
@@ -44,20 +63,36 @@ pub(super) fn init() {
         strings += name;
         strings.push('\0');
     }
+    let version = Version {
+        format: 1,
+        index: 2,
+        name_count: 1,
+        hash: VERSION.1,
+        names_offset: core::mem::offset_of!(Version, name) as u32,
+        name: strings.len() as u32,
+        ..Version::default()
+    };
+    strings += VERSION.0;
+    strings.push('\0');
+    let mut symbol_versions = vec![version.index; symbols.len()];
+    symbol_versions[0] = 0;
     // One bucket, whose chain runs from the last symbol to the first.
     let count = symbols.len() as u32;
     let hash: Vec<u32> = [1, count, count - 1, 0]
         .into_iter()
         .chain(0..count - 1)
         .collect();
-    // DT_HASH, DT_STRTAB, DT_SYMTAB, DT_STRSZ, DT_SYMENT, DT_SONAME and DT_NULL.
-    let dynamic: [[u64; 2]; 7] = [
+    // DT_HASH, DT_STRTAB, DT_SYMTAB, DT_STRSZ, DT_SYMENT, DT_SONAME, DT_VERSYM, DT_VERDEF and
+    // DT_NULL.
+    let dynamic: [[u64; 2]; 9] = [
         [4, HASH],
         [5, STRINGS],
         [6, SYMBOLS],
         [10, strings.len() as u64],
         [11, size_of::<Symbol>() as u64],
         [14, 1],
+        [0x6fff_fff0, SYMBOL_VERSIONS],
+        [0x6fff_fffc, VERSIONS],
         [0, 0],
     ];
     let segment = |kind, flags, offset, size| Segment {
@@ -87,6 +122,8 @@ pub(super) fn init() {
         (size_of::<Header>() as u64, segments.as_bytes()),
         (DYNAMIC, dynamic.as_bytes()),
         (HASH, hash.as_bytes()),
+        (SYMBOL_VERSIONS, symbol_versions.as_bytes()),
+        (VERSIONS, version.as_bytes()),
         (SYMBOLS, symbols.as_bytes()),
         (STRINGS, strings.as_bytes()),
         (TEXT, &code.text),
@@ -98,17 +135,12 @@ pub(super) fn init() {
 
 /// Maps the vDSO, and returns its page.
 pub async fn map(space: &Rc<AddressSpace>) -> Result<Page> {
-    let permissions = Permissions {
-        read: true,
-        write: false,
-        execute: true,
-    };
     let backing = Backing::Private {
         source: IMAGE.clone(),
         first: 0,
     };
     let page = space
-        .map(Placement::ANYWHERE, 1, permissions, backing)
+        .map(Placement::ANYWHERE, 1, Permissions::CODE, backing)
         .await?;
     // The C library reads it at once.
     space.frame_for(page, super::Touch::Read).await?;

@@ -1,6 +1,6 @@
 //! The interval timers of `setitimer` and `alarm`.
 
-use super::Process;
+use super::{Process, Thread};
 use crate::prelude::*;
 use crate::sched::{Schedule, Timer};
 use crate::signal::{Info, Signal};
@@ -134,7 +134,7 @@ impl Process {
 
     /// Fires the timers on CPU time that are due, and returns how long the process may run before
     /// the next is.
-    pub(super) fn check_cpu_timers(self: &Rc<Self>) -> Option<Nanos> {
+    pub(super) fn check_cpu_timers(self: &Rc<Self>, thread: &Thread) -> Option<Nanos> {
         /// Lets a program get somewhere between two traps, however short its timers.
         const GRAIN: Nanos = Nanos::from_millis(1);
         let check = |(clock, signal): (TimerClock, Signal)| {
@@ -154,6 +154,7 @@ impl Process {
         .into_iter()
         .filter_map(check)
         .chain(to_limit)
+        .chain(self.check_posix_timers(thread).map(|left| left.max(GRAIN)))
         .min()
     }
 }

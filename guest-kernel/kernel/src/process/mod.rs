@@ -28,7 +28,7 @@ pub use fork::{Birth, Kinship, clone, start_first};
 pub use groups::{group_exists, signal_group};
 pub use itimer::{IntervalTimers, Setting, TimerClock};
 pub use limits::{Limit, Limits};
-pub use posix_timer::Notice;
+pub use posix_timer::{Base, Notice};
 use redline_abi::report::{Exit, FsyncUse, MemoryUse};
 pub use table::Pid;
 pub use thread::Thread;

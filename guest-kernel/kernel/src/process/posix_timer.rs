@@ -3,7 +3,9 @@
 //! Like the real interval timer, one is set again only when its signal has been taken. The periods
 //! that passed meanwhile are its overruns.
 
-use super::{Pid, Process, table};
+use alloc::collections::BTreeSet;
+
+use super::{Pid, Process, Thread, table};
 use crate::clock::Clock;
 use crate::memory::has_room_for_record;
 use crate::prelude::*;
@@ -23,21 +25,47 @@ pub struct Notice {
     pub thread: Option<Pid>,
 }
 
+/// What a timer counts.
+#[derive(Clone, Copy)]
+pub enum Base {
+    Wall(Clock),
+    /// The CPU time of this thread, or else of the whole process.
+    Cpu(Option<Pid>),
+}
+
+/// The timers on CPU time that are set: whose time, when it is due, and the timer's id.
+type CpuAlarms = RefCell<BTreeSet<(Option<Pid>, Instant, u32)>>;
+
+/// What makes a timer fire. Dropping it cancels that.
+enum Alarm {
+    Wall(#[expect(dead_code, reason = "it is only kept")] Timer),
+    Cpu(Rc<CpuAlarms>, (Option<Pid>, Instant, u32)),
+}
+
+impl Drop for Alarm {
+    fn drop(&mut self) {
+        if let Self::Cpu(alarms, key) = self {
+            alarms.borrow_mut().remove(key);
+        }
+    }
+}
+
 pub struct PosixTimer {
-    pub clock: Clock,
+    pub base: Base,
     notice: Notice,
+    /// In the time of `base`.
     pub schedule: Option<Schedule>,
-    timer: Option<Timer>,
+    timer: Option<Alarm>,
     /// Its signal is pending.
     queued: bool,
     pub overruns: u32,
 }
 
 #[derive(Default)]
-pub struct PosixTimers(RefCell<BTreeMap<u32, PosixTimer>>);
+pub struct PosixTimers(RefCell<BTreeMap<u32, PosixTimer>>, Rc<CpuAlarms>);
 
 impl PosixTimers {
-    pub fn create(&self, clock: Clock, notice: Notice) -> Result<u32> {
+    pub fn create(&self, base: Base, notice: Notice) -> Result<u32> {
         let mut timers = self.0.borrow_mut();
         ensure(
             timers.len() < MOST && has_room_for_record(timers.len()),
@@ -48,7 +76,7 @@ impl PosixTimers {
         timers.insert(
             id,
             PosixTimer {
-                clock,
+                base,
                 notice,
                 schedule: None,
                 timer: None,
@@ -73,6 +101,35 @@ impl PosixTimers {
 }
 
 impl Process {
+    /// The time that `base` has counted. A thread that has gone has counted none.
+    pub fn time_of(&self, base: Base) -> Instant {
+        match base {
+            Base::Wall(_) => now(),
+            Base::Cpu(None) => Instant(self.usage().cpu.0),
+            Base::Cpu(Some(id)) => Instant(table::thread(id).map_or(0, |it| it.cpu_time().0)),
+        }
+    }
+
+    /// Fires a timer on the CPU time of `thread`, and one on that of the process, if they are due.
+    /// Returns how long it is until the next may be.
+    pub(super) fn check_posix_timers(self: &Rc<Self>, thread: &Thread) -> Option<Nanos> {
+        let check = |owner| {
+            let alarms = self.posix_timers.1.borrow();
+            let first = alarms.range((owner, Instant(0), 0)..).next();
+            let &(_, due, id) = first.filter(|(whose, ..)| *whose == owner)?;
+            drop(alarms);
+            let left = due - self.time_of(Base::Cpu(owner));
+            if left == Nanos::ZERO {
+                self.fire_posix_timer(id);
+            }
+            Some(left)
+        };
+        [None, Some(thread.id.get())]
+            .into_iter()
+            .filter_map(check)
+            .min()
+    }
+
     pub fn set_posix_timer(self: &Rc<Self>, id: u32, schedule: Option<Schedule>) -> Result {
         let process = Rc::downgrade(self);
         let fire = move || {
@@ -83,7 +140,15 @@ impl Process {
         };
         self.posix_timers.with(id, |timer| {
             timer.schedule = schedule;
-            timer.timer = schedule.map(|schedule| Timer::call(schedule.due, fire));
+            timer.timer = None;
+            timer.timer = schedule.map(|Schedule { due, .. }| match timer.base {
+                Base::Wall(_) => Alarm::Wall(Timer::call(due, fire)),
+                Base::Cpu(owner) => {
+                    let (alarms, key) = (self.posix_timers.1.clone(), (owner, due, id));
+                    alarms.borrow_mut().insert(key);
+                    Alarm::Cpu(alarms, key)
+                }
+            });
         })
     }
 
@@ -121,10 +186,11 @@ impl Process {
 
     /// Call this when a timer's signal is taken. It adds the overruns to `info`.
     pub fn restart_posix_timer(self: &Rc<Self>, info: &mut Info) {
-        let (id, time) = (info.fields[0] as u32, now());
+        let id = info.fields[0] as u32;
         let next = self.posix_timers.with(id, |timer| {
             timer.queued = false;
             let fired = timer.schedule.filter(|_| timer.timer.is_none())?;
+            let time = self.time_of(timer.base);
             timer.overruns = fired.missed(time).min(i32::MAX as u64) as u32;
             info.fields[0] |= u64::from(timer.overruns) << 32;
             Some(fired.after(time))

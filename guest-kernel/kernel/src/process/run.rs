@@ -50,7 +50,7 @@ async fn live(thread: &Thread) {
         if thread.is_ending() {
             return;
         }
-        let limit = thread.process.check_cpu_timers();
+        let limit = thread.process.check_cpu_timers(thread);
         match thread.attention() {
             Attention::Stopped => {}
             Attention::Signal => Box::pin(signal::deliver(thread)).await,

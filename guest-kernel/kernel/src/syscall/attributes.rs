@@ -7,6 +7,7 @@ use redline_ext3::{Attributes, Timestamp};
 use super::names::find;
 use super::time::{Timespec, Timeval};
 use crate::fs::{self, Access, Fd, Kind, Place};
+use crate::ipc::inotify;
 use crate::ipc::memfd::MemoryFile;
 use crate::memory::UserPtr;
 use crate::prelude::*;
@@ -38,9 +39,17 @@ async fn set_size(thread: &Thread, place: &Place, size: i64) -> Result {
         thread.check_file_size(size)?;
     }
     match (&*place.node as &dyn Any).downcast_ref::<MemoryFile>() {
-        Some(file) => file.truncate(size).await,
-        None => place.on_disk().map_err(|_| EINVAL)?.truncate(size).await,
+        Some(file) => file.truncate(size).await?,
+        None => place.on_disk().map_err(|_| EINVAL)?.truncate(size).await?,
     }
+    inotify::touched(place, linux::IN_MODIFY);
+    Ok(())
+}
+
+async fn set(place: &Place, attributes: Attributes) -> Result {
+    place.on_disk()?.set_attributes(attributes).await?;
+    inotify::touched(place, linux::IN_ATTRIB);
+    Ok(())
 }
 
 pub async fn truncate(thread: &Thread, path: UserPtr<u8>, size: i64) -> Result {
@@ -72,13 +81,11 @@ async fn set_mode(thread: &Thread, place: &Place, mode: u32) -> Result {
     ensure(place.kind() != Kind::Symlink, EOPNOTSUPP)?;
     thread.process.check_owner(&place.node.metadata())?;
     let permissions = Some(mode as u16 & 0o7777);
-    place
-        .on_disk()?
-        .set_attributes(Attributes {
-            permissions,
-            ..Attributes::default()
-        })
-        .await
+    let attributes = Attributes {
+        permissions,
+        ..Attributes::default()
+    };
+    set(place, attributes).await
 }
 
 pub async fn chmod(
@@ -115,15 +122,13 @@ async fn set_owner(thread: &Thread, place: &Place, uid: u32, gid: u32) -> Result
             0
         };
     let permissions = (place.kind() != Kind::Folder).then_some((mode & 0o7777 & !dropped) as u16);
-    place
-        .on_disk()?
-        .set_attributes(Attributes {
-            uid,
-            gid,
-            permissions,
-            ..Attributes::default()
-        })
-        .await
+    let attributes = Attributes {
+        uid,
+        gid,
+        permissions,
+        ..Attributes::default()
+    };
+    set(place, attributes).await
 }
 
 pub async fn chown(
@@ -166,14 +171,12 @@ async fn set_times<T: Copy + FromBytes + IntoBytes + Immutable>(
         false => find_checked(thread, folder, path, flags).await?,
     };
     thread.process.check_owner(&place.node.metadata())?;
-    place
-        .on_disk()?
-        .set_attributes(Attributes {
-            atime,
-            mtime,
-            ..Attributes::default()
-        })
-        .await
+    let attributes = Attributes {
+        atime,
+        mtime,
+        ..Attributes::default()
+    };
+    set(&place, attributes).await
 }
 
 pub async fn utimensat(

@@ -1,11 +1,12 @@
-//! epoll, eventfd and signalfd.
+//! epoll, eventfd, signalfd and inotify.
 
 use super::descriptors::{file_flags, install};
 use super::signal::{check_set_size, wait_with_mask};
 use super::time::{Timespec, UserTime};
-use crate::fs::{Fd, File};
+use crate::fs::{Fd, File, Kind};
 use crate::ipc::epoll::{Epoll, Event};
 use crate::ipc::eventfd::EventFd;
+use crate::ipc::inotify::Inotify;
 use crate::ipc::signalfd::SignalFd;
 use crate::memory::UserPtr;
 use crate::prelude::*;
@@ -59,6 +60,41 @@ pub async fn signalfd(
         .set(set);
     crate::signal::queued().wake_all();
     Ok(fd)
+}
+
+pub async fn inotify_init(thread: &Thread, flags: u32) -> Result<Fd> {
+    let (node, flags) = (Rc::<Inotify>::default(), file_flags(flags)?);
+    install(
+        thread,
+        File::anonymous(node, "anon_inode:inotify", flags),
+        flags,
+    )
+}
+
+pub async fn inotify_watch(thread: &Thread, fd: Fd, path: UserPtr<u8>, mask: u32) -> Result<i32> {
+    use linux::*;
+    const NEWS: u32 = IN_ALL_EVENTS | IN_UNMOUNT | IN_Q_OVERFLOW | IN_IGNORED | IN_ISDIR;
+    const OPTIONS: u32 =
+        IN_ONLYDIR | IN_DONT_FOLLOW | IN_EXCL_UNLINK | IN_MASK_CREATE | IN_MASK_ADD | IN_ONESHOT;
+    let has = |flags| mask & flags == flags;
+    ensure(mask != 0 && mask & !(NEWS | OPTIONS) == 0, EINVAL)?;
+    let file = thread.process.files.get(fd)?;
+    ensure(!has(IN_MASK_ADD | IN_MASK_CREATE), EINVAL)?;
+    let instance = file.node_as::<Inotify>().ok_or(EINVAL)?;
+    let flags = if has(IN_DONT_FOLLOW) {
+        AT_SYMLINK_NOFOLLOW
+    } else {
+        0
+    };
+    let place = super::names::find(thread, Fd::WORKDIR, path, flags).await?;
+    ensure(!has(IN_ONLYDIR) || place.kind() == Kind::Folder, ENOTDIR)?;
+    thread.process.check_access(&place.node.metadata(), R_OK)?;
+    instance.watch(&place, mask)
+}
+
+pub async fn inotify_unwatch(thread: &Thread, fd: Fd, id: i32) -> Result {
+    let instance = thread.process.files.get(fd)?.node_as::<Inotify>();
+    instance.ok_or(EINVAL)?.unwatch(id)
 }
 
 pub async fn epoll_create(thread: &Thread, size: i32, flags: u32) -> Result<Fd> {

@@ -114,7 +114,7 @@ pub async fn mmap(
     } else if has(linux::MAP_FIXED) {
         Placement::Over(page_at(address)?)
     } else if has(linux::MAP_32BIT) {
-        Placement::Below(Page::containing(1 << 31))
+        Placement::Low(Page::containing(address))
     } else {
         Placement::Near(Page::containing(address))
     };

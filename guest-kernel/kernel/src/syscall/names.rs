@@ -4,6 +4,7 @@ use redline_ext3::{NewNode, RenameMode};
 
 use super::descriptors::install;
 use crate::fs::{self, Access, Fd, File, Kind, Link, Place, Purpose};
+use crate::ipc::inotify;
 use crate::memory::UserPtr;
 use crate::prelude::*;
 use crate::process::Thread;
@@ -190,12 +191,13 @@ pub async fn open(
     let writing = (writes || has(linux::O_TRUNC))
         .then(|| place.use_for(Purpose::Writing))
         .transpose()?;
+    let truncates = place.kind() == Kind::File && has(linux::O_TRUNC) && !is_new;
     match place.kind() {
         Kind::Folder if has(linux::O_TMPFILE) => return Err(EOPNOTSUPP),
         Kind::Folder => ensure(!changes, EISDIR)?,
         _ if has(linux::O_DIRECTORY) => return Err(ENOTDIR),
         Kind::Symlink => ensure(has(linux::O_PATH), ELOOP)?,
-        Kind::File if has(linux::O_TRUNC) && !is_new => {
+        _ if truncates => {
             if let Ok(file) = place.on_disk() {
                 file.truncate(0).await?;
             }
@@ -203,6 +205,9 @@ pub async fn open(
         _ => {}
     }
     let file = File::open(thread, place, flags | linux::O_LARGEFILE).await?;
+    if truncates {
+        inotify::touched(&file.place, linux::IN_MODIFY);
+    }
     file.writing.replace(writing.filter(|_| writes));
     install(thread, file, flags)
 }

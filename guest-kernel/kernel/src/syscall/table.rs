@@ -74,6 +74,10 @@ calls! {
     __NR_epoll_pwait2 => events::epoll_pwait2(_, _, _, _, _, _),
     __NR_eventfd => events::eventfd(_, {0}),
     __NR_eventfd2 => events::eventfd(_, _),
+    __NR_inotify_init => events::inotify_init({0}),
+    __NR_inotify_init1 => events::inotify_init(_),
+    __NR_inotify_add_watch => events::inotify_watch(_, _, _),
+    __NR_inotify_rm_watch => events::inotify_unwatch(_, _),
     __NR_signalfd => events::signalfd(_, _, _, {0}),
     __NR_signalfd4 => events::signalfd(_, _, _, _),
 

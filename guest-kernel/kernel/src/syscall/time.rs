@@ -6,7 +6,7 @@ use super::identity::process_by_id;
 use crate::clock::Clock;
 use crate::memory::UserPtr;
 use crate::prelude::*;
-use crate::process::{Pid, Setting, Thread, TimerClock, table};
+use crate::process::{Pid, Process, Setting, Thread, TimerClock, table};
 
 const SECOND: u64 = 1_000_000_000;
 
@@ -57,19 +57,36 @@ impl<const UNIT: u64> Time<UNIT> {
     }
 }
 
+/// The clock that an id names.
+pub(super) enum Named {
+    Wall(Clock),
+    Process(Rc<Process>),
+    Thread(Rc<Thread>),
+}
+
+impl Named {
+    pub fn find(thread: &Thread, id: i32) -> Result<Self> {
+        /// A negative id names a CPU clock: this bit says a thread's, and those above it say whose.
+        const OF_THREAD: i32 = 4;
+        let (owner, own) = (!(id >> 3), || table::thread(thread.id.get()));
+        let found = match id as u32 {
+            linux::CLOCK_PROCESS_CPUTIME_ID => Ok(Self::Process(thread.process.clone())),
+            linux::CLOCK_THREAD_CPUTIME_ID => own().map(Self::Thread),
+            _ if id >= 0 => Clock::from_id(id).map(Self::Wall).ok_or(EINVAL),
+            _ if id & OF_THREAD == 0 => process_by_id(thread, owner).map(Self::Process),
+            _ if owner == 0 => own().map(Self::Thread),
+            _ => table::thread(Pid(owner as u32)).map(Self::Thread),
+        };
+        found.map_err(|_| EINVAL)
+    }
+}
+
 fn read_clock(thread: &Thread, id: i32) -> Result<Nanos> {
-    /// A negative id names a CPU clock: this bit says a thread's, and those above it say whose.
-    const OF_THREAD: i32 = 4;
-    let owner = !(id >> 3);
-    let time = match id as u32 {
-        linux::CLOCK_PROCESS_CPUTIME_ID => Ok(thread.process.usage().cpu),
-        linux::CLOCK_THREAD_CPUTIME_ID => Ok(thread.cpu_time()),
-        _ if id >= 0 => Clock::from_id(id).map(Clock::read).ok_or(EINVAL),
-        _ if id & OF_THREAD == 0 => process_by_id(thread, owner).map(|process| process.usage().cpu),
-        _ if owner == 0 => Ok(thread.cpu_time()),
-        _ => table::thread(Pid(owner as u32)).map(|thread| thread.cpu_time()),
-    };
-    time.map_err(|_| EINVAL)
+    Ok(match Named::find(thread, id)? {
+        Named::Wall(clock) => clock.read(),
+        Named::Process(process) => process.usage().cpu,
+        Named::Thread(thread) => thread.cpu_time(),
+    })
 }
 
 pub async fn clock_gettime(thread: &Thread, id: i32, out: UserPtr<Timespec>) -> Result {

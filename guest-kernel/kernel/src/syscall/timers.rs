@@ -1,13 +1,13 @@
 //! POSIX timers and timerfd.
 
 use super::descriptors::{file_flags, install};
-use super::time::{Timespec, UserTime};
+use super::time::{Named, Timespec, UserTime};
 use crate::clock::Clock;
 use crate::fs::{Fd, File};
 use crate::ipc::timerfd::TimerFd;
 use crate::memory::UserPtr;
 use crate::prelude::*;
-use crate::process::{Notice, Pid, Thread};
+use crate::process::{Base, Notice, Pid, Thread};
 use crate::sched::Schedule;
 use crate::signal::Signal;
 
@@ -28,19 +28,20 @@ pub struct Request {
 async fn read_setting(
     thread: &Thread,
     setting: UserPtr<Setting>,
-    clock: Clock,
+    base: Base,
     flags: u32,
 ) -> Result<Option<Schedule>> {
     let [interval, first] = setting.read(thread).await?;
     let (interval, first) = (interval.span()?, first.span()?);
-    Ok((first > Nanos::ZERO).then(|| Schedule {
-        due: clock.deadline(first, flags & linux::TIMER_ABSTIME != 0),
-        interval,
-    }))
+    let due = match (base, flags & linux::TIMER_ABSTIME != 0) {
+        (Base::Wall(clock), absolute) => clock.deadline(first, absolute),
+        (Base::Cpu(_), true) => Instant(first.0),
+        (Base::Cpu(_), false) => thread.process.time_of(base) + first,
+    };
+    Ok((first > Nanos::ZERO).then_some(Schedule { due, interval }))
 }
 
-fn setting(schedule: Option<Schedule>) -> Setting {
-    let time = now();
+fn setting(schedule: Option<Schedule>, time: Instant) -> Setting {
     let next = schedule.and_then(|schedule| {
         if schedule.due > time {
             Some(schedule)
@@ -58,10 +59,15 @@ pub async fn timer_create(
     request: UserPtr<Request>,
     out: UserPtr<u32>,
 ) -> Result {
-    let (clock, timers) = (
-        Clock::from_id(clock).ok_or(EINVAL)?,
-        &thread.process.posix_timers,
-    );
+    let timers = &thread.process.posix_timers;
+    let base = match Named::find(thread, clock)? {
+        Named::Wall(clock) => Base::Wall(clock),
+        Named::Process(process) if process.pid == thread.process.pid => Base::Cpu(None),
+        Named::Thread(other) if other.process.pid == thread.process.pid => {
+            Base::Cpu(Some(other.id.get()))
+        }
+        _ => return Err(EINVAL.because("a timer cannot count another process's time")),
+    };
     let notice = match request.read_optional(thread).await? {
         None => Notice {
             signal: Some(Signal::ALRM),
@@ -97,7 +103,7 @@ pub async fn timer_create(
             }
         }
     };
-    let id = timers.create(clock, notice)?;
+    let id = timers.create(base, notice)?;
     out.write(thread, id)
         .await
         .inspect_err(|_| _ = timers.delete(id))
@@ -111,27 +117,19 @@ pub async fn timer_settime(
     old: UserPtr<Setting>,
 ) -> Result {
     ensure(!new.is_null(), EINVAL)?;
-    let (clock, before) = thread
-        .process
-        .posix_timers
-        .with(id, |timer| (timer.clock, timer.schedule))?;
-    thread
-        .process
-        .set_posix_timer(id, read_setting(thread, new, clock, flags).await?)?;
-    old.write_optional(thread, setting(before)).await
+    let (process, timers) = (&thread.process, &thread.process.posix_timers);
+    let (base, before) = timers.with(id, |timer| (timer.base, timer.schedule))?;
+    process.set_posix_timer(id, read_setting(thread, new, base, flags).await?)?;
+    let before = setting(before, process.time_of(base));
+    old.write_optional(thread, before).await
 }
 
 pub async fn timer_gettime(thread: &Thread, id: u32, out: UserPtr<Setting>) -> Result {
-    out.write(
-        thread,
-        setting(
-            thread
-                .process
-                .posix_timers
-                .with(id, |timer| timer.schedule)?,
-        ),
-    )
-    .await
+    let (process, timers) = (&thread.process, &thread.process.posix_timers);
+    let current = timers.with(id, |timer| {
+        setting(timer.schedule, process.time_of(timer.base))
+    })?;
+    out.write(thread, current).await
 }
 
 pub async fn timer_getoverrun(thread: &Thread, id: u32) -> Result<u32> {
@@ -169,11 +167,11 @@ pub async fn timerfd_settime(
     )?;
     let timer = timerfd(thread, fd)?;
     let before = timer.schedule();
-    timer.set(read_setting(thread, new, timer.clock, flags).await?);
-    old.write_optional(thread, setting(before)).await
+    timer.set(read_setting(thread, new, Base::Wall(timer.clock), flags).await?);
+    old.write_optional(thread, setting(before, now())).await
 }
 
 pub async fn timerfd_gettime(thread: &Thread, fd: Fd, out: UserPtr<Setting>) -> Result {
-    out.write(thread, setting(timerfd(thread, fd)?.schedule()))
+    out.write(thread, setting(timerfd(thread, fd)?.schedule(), now()))
         .await
 }

@@ -159,6 +159,7 @@ impl Inode {
     /// Call this when its last user has gone.
     pub fn abandon(self: &Rc<Self>) {
         if self.stored.borrow().links == 0 {
+            crate::ipc::inotify::gone(&self.metadata());
             ORPHANS.borrow_mut().push((Task::current(), self.clone()));
         }
     }

@@ -1,5 +1,6 @@
 //! `/proc` and `/sys`: trees that are described as data, and whose files are made up when read.
 
+mod cpu_info;
 mod process;
 mod redline;
 mod system;

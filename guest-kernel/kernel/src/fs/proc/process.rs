@@ -25,6 +25,7 @@ macro_rules! folder {
                 ("exe", Item::Link(|subject, _| Some(Link::Direct(subject.process().ok()?.program.borrow().clone()?)))),
                 ("fd", Item::Folder(&[], Some(&DESCRIPTORS))),
                 ("maps", Item::Slow(|process| Box::pin(maps(process)))),
+                ("mountinfo", Item::Constant(super::system::MOUNT_INFO)),
                 ("mounts", Item::Constant(super::system::MOUNTS)),
                 ("redline", Item::Redline),
                 ("root", Item::Link(|_, _| Some(Link::Direct(crate::fs::root())))),

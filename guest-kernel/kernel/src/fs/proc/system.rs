@@ -18,9 +18,18 @@ proc /proc proc rw 0 0
 sysfs /sys sysfs rw 0 0
 ";
 
+/// The same mounts, each with its id, its parent's and its device number.
+pub(super) const MOUNT_INFO: &str = "\
+1 1 0:1 / / rw,noatime - ext3 /dev/vda rw
+2 1 0:2 / /dev rw - devtmpfs devtmpfs rw
+3 2 0:2 / /dev/pts rw - devpts devpts rw
+4 1 0:3 / /proc rw - proc proc rw
+5 1 0:4 / /sys rw - sysfs sysfs rw
+";
+
 pub(super) static PROC: Item = Item::Folder(
     &[
-        ("cpuinfo", Item::Text(cpu_info)),
+        ("cpuinfo", Item::Text(super::cpu_info::describe)),
         (
             "filesystems",
             Item::Constant("\text3\nnodev\tdevtmpfs\nnodev\tdevpts\nnodev\tproc\nnodev\tsysfs\n"),
@@ -107,17 +116,6 @@ fn cpu_list() -> String {
         1 => "0\n".into(),
         count => format!("0-{}\n", count - 1),
     }
-}
-
-fn cpu_info() -> String {
-    let (count, (vendor, model)) = (sched::cpu_count(), redline_machine::cpu_names());
-    let describe = |cpu| {
-        format!(
-            "processor\t: {cpu}\nvendor_id\t: {vendor}\nmodel name\t: {model}\nphysical id\t: 0\n\
-             siblings\t: {count}\ncore id\t\t: {cpu}\ncpu cores\t: {count}\n\n"
-        )
-    };
-    (0..count).map(describe).collect()
 }
 
 fn hundredths(count: u64) -> String {

@@ -7,8 +7,10 @@ use std::{fs, iter};
 
 use libc::*;
 
+use crate::scratch::file_with;
 use crate::sockets::connected;
 use crate::support::*;
+use crate::watching;
 
 cases![
     descriptors,
@@ -27,6 +29,7 @@ pub const VAST: &[Case] = &[
     ("locks", locks),
     ("connections", connections),
     ("timers", timers),
+    ("file_events", file_events),
 ];
 
 fn descriptors() {
@@ -248,4 +251,18 @@ fn folders() {
     let descend = || fs::create_dir(&name).and_then(|()| std::env::set_current_dir(&name));
     let refusal = (0..100_000).find_map(|_| descend().err());
     assert_eq!(refusal.unwrap().raw_os_error(), Some(ENOMEM));
+}
+
+/// Each write is an event for the folder and one for the file.
+fn file_events() {
+    let (instance, fd) = (watching::new(), file_with("/tmp/a", b""));
+    _ = [c"/tmp", c"/tmp/a"].map(|path| watching::watch(instance, path, IN_MODIFY));
+    (0..8200).for_each(|_| _ = put(fd, b"x"));
+    let events = watching::events(instance);
+    assert_eq!(
+        (events.len(), &*events[16_384]),
+        (16_385, "-1 0x4000  false")
+    );
+    let another = |_| watching::watch(watching::new(), c"/tmp", IN_MODIFY);
+    assert_eq!(exhaust(another), (31, ENOSPC));
 }

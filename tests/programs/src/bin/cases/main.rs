@@ -30,6 +30,7 @@ mod terminals;
 mod threads;
 mod time;
 mod vectors;
+mod watching;
 mod writing;
 
 use std::env;
@@ -37,7 +38,7 @@ use std::process::ExitCode;
 
 use crate::support::{Case, Status, in_child};
 
-const GROUPS: [(&str, &[Case]); 23] = [
+const GROUPS: [(&str, &[Case]); 24] = [
     ("crashes", crashes::CASES),
     ("crowds", crowds::CASES),
     ("events", events::CASES),
@@ -60,6 +61,7 @@ const GROUPS: [(&str, &[Case]); 23] = [
     ("threads", threads::CASES),
     ("time", time::CASES),
     ("vectors", vectors::CASES),
+    ("watching", watching::CASES),
     ("writing", writing::CASES),
 ];
 

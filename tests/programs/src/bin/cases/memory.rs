@@ -5,6 +5,7 @@ use libc::*;
 use crate::support::*;
 
 cases![
+    low_memory,
     anonymous,
     holes,
     protection,
@@ -233,4 +234,13 @@ fn refusals() {
         sys!(SYS_munmap, PAGE, 0),
         sys!(SYS_mprotect, 1, PAGE, 0)
     );
+}
+
+/// `MAP_32BIT` takes a hint if that is free and low enough.
+fn low_memory() {
+    let flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_32BIT;
+    for hint in [0x5000_0000usize, 0x5000_0000, 0, 1 << 40] {
+        let address = sys!(SYS_mmap, hint, PAGE, PROT_READ, flags, -1i32, 0).unwrap();
+        show!(address == hint, address < 1 << 31);
+    }
 }

@@ -12,7 +12,9 @@ cases![
     interrupted_sleep,
     sleepers_wake_in_order,
     interval_timer,
-    alarms
+    alarms,
+    cpu_timers,
+    vdso_version
 ];
 
 const SHORT: Duration = Duration::from_millis(30);
@@ -116,4 +118,57 @@ fn alarms() {
         sys!(SYS_alarm, 1).unwrap();
         loiter();
     }));
+}
+
+/// They stand still while their owner sleeps.
+fn cpu_timers() {
+    handle(SIGALRM, 0, count);
+    for id in [CLOCK_PROCESS_CPUTIME_ID, CLOCK_THREAD_CPUTIME_ID] {
+        let (mut timer, start, before) = (0i32, clock(id), caught().0);
+        show!(sys!(SYS_timer_create, id, 0, &raw mut timer));
+        let mut setting = [timespec(SHORT), timespec(10 * SHORT)];
+        sys!(SYS_timer_settime, timer, 0, &raw const setting, 0).unwrap();
+        std::thread::sleep(11 * SHORT);
+        show!(caught().0 - before);
+        while caught().0 < before + 2 {}
+        show!(clock(id) >= start + 11 * SHORT);
+        sys!(SYS_timer_gettime, timer, &raw mut setting).unwrap();
+        show!(setting[0].tv_nsec, sys!(SYS_timer_delete, timer));
+    }
+}
+
+/// Go's runtime finds the clock as this does, and crashes if the symbols have no versions.
+fn vdso_version() {
+    // SAFETY: the call only looks in the auxiliary vector.
+    let base = unsafe { getauxval(AT_SYSINFO_EHDR) } as usize;
+    let read = |at: usize, len: usize| -> usize {
+        (0..len)
+            .map(|n| usize::from(peek(base + at + n)) << (8 * n))
+            .sum()
+    };
+    let name = |at: usize| -> String {
+        let bytes = (base + at..).map(peek).take_while(|&byte| byte != 0);
+        bytes.map(char::from).collect()
+    };
+    let mut segments = (read(32, 8)..).step_by(56);
+    let dynamic = read(
+        segments
+            .find(|&at| read(at, 4) == PT_DYNAMIC as usize)
+            .unwrap()
+            + 8,
+        8,
+    );
+    let [strings, symbols, of_symbols, versions] = [5, 6, 0x6fff_fff0, 0x6fff_fffc].map(|tag| {
+        let mut entries = (dynamic..).step_by(16).take_while(|&at| read(at, 8) != 0);
+        read(entries.find(|&at| read(at, 8) == tag).unwrap() + 8, 8)
+    });
+    let is_clock =
+        |index: &usize| name(strings + read(symbols + 24 * index, 4)) == "__vdso_clock_gettime";
+    let index = read(of_symbols + 2 * (1..).find(is_clock).unwrap(), 2);
+    let mut all = std::iter::successors(Some(versions), |&at| Some(at + read(at + 16, 4)));
+    let version = all.find(|&at| read(at + 4, 2) == index).unwrap();
+    show!(
+        read(version + 8, 4),
+        name(strings + read(version + read(version + 12, 4), 4))
+    );
 }
