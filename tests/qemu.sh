@@ -1,13 +1,14 @@
 #!/usr/bin/env bash
-# Usage: tests/qemu.sh EXECUTABLE [ARG...]
+# Usage: tests/qemu.sh [--usr] EXECUTABLE [ARG...]
 #
 # Runs EXECUTABLE on a Linux with standard KVM, and exits with its status. That Linux runs on
 # QEMU's software CPU, which emulates AMD's SVM, so this works on any host and says nothing about
 # timing. Beside EXECUTABLE it has busybox, $REDLINE_VMM and the programs in
-# $REDLINE_TEST_PROGRAMS, each at the path that it has here.
+# $REDLINE_TEST_PROGRAMS, each at the path that it has here. With --usr it also reads this host's
+# /usr and /etc, which takes user namespaces.
 set -euo pipefail
 
-readonly TIME_LIMIT=15m
+readonly TIME_LIMIT=${REDLINE_QEMU_LIMIT:-15m}
 readonly MODULES=(irqbypass ccp kvm kvm-amd)
 
 die() {
@@ -15,6 +16,8 @@ die() {
     exit 125
 }
 
+usr=
+[[ ${1:-} != --usr ]] || { usr=yes && shift; }
 (($#)) || die "name an executable to run"
 executable=$(realpath -e "$1")
 shift
@@ -69,6 +72,24 @@ quote() {
     for word; do printf "'%s' " "${word//\'/\'\\\'\'}"; done
 }
 
+# Serves /usr and /etc, read-only, at a socket. It ends when QEMU does.
+share_usr() {
+    local daemon
+    daemon=$(PATH=/usr/libexec:/usr/lib/qemu:$PATH command -v virtiofsd) || die "install virtiofsd"
+    mkdir -p "$work"/host/{usr,etc}
+    unshare --user --map-root-user --mount sh -ec '
+        for folder in usr etc; do mount --rbind -o ro "/$folder" "$1/host/$folder"; done
+        mount -t tmpfs run /run
+        exec "$0" --socket-path="$1/usr" -o "source=$1/host,sandbox=chroot,cache=always"
+    ' "$daemon" "$work" > "$work/virtiofsd.log" 2>&1 &
+    until [[ -S $work/usr ]]; do
+        kill -0 $! 2> /dev/null || die "virtiofsd failed: $(< "$work/virtiofsd.log")"
+        sleep 0.1
+    done
+    devices=(-object memory-backend-memfd,id=ram,size=3G,share=on -machine memory-backend=ram
+        -chardev "socket,id=usr,path=$work/usr" -device vhost-user-fs-pci,chardev=usr,tag=host)
+}
+
 build_initramfs() {
     local variables=(REDLINE_EMULATED=1 "REDLINE_VMM=$monitor") files=("$executable" "$monitor")
     if [[ -n ${REDLINE_TEST_PROGRAMS:-} ]]; then
@@ -82,6 +103,10 @@ build_initramfs() {
     ln -s usr/bin "$root/bin"
     cp "$busybox" "$root/usr/bin/busybox"
     find "$linux" -name '*.ko' -exec cp {} "$root/modules" \;
+    if [[ $usr ]]; then
+        mkdir -p "$root"/{etc,host,usr/lib,usr/lib64,usr/sbin}
+        ln -s usr/{lib,lib64,sbin} "$root"
+    fi
     add_programs "${files[@]}"
 
     # The first serial port carries the output, the second the status, the third Linux's log.
@@ -89,7 +114,7 @@ build_initramfs() {
     cat > "$root/init" << EOF
 #!/bin/busybox sh
 /bin/busybox --install -s /bin
-export PATH=/usr/bin:/bin
+export PATH=/usr/bin:/usr/sbin
 mount -t devtmpfs dev /dev
 mount -t proc proc /proc
 mount -t sysfs sys /sys
@@ -105,10 +130,13 @@ done
 stty -F /dev/ttyS0 -opost
 stty -F /dev/ttyS3 raw -echo
 cat /dev/ttyS3 > /dev/null &
+if [ "$usr" ]; then
+    mount -t virtiofs host /host && mount -o bind /host/etc /etc && mount -o bind /host/usr /usr
+fi
 set -o pipefail
 env $(quote "${variables[@]}" "$executable" "$@") < /dev/null 2>&1 | cat > /dev/ttyS0
 echo \$? > /dev/ttyS1
-poweroff -f
+busybox poweroff -f
 EOF
     chmod +x "$root/init"
     (cd "$root" && find . | cpio --quiet -o -H newc -R 0:0) > "$work/initramfs"
@@ -116,6 +144,8 @@ EOF
 
 [[ -e $linux/vmlinuz ]] || fetch_linux
 build_initramfs "$@"
+devices=()
+[[ ! $usr ]] || share_usr
 # While a nested guest runs, QEMU 7.2's CPU can end up halted with no timer pending. These bytes
 # keep interrupts coming.
 mkfifo "$work/nudge".{in,out}
@@ -123,7 +153,7 @@ while sleep 0.5 && [[ -d $work ]]; do printf .; done 1<> "$work/nudge.in" 2> /de
 # With SMAP, a far return from ring 3 makes QEMU 7.2 fault as if Linux itself had read the stack.
 # With two CPUs, one can run on in code that the other is patching, as KVM does when VMs start.
 timeout --foreground $TIME_LIMIT qemu-system-x86_64 \
-    -accel tcg -cpu max,smap=off -smp 1 -m 3G -nodefaults -display none -no-reboot \
+    -accel tcg -cpu max,smap=off -smp 1 -m 3G -nodefaults -display none -no-reboot "${devices[@]}" \
     -kernel "$linux/vmlinuz" -initrd "$work/initramfs" -append 'console=ttyS2 quiet panic=-1' \
     -serial stdio -serial "file:$work/status" -serial "file:$work/log" \
     -serial "pipe:$work/nudge" < /dev/null ||

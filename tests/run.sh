@@ -1,5 +1,8 @@
 #!/usr/bin/env bash
-# Runs every check and test. On Debian it first installs the tools that are missing.
+# Usage: tests/run.sh [--thorough]
+#
+# Runs every check and test. On Debian it first installs the tools that are missing. The tests that
+# use the host's programs run under QEMU too with --thorough, or if there is no /dev/kvm.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -9,6 +12,13 @@ readonly PACKAGES=(
     fio make mplayer python3 rt-tests sqlite3 stress-ng
     libc6-dev musl-tools ncurses-base libx11-xcb1 libxcursor1 libxi6 libxkbcommon-x11-0
 )
+# An emulated CPU is too slow for the tests with these words in their names.
+readonly NEED_SPEED=(demo endless_player flood_of_timers random_damage)
+thorough=${1:-}
+if [[ $thorough && $thorough != --thorough ]] || (($# > 1)); then
+    echo "Usage: tests/run.sh [--thorough]" >&2
+    exit 2
+fi
 target=$(realpath -m "${CARGO_TARGET_DIR:-target}")
 
 step() {
@@ -38,12 +48,14 @@ test_executable() {
         sed -n 's/.*"kind":\["test"\].*"executable":"\([^"]*\)".*/\1/p'
 }
 
-# Runs the tests of an executable under QEMU. Each QEMU has one CPU, so two share the work.
+# Takes what qemu.sh does, and runs the executable's tests. Each QEMU has one CPU, so two share
+# the work.
 under_qemu() {
-    local halves=() half names status=0
+    local halves=() half names status=0 skips=("${NEED_SPEED[@]/#/--skip=}")
+    (($# > 1)) || skips=()
     for half in 1 2; do
-        mapfile -t names < <("$1" --list | sed -n 's/: test$//p' | sed -n "$half~2p")
-        tests/qemu.sh "$1" --exact "${names[@]}" > "$target/qemu-$half.log" 2>&1 &
+        mapfile -t names < <("${!#}" --list "${skips[@]}" | sed -n 's/: test$//p' | sed -n "$half~2p")
+        tests/qemu.sh "$@" --exact "${names[@]}" > "$target/qemu-$half.log" 2>&1 &
         halves+=($!)
     done
     for half in 1 2; do
@@ -78,13 +90,18 @@ if [[ -r /dev/kvm && -w /dev/kvm ]]; then
     step "Tests that need no VM, and those on this host's KVM"
     cargo test --locked --workspace -- --include-ignored
 else
-    step "SKIPPED, for want of /dev/kvm: the tests on this host's KVM, and those of the window"
-    step "Tests that need no VM"
+    thorough=yes
+    step "Tests that need no VM. There is no /dev/kvm, so the others run only under QEMU"
     cargo test --locked --workspace --exclude redline-tests
 fi
 
 step "Tests on standard KVM, under QEMU"
 tests/qemu.sh "$faults" --ignored
 under_qemu "$e2e"
+
+if [[ $thorough ]]; then
+    step "Tests with the host's programs under QEMU, SKIPPING those with ${NEED_SPEED[*]}"
+    REDLINE_QEMU_LIMIT=45m under_qemu --usr "$(test_executable tools)"
+fi
 
 step "Passed"
