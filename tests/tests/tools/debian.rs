@@ -59,7 +59,7 @@ fn coreutils() {
 fn coreutils_that_look_at_the_system() {
     agree(
         "df grep lscpu mkfifo sed tail",
-        "df . > /dev/null; grep -m 1 -c -w sse2 /proc/cpuinfo; lscpu | sed -n 's/^CPU family: *//p'
+        "df . > /dev/null; grep -m 1 -c -w sse2 /proc/cpuinfo; lscpu | grep -E '^(CPU family|Model name)' | sed 's/: */ /'
          echo first > log; mkfifo lines; tail -f log > lines & exec < lines
          read line; echo $line; echo second >> log; read line; echo $line; kill $!",
     );

@@ -1,6 +1,7 @@
 //! The CPU that the guest sees: what KVM supports, less the state that the kernel does not switch.
 
 use std::arch::x86_64::__cpuid_count;
+use std::ops::RangeInclusive;
 
 use kvm_bindings::{CpuId, kvm_cpuid_entry2};
 
@@ -11,6 +12,7 @@ const FEATURES: u32 = 1;
 const MORE_FEATURES: u32 = 7;
 const XSAVE_STATE: u32 = 0xd;
 const KVM_FEATURES: u32 = 0x4000_0001;
+const NAME: RangeInclusive<u32> = 0x8000_0002..=0x8000_0004;
 const ADDRESS_SIZES: u32 = 0x8000_0008;
 
 // FEATURES, ECX.
@@ -100,6 +102,11 @@ fn adjust(entry: &mut kvm_cpuid_entry2) {
         (XSAVE_STATE, 0) => (entry.eax, entry.edx) = (entry.eax & VECTOR_STATE, 0),
         // Supervisor state.
         (XSAVE_STATE, 1) => (entry.ecx, entry.edx) = (0, 0),
+        // KVM leaves these empty.
+        (function, _) if NAME.contains(&function) => {
+            let own = __cpuid_count(function, 0);
+            (entry.eax, entry.ebx, entry.ecx, entry.edx) = (own.eax, own.ebx, own.ecx, own.edx);
+        }
         _ => {}
     }
 }
