@@ -188,7 +188,9 @@ impl File {
     pub fn seek(&self, offset: i64, whence: u32) -> Result<u64> {
         ensure(self.node.is_seekable(), ESPIPE)?;
         let end = self.node.end();
+        let endless = end == 0 && self.node.metadata().kind() == Kind::CharacterDevice;
         let position = match whence {
+            ..=linux::SEEK_MAX if endless => Some(0),
             linux::SEEK_SET => 0_u64.checked_add_signed(offset),
             linux::SEEK_CUR => self.position.get().checked_add_signed(offset),
             linux::SEEK_END => end.checked_add_signed(offset),
@@ -198,12 +200,11 @@ impl File {
             linux::SEEK_HOLE => Some(end),
             _ => None,
         };
-        let endless = end == 0 && self.node.metadata().kind() == Kind::CharacterDevice;
         let position = position
             .filter(|&position| position <= i64::MAX as u64)
             .ok_or(EINVAL)?;
-        self.position.set(if endless { 0 } else { position });
-        Ok(self.position.get())
+        self.position.set(position);
+        Ok(position)
     }
 }
 

@@ -14,6 +14,11 @@ const MOST_NESTING: usize = 4;
 const MOST_NESTED: usize = 512;
 /// How many watches one call to [`Epoll::collect`] looks at.
 const MOST_LOOKS: usize = 512;
+/// What an exclusive watch may ask for. It wakes every instance all the same, as Linux allows.
+const WITH_EXCLUSIVE: u32 = {
+    use linux::*;
+    EPOLLEXCLUSIVE | EPOLLIN | EPOLLOUT | EPOLLERR | EPOLLHUP | EPOLLWAKEUP | EPOLLET
+};
 
 /// A watch on an instance, and that instance.
 type Nested = (Weak<Watch>, *const Epoll);
@@ -26,6 +31,12 @@ static NESTED: Global<RefCell<Vec<Nested>>> = Global::new(RefCell::new(Vec::new(
 pub struct Event {
     events: u32,
     data: u64,
+}
+
+impl Event {
+    fn is_exclusive(self) -> bool {
+        self.events & linux::EPOLLEXCLUSIVE != 0
+    }
 }
 
 /// A watch is known by its descriptor and its open file together.
@@ -83,7 +94,6 @@ fn levels(pairs: &Nesting, start: *const Epoll) -> impl Iterator<Item = BTreeSet
 
 /// Fails if a watch by `outer` on `inner` would make a loop or too long a line, or be one too many.
 fn check_nesting(outer: *const Epoll, inner: *const Epoll) -> Result {
-    ensure(outer != inner, EINVAL)?;
     let mut nested = NESTED.borrow_mut();
     nested.retain(|(watch, _)| {
         watch
@@ -103,6 +113,13 @@ fn check_nesting(outer: *const Epoll, inner: *const Epoll) -> Result {
 }
 
 impl Watch {
+    fn want(self: Rc<Self>, wanted: Event) {
+        self.wanted.set(Some(wanted));
+        if self.found().is_some() {
+            self.notify();
+        }
+    }
+
     fn found(&self) -> Option<Event> {
         let Event {
             events: wanted,
@@ -143,8 +160,10 @@ impl Epoll {
     pub fn add(self: &Rc<Self>, fd: Fd, file: &Rc<File>, wanted: Event) -> Result {
         let key = (fd.0, Rc::as_ptr(file));
         let queue = file.node.changed().ok_or(EPERM)?;
-        ensure(!self.watches.borrow().contains_key(&key), EEXIST)?;
         let inner = (&*file.node as &dyn Any).downcast_ref::<Self>();
+        let may_be_exclusive = inner.is_none() && wanted.events & !WITH_EXCLUSIVE == 0;
+        ensure(may_be_exclusive || !wanted.is_exclusive(), EINVAL)?;
+        ensure(!self.watches.borrow().contains_key(&key), EEXIST)?;
         if let Some(inner) = inner {
             check_nesting(Rc::as_ptr(self), inner)?;
         }
@@ -165,17 +184,17 @@ impl Epoll {
         if let Some(inner) = inner {
             NESTED.borrow_mut().push((Rc::downgrade(&watch), inner));
         }
-        self.watches.borrow_mut().insert(key, watch);
-        self.modify(fd, file, wanted)
+        self.watches.borrow_mut().insert(key, watch.clone());
+        watch.want(wanted);
+        Ok(())
     }
 
     pub fn modify(&self, fd: Fd, file: &Rc<File>, wanted: Event) -> Result {
+        ensure(!wanted.is_exclusive(), EINVAL)?;
         let key = (fd.0, Rc::as_ptr(file));
         let watch = self.watches.borrow().get(&key).cloned().ok_or(ENOENT)?;
-        watch.wanted.set(Some(wanted));
-        if watch.found().is_some() {
-            watch.notify();
-        }
+        ensure(!watch.wanted.get().is_some_and(Event::is_exclusive), EINVAL)?;
+        watch.want(wanted);
         Ok(())
     }
 

@@ -123,6 +123,7 @@ pub async fn epoll_ctl(
         thread.process.files.get(fd)?,
     );
     ensure(file.node.changed().is_some(), EPERM)?;
+    ensure(!Rc::ptr_eq(&epoll, &file), EINVAL)?;
     let epoll = epoll.node_as::<Epoll>().ok_or(EINVAL)?;
     match operation {
         linux::EPOLL_CTL_ADD => epoll.add(fd, &file, event),

@@ -6,6 +6,7 @@ use crate::support::*;
 
 cases![
     nested_epoll,
+    epoll_flags,
     counters,
     triggers,
     timers,
@@ -97,6 +98,23 @@ fn posix_timers() {
         &info[..3]
     );
     show!(sys!(SYS_timer_delete, id), sys!(SYS_timer_delete, id));
+}
+
+fn epoll_flags() {
+    let [outer, inner] = [(); 2].map(|()| sys!(SYS_epoll_create1, 0).unwrap() as i32);
+    let [reader, _] = new_pipe(0);
+    let flags = [0, EPOLLET, EPOLLONESHOT, EPOLLRDHUP].map(|flag| EPOLLEXCLUSIVE | flag);
+    for fd in [reader, inner, outer] {
+        for flag in flags.into_iter().chain([0]) {
+            let change = |operation, flag| {
+                let event = [EPOLLIN | flag, 0, 0];
+                sys!(SYS_epoll_ctl, outer, operation, fd, event.as_ptr())
+            };
+            show!(change(EPOLL_CTL_MOD, flag), change(EPOLL_CTL_ADD, flag));
+            show!(change(EPOLL_CTL_ADD, flag), change(EPOLL_CTL_MOD, 0));
+            show!(change(EPOLL_CTL_DEL, flag));
+        }
+    }
 }
 
 fn nested_epoll() {

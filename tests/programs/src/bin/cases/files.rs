@@ -166,6 +166,9 @@ fn devices() {
         get(zero, 3),
         put(zero, b"gone")
     );
+    for whence in SEEK_SET..=SEEK_HOLE + 1 {
+        show!([null, zero].map(|fd| [-9i64, 9].map(|by| sys!(SYS_lseek, fd, by, whence))));
+    }
     show!(open_path("/dev/null", O_WRONLY | O_CREAT | O_TRUNC).is_ok());
     show!(sys!(SYS_mmap, 0, PAGE, PROT_READ, MAP_PRIVATE, zero, 0).map(peek));
     show!(get(random, 16) == get(random, 16));
