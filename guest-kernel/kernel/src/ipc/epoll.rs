@@ -59,8 +59,13 @@ pub struct Epoll {
     watches: RefCell<BTreeMap<Key, Rc<Watch>>>,
     /// Those whose files have changed, or were ready when last seen, in order of arrival.
     candidates: RefCell<BTreeMap<u64, Rc<Watch>>>,
+    next_place: Cell<u64>,
     changed: WaitQueue,
 }
+
+/// The candidates that an instance had at some moment. Each is looked at once.
+#[derive(Clone, Copy)]
+pub struct Round(u64);
 
 impl Listener for Watch {
     fn notify(self: Rc<Self>) {
@@ -134,15 +139,18 @@ impl Watch {
 impl Epoll {
     fn nominate(&self, watch: &Rc<Watch>) {
         if watch.place.get().is_none() {
-            let mut candidates = self.candidates.borrow_mut();
-            let place = candidates.last_key_value().map_or(0, |(last, _)| last + 1);
+            let place = self.next_place.replace(self.next_place.get() + 1);
             watch.place.set(Some(place));
-            candidates.insert(place, watch.clone());
+            self.candidates.borrow_mut().insert(place, watch.clone());
         }
     }
 
-    fn first_candidate(&self) -> Option<Rc<Watch>> {
-        self.candidates.borrow().values().next().cloned()
+    pub fn begin_round(&self) -> Round {
+        Round(self.next_place.get())
+    }
+
+    fn first_candidate(&self, Round(end): Round) -> Option<Rc<Watch>> {
+        Some(self.candidates.borrow().range(..end).next()?.1.clone())
     }
 
     fn withdraw(&self, watch: &Watch) {
@@ -202,14 +210,14 @@ impl Epoll {
         self.forget((fd.0, Rc::as_ptr(file))).ok_or(ENOENT)
     }
 
-    /// Takes up to `most` events, or `None` if there is none. It may take none though there are
-    /// some, when it has looked at enough watches for one step.
-    pub fn collect(&self, most: usize) -> Option<Vec<Event>> {
+    /// Takes up to `most` events, or `None` if the round has no more. It may take none though
+    /// there are some, when it has looked at enough watches for one step.
+    pub fn collect(&self, round: Round, most: usize) -> Option<Vec<Event>> {
         let mut events = Vec::new();
-        let mut looks = MOST_LOOKS.min(self.candidates.borrow().len());
+        let mut looks = MOST_LOOKS;
         while looks > 0
             && events.len() < most
-            && let Some(watch) = self.first_candidate()
+            && let Some(watch) = self.first_candidate(round)
         {
             looks -= 1;
             self.withdraw(&watch);
@@ -225,7 +233,7 @@ impl Epoll {
                 self.nominate(&watch);
             }
         }
-        (!events.is_empty() || self.first_candidate().is_some()).then_some(events)
+        (!events.is_empty() || self.first_candidate(round).is_some()).then_some(events)
     }
 }
 
@@ -249,7 +257,7 @@ impl Node for Epoll {
     fn poll(&self) -> Events {
         const FEWEST_LOOKS: usize = 64;
         let mut looks = 0;
-        while let Some(watch) = self.first_candidate() {
+        while let Some(watch) = self.first_candidate(self.begin_round()) {
             looks += 1;
             if watch.found().is_some() || looks > FEWEST_LOOKS && sched::is_step_over() {
                 return Events::READABLE;

@@ -150,18 +150,31 @@ async fn wait(
         .zip(file.node.changed())
         .ok_or(EINVAL)?;
     let deadline = timeout.map(|timeout| now() + timeout);
-    let events = loop {
-        match thread
-            .wait(&[queue], deadline, || epoll.collect(most))
-            .await
-        {
-            Ok(events) if events.is_empty() && !thread.is_ending() => checkpoint().await,
-            Err(error) if error == ETIMEDOUT => break Vec::new(),
-            result => break result.map_err(|_| EINTR)?,
+    let begin = || {
+        let round = epoll.begin_round();
+        Some((round, epoll.collect(round, most)?))
+    };
+    let first = loop {
+        match thread.wait(&[queue], deadline, begin).await {
+            Ok((_, events)) if events.is_empty() && !thread.is_ending() => checkpoint().await,
+            Err(error) if error == ETIMEDOUT => break None,
+            result => break Some(result.map_err(|_| EINTR)?),
         }
     };
     thread.signals.restore_mask();
-    out.write_array(thread, &events).await.and(Ok(events.len()))
+    let Some((round, mut events)) = first else {
+        return Ok(0);
+    };
+    let mut count = 0;
+    loop {
+        out.at(count).write_array(thread, &events).await?;
+        count += events.len();
+        match epoll.collect(round, most - count) {
+            Some(more) if count < most => events = more,
+            _ => return Ok(count),
+        }
+        checkpoint().await;
+    }
 }
 
 pub async fn epoll_pwait(

@@ -13,8 +13,13 @@ pub async fn sched_yield(_: &Thread) -> Result {
     Ok(())
 }
 
+/// [`find_thread`], for the calls that take a negative id to be invalid.
 fn thread_by_id(thread: &Thread, id: i32) -> Result<Rc<Thread>> {
     ensure(id >= 0, EINVAL)?;
+    find_thread(thread, id)
+}
+
+fn find_thread(thread: &Thread, id: i32) -> Result<Rc<Thread>> {
     table::thread(if id == 0 {
         thread.id.get()
     } else {
@@ -42,9 +47,7 @@ async fn for_each_thread(
 ) -> Result {
     let group = match which {
         linux::PRIO_PROCESS => {
-            return thread_by_id(thread, who)
-                .map(|thread| visit(&thread))
-                .map_err(|_| ESRCH);
+            return find_thread(thread, who).map(|thread| visit(&thread));
         }
         linux::PRIO_PGRP => Some(if who == 0 {
             thread.process.group.get()
@@ -148,7 +151,7 @@ pub async fn getaffinity(thread: &Thread, id: i32, size: u32, out: UserPtr<u64>)
         size > 0 && (size as usize).is_multiple_of(size_of::<u64>()),
         EINVAL,
     )?;
-    out.write(thread, thread_by_id(thread, id)?.task.affinity())
+    out.write(thread, find_thread(thread, id)?.task.affinity())
         .await
         .and(Ok(size_of::<u64>()))
 }
@@ -162,7 +165,7 @@ pub async fn setaffinity(thread: &Thread, id: i32, size: u32, mask: UserPtr<u8>)
             &mut cpus.as_mut_bytes()[..size.min(8) as usize],
         )
         .await?;
-    let target = thread_by_id(thread, id)?;
+    let target = find_thread(thread, id)?;
     cpus &= sched::all_cpus();
     ensure(cpus != 0, EINVAL)?;
     ensure(target.task.set_affinity(cpus), EBUSY)

@@ -17,7 +17,7 @@ cases![
     exec_among_threads,
     ignoring_discards_a_threads_signal,
     long_poll,
-    stale_watches,
+    many_watches,
     full_socket_closed,
     long_working_folder
 ];
@@ -111,8 +111,8 @@ fn long_poll() {
     show!(ask(-1), reap(child));
 }
 
-/// Many files have been ready and are no longer. One behind them still is.
-fn stale_watches() {
+/// Many files are ready. Then they are no longer, but one behind them still is.
+fn many_watches() {
     let ([reader, writer], [last, its_writer]) = (new_pipe(0), new_pipe(0));
     let ([other, other_writer], epoll) = (new_pipe(0), sys!(SYS_epoll_create1, 0).unwrap());
     let copies = |fd| iter::repeat_with(move || sys!(SYS_dup, fd).unwrap() as i32).take(300);
@@ -121,6 +121,8 @@ fn stale_watches() {
         sys!(SYS_epoll_ctl, epoll, EPOLL_CTL_ADD, fd, event.as_ptr()).unwrap();
     }
     _ = [writer, other_writer, its_writer].map(|fd| put(fd, b"x"));
+    let mut events = [[0; 3]; 2000];
+    show!([2000, 555, 2000].map(|most| sys!(SYS_epoll_wait, epoll, &raw mut events, most, 0)));
     _ = [reader, other].map(|fd| get(fd, 1));
     let mut event = [0; 3];
     show!(sys!(SYS_epoll_wait, epoll, &raw mut event, 1, 0), event);

@@ -109,4 +109,7 @@ fn policies() {
         sys!(SYS_sched_setaffinity, 0, 8, [0u64].as_ptr()),
         sys!(SYS_sched_getaffinity, 0, 3, rank.as_mut_ptr())
     );
+    for call in [SYS_sched_getaffinity, SYS_sched_setaffinity] {
+        show!(sys!(call, -1_i32, 1024, [1u64; 128].as_mut_ptr()));
+    }
 }
