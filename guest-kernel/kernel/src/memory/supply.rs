@@ -96,7 +96,7 @@ impl Supply {
         }
         let lent = self.mechanisms.reserve
             && free >= levels.kernel + frames
-            && sched::payer().take_from_reserve(frames, self.reclaimed.get());
+            && sched::payer().take_from_reserve(frames, levels.pool(free, self.reclaimed.get()));
         if lent {
             (self.owed).update(|owed| (owed + frames).min(levels.interactive));
         }

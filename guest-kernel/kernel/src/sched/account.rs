@@ -7,7 +7,7 @@ use redline_abi::report::CpuUse;
 use redline_abi::spec::{Class, Spec};
 use redline_abi::trace::Activity;
 use redline_policy::cpu::{ProcessId, Scheduler};
-use redline_policy::memory::Budget;
+use redline_policy::memory::{Budget, Pool};
 
 use super::Task;
 use crate::prelude::*;
@@ -167,10 +167,10 @@ impl Account {
         scheduler().demote(self.id, now());
     }
 
-    /// Pays for pages from the reserve, if its budget allows. `reclaimed` is as [`Budget`] wants it.
-    pub fn take_from_reserve(&self, pages: usize, reclaimed: u64) -> bool {
+    /// Pays for pages from the reserve, if its budget allows.
+    pub fn take_from_reserve(&self, pages: usize, pool: Pool) -> bool {
         let mut budget = self.reserve_budget.get();
-        let allowed = budget.take(pages, reclaimed, now());
+        let allowed = budget.take(pages, pool, now());
         self.reserve_budget.set(budget);
         self.from_reserve
             .update(|total| total + if allowed { pages as u64 } else { 0 });

@@ -11,7 +11,7 @@ mod reserve;
 
 pub use protection::{Clock, Fate, Sweep, protection_period};
 use redline_abi::spec::Class;
-pub use reserve::Budget;
+pub use reserve::{Budget, Pool};
 
 use crate::constants::{KERNEL_PAGES, RESERVE_PAGES, SMALLEST_OFFENDER};
 
@@ -60,6 +60,12 @@ impl Levels {
             low: interactive + step,
             high: interactive + 2 * step,
         }
+    }
+
+    /// How the reserve stands when so many pages are free, and reclaim has freed so many in all.
+    pub fn pool(&self, free: usize, reclaimed: u64) -> Pool {
+        let is_low = free < self.kernel.midpoint(self.reserve);
+        Pool { reclaimed, is_low }
     }
 
     /// What must stay free after a task of `class` has taken pages, the reserve aside.

@@ -3,11 +3,18 @@
 use fastrand::Rng;
 use redline_abi::time::{Instant, Nanos};
 use redline_policy::constants::{RESERVE_BUDGET, RESERVE_PAGE_COST};
-use redline_policy::memory::Budget;
+use redline_policy::memory::{Budget, Levels, Mechanisms, Pool};
 
 const B: u64 = RESERVE_BUDGET as u64;
 /// When a budget that was begun at time 0 has been paid for.
 const PAID: Instant = Instant(B * RESERVE_PAGE_COST.0);
+
+fn full(reclaimed: u64) -> Pool {
+    Pool {
+        reclaimed,
+        is_low: false,
+    }
+}
 
 /// A span can begin with one budget unspent and end with another just renewed.
 #[test]
@@ -22,7 +29,7 @@ fn in_no_span_does_a_task_outrun_its_rate_and_reclaim() {
             now = now + Nanos::from_micros(random.u64(..longest_pause));
             reclaimed += random.u64(..=most_reclaimed);
             let pages = random.choice([1, 4, 64, 200, 300]).unwrap();
-            match budget.take(pages, reclaimed, now) {
+            match budget.take(pages, full(reclaimed), now) {
                 true => grants.push((now, reclaimed, pages as u64)),
                 false => refusals += 1,
             }
@@ -44,7 +51,7 @@ fn a_task_that_keeps_to_the_rate_is_never_refused() {
     let mut budget = Budget::default();
     for page in 0..10 * B {
         assert!(
-            budget.take(1, 0, Instant(page * (RESERVE_PAGE_COST.0 + 1))),
+            budget.take(1, full(0), Instant(page * (RESERVE_PAGE_COST.0 + 1))),
             "page {page}"
         );
     }
@@ -53,16 +60,47 @@ fn a_task_that_keeps_to_the_rate_is_never_refused() {
 #[test]
 fn a_spent_budget_is_renewed_by_time_or_by_reclaim() {
     let mut spent = Budget::default();
-    assert!(spent.take(RESERVE_BUDGET, 1000, Instant(0)));
+    assert!(spent.take(RESERVE_BUDGET, full(1000), Instant(0)));
     for (reclaimed, now, renewed) in [
         (1000 + B - 1, PAID, false),
         (1000, PAID + Nanos(1), true),
         (1000 + B, Instant(0), true),
     ] {
         assert_eq!(
-            { spent }.take(1, reclaimed, now),
+            { spent }.take(1, full(reclaimed), now),
             renewed,
             "{reclaimed} {now:?}"
         );
+    }
+}
+
+/// Reclaim frees 128 pages every 17 ms, as on the `hdd` model, and the greedy ask first.
+#[test]
+fn greedy_tasks_together_leave_pages_for_one_that_keeps_to_the_rate() {
+    let mechanisms = Mechanisms {
+        protection: true,
+        reserve: true,
+        speed_bumps: true,
+    };
+    let levels = Levels::new(1 << 18, mechanisms);
+    for count in [1, 3, 8] {
+        let (mut greedy, mut modest) = (vec![Budget::default(); count], Budget::default());
+        let mut free = levels.interactive;
+        for step in 1..2000 {
+            free += 128;
+            let mut take = |budget: &mut Budget, pages| {
+                let (pool, now) = (levels.pool(free, 128 * step), Instant(17_000_000 * step));
+                let is_granted = free >= levels.kernel + pages && budget.take(pages, pool, now);
+                free -= if is_granted { pages } else { 0 };
+                is_granted
+            };
+            for budget in &mut greedy {
+                while take(budget, 16) {}
+            }
+            // By then each has had its first budget.
+            if step > 100 && step % 50 == 0 {
+                assert!(take(&mut modest, 64), "{count} greedy tasks, step {step}");
+            }
+        }
     }
 }
