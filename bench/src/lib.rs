@@ -24,6 +24,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 
 use crate::catalogue::EXPERIMENTS;
 use crate::experiment::Experiment;
+pub use crate::host::Ticks;
 use crate::lab::{Lab, NotRun};
 pub use crate::results::Verdict;
 use crate::results::{Finding, Outcome, Results};

@@ -11,6 +11,7 @@ use std::time::Duration;
 use redline_abi::layout::PAGE_SIZE;
 use redline_abi::time::Nanos;
 use redline_abi::trace::Activity;
+use redline_bench::Ticks;
 
 use self::rhythm::Timeline;
 use crate::cli::RunOptions;
@@ -29,6 +30,7 @@ pub fn suggest(mut options: RunOptions) -> Result<u8> {
     }
     options.timeout.get_or_insert(OBSERVATION);
     let mut stdout = divert_stdout().cannot("send the program's output to standard error")?;
+    let ticks = Ticks::now();
     let summary = run::observe(&options)?;
     match summary.ending {
         Ending::Failed(_) => return Ok(summary.ending.status()),
@@ -39,7 +41,7 @@ pub fn suggest(mut options: RunOptions) -> Result<u8> {
         ),
         _ => {}
     }
-    let text = describe(&summary.records)?;
+    let text = describe(&summary.records, ticks.stolen_percent_since())?;
     (stdout.write_all(text.as_bytes())).cannot("write to standard output")?;
     Ok(0)
 }
@@ -51,8 +53,9 @@ fn divert_stdout() -> io::Result<File> {
     Ok(real.into())
 }
 
-/// The comments and the line for the process that used the most CPU time.
-fn describe(records: &Records) -> Result<String> {
+/// The comments and the line for the process that used the most CPU time. The host's own
+/// hypervisor took `host_steal` percent of its time meanwhile.
+fn describe(records: &Records, host_steal: f64) -> Result<String> {
     let busiest = (records.processes.iter()).max_by_key(|life| life.process.cpu.time);
     let Some(Life { process, .. }) = busiest else {
         fail!("the guest reported no process, so there is nothing to go by; run it again");
@@ -79,6 +82,7 @@ fn describe(records: &Records) -> Result<String> {
         comments.push("The trace filled up, so part of that time was not seen.".into());
     }
     comments.extend(crowding(records));
+    comments.extend(hidden_steal(host_steal));
     comments.extend(advice.reasons);
     let pages = process.memory.peak_resident;
     comments.push(format!(
@@ -119,6 +123,17 @@ fn crowding(records: &Records) -> Option<String> {
         format!(
             "The host kept the guest waiting {:.0}% of the time. A quiet host gives better figures.",
             100.0 * stolen
+        )
+    })
+}
+
+/// A warning of time that the guest cannot tell from the program's own. Since the need is that of
+/// the costliest periods, a little of it counts for much.
+fn hidden_steal(percent: f64) -> Option<String> {
+    (percent >= 1.0).then(|| {
+        format!(
+            "The host's hypervisor stole {percent:.0}% of its time, which inflates the need. A \
+             quiet host gives a smaller C."
         )
     })
 }
