@@ -17,7 +17,7 @@ use crate::failure::{Context, Failure, Result, describe, say, status};
 use crate::mailbox::{Event, mailbox};
 use crate::vm::{Host, Kernel, Vm};
 
-/// The exit status when Redline misses a target.
+/// The exit status when Redline misses a target. A quick run is too brief to judge by.
 const MISSED: u8 = 1;
 
 pub fn bench(options: BenchOptions) -> Result<u8> {
@@ -55,7 +55,7 @@ pub fn bench(options: BenchOptions) -> Result<u8> {
     Ok(match (signal.load(Ordering::Relaxed), verdict) {
         (signal @ 1.., _) => status::after_signal(signal as u8),
         (_, Verdict::Failed) => status::FAULT,
-        (_, Verdict::Missed) => MISSED,
+        (_, Verdict::Missed) if !options.quick => MISSED,
         _ => 0,
     })
 }

@@ -26,7 +26,7 @@ fn it_measures_what_it_can_and_says_why_not_the_rest() {
     let folder = TempDir::new().unwrap();
     let arguments = "--runs 2 make disk-player";
     let output = bench(folder.path(), arguments).output().unwrap();
-    assert!(matches!(output.status.code(), Some(0 | 1)), "{output:?}");
+    assert!(output.status.success(), "{output:?}");
 
     let results = results(folder.path());
     let [make, player] = [0, 1].map(|index| &results["experiments"][index]);
