@@ -85,6 +85,7 @@ pub struct Ticks {
 }
 
 impl Ticks {
+    /// Zero if the host does not say.
     pub fn now() -> Self {
         let text = fs::read_to_string("/proc/stat").unwrap_or_default();
         let words = text.split_whitespace().skip(1).take(8);
@@ -95,6 +96,7 @@ impl Ticks {
         }
     }
 
+    /// The share of all CPUs' time that has been stolen since then.
     pub fn stolen_percent_since(self) -> f64 {
         let now = Self::now();
         100.0 * (now.stolen - self.stolen) / (now.all - self.all).max(1.0)
