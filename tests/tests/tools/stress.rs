@@ -4,7 +4,7 @@ use std::env;
 use std::process::Command;
 use std::time::Duration;
 
-use redline_tests::{Guest, run};
+use redline_tests::{Guest, is_emulated, run};
 
 /// What may be in use after the last round, in KiB, beyond what was half-way through.
 const SLACK: u64 = 1024;
@@ -18,7 +18,7 @@ const ROUND: &str = r#"
     /usr/bin/fio --name=job --ioengine=psync --rw=randwrite --size=8m --fsync=256 --verify=crc32c > /dev/null & jobs="$jobs $!"
     /usr/bin/stress-ng --verify --timeout $length --cpu 1 --fork 1 --vm 1 --vm-bytes 16M --hdd 1 --hdd-bytes 16M \
         --pipe 1 --futex 1 --mmap 1 --mmap-bytes 16M 2> log & jobs="$jobs $!"
-    for job in $jobs; do wait $job; done
+    for job in $jobs; do wait $job || { echo "job $job of $jobs: status $?" | cat - log >&2; exit 1; }; done
     if grep fail log >&2; then exit 1; fi
     awk '/^(AnonPages|Slab|PageTables|SwapTotal):/ { used += $2 } /^SwapFree:/ { used -= $2 } END { print used }' /proc/meminfo
 "#;
@@ -35,7 +35,9 @@ fn a_mixed_load_ends_with_no_hang_wrong_byte_or_leak() {
         .limit(Duration::from_secs(2 * seconds) + redline_tests::patience());
     let image = guest.scratch("root.img");
     let guest = guest.option("--disk", &image).option("--workdir", "/tmp");
-    let (length, size) = if seconds > 0 { (10, 100) } else { (1, 10) };
+    // stress-ng fails if its time is up before a stressor has begun.
+    let length = if seconds > 0 || is_emulated() { 10 } else { 4 };
+    let size = if seconds > 0 { 100 } else { 10 };
     let script = format!(
         "set -e; length={length} size={size}
          while :; do {ROUND} [ $(cut -d. -f1 /proc/uptime) -lt {seconds} ] || break; done"

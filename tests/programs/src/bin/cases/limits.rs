@@ -210,12 +210,15 @@ fn timers() {
             )
         };
         in_child(|| timers.iter().for_each(|timer| _ = set(timer).unwrap()));
+        let mut event = [0; 3];
+        let mut ready = |millis: i32| sys!(SYS_epoll_wait, epoll, &raw mut event, 1, millis);
+        // After an earlier try the instance would look at the clock, whether or not the timer has
+        // fired. This makes it forget that try.
+        ready(0).unwrap();
         if now() + Duration::from_millis(100) < due {
             let mut nobody = 0u32;
             let (wait, time) = (FUTEX_WAIT_BITSET, setting[2..].as_ptr());
             _ = sys!(SYS_futex, &raw mut nobody, wait, 0, time, 0, u32::MAX);
-            let mut event = [0; 3];
-            let mut ready = |millis: i32| sys!(SYS_epoll_wait, epoll, &raw mut event, 1, millis);
             return assert_eq!([ready(0), ready(-1)], [Ok(0), Ok(1)]);
         }
     }
