@@ -114,12 +114,7 @@ fn a_process_with_no_memory_is_not_killed_again() {
 
 #[test]
 fn borrowers_repay_unless_a_best_effort_process_holds_the_memory() {
-    let mechanisms = Mechanisms {
-        protection: true,
-        reserve: true,
-        speed_bumps: true,
-    };
-    let levels = Levels::new(1 << 16, mechanisms);
+    let levels = Levels::new(1 << 16, crate::ALL_ON);
     let must_repay = |pages, swapped, owed| {
         let mut offenders = offenders(&[(Interactive, true, 60_000)]);
         offenders.consider(Holder {

@@ -3,3 +3,11 @@
 mod ladder;
 mod protection;
 mod reserve;
+
+use redline_policy::memory::Mechanisms;
+
+const ALL_ON: Mechanisms = Mechanisms {
+    protection: true,
+    reserve: true,
+    speed_bumps: true,
+};

@@ -3,7 +3,7 @@
 use fastrand::Rng;
 use redline_abi::time::{Instant, Nanos};
 use redline_policy::constants::{RESERVE_BUDGET, RESERVE_PAGE_COST};
-use redline_policy::memory::{Budget, Levels, Mechanisms, Pool};
+use redline_policy::memory::{Budget, Levels, Pool};
 
 const B: u64 = RESERVE_BUDGET as u64;
 /// When a budget that was begun at time 0 has been paid for.
@@ -77,12 +77,7 @@ fn a_spent_budget_is_renewed_by_time_or_by_reclaim() {
 /// Reclaim frees 128 pages every 17 ms, as on the `hdd` model, and the greedy ask first.
 #[test]
 fn greedy_tasks_together_leave_pages_for_one_that_keeps_to_the_rate() {
-    let mechanisms = Mechanisms {
-        protection: true,
-        reserve: true,
-        speed_bumps: true,
-    };
-    let levels = Levels::new(1 << 18, mechanisms);
+    let levels = Levels::new(1 << 18, crate::ALL_ON);
     for count in [1, 3, 8] {
         let (mut greedy, mut modest) = (vec![Budget::default(); count], Budget::default());
         let mut free = levels.interactive;
