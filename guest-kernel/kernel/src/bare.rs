@@ -25,10 +25,10 @@ fn main(Boot { mut cpus, config }: Boot) -> ! {
     let mapped = table.map(CODE, Mapping { frame, permissions });
     mapped.expect("there is memory");
 
-    let (table, mut task) = (RefCell::new(table), Context::default());
-    task.registers.rip = CODE.address();
+    let (table, task) = (RefCell::new(table), RefCell::<Context>::default());
+    task.borrow_mut().registers.rip = CODE.address();
     for _ in 0..trips.unwrap_or(0u32) {
-        assert_eq!(cpus[0].run(&mut task, &table, None), Trap::Syscall);
+        assert_eq!(cpus[0].run(&task, &table, None), Trap::Syscall);
     }
     redline_machine::power_off()
 }

@@ -96,6 +96,8 @@ pub struct Cpu {
     owes_eoi: bool,
     /// Where `syscall` jumps to.
     call_target: u64,
+    /// Takes the place of a task's context while the task runs here.
+    stand_in: Option<Context>,
 }
 
 impl Cpu {
@@ -117,6 +119,7 @@ impl Cpu {
                 armed: None,
                 owes_eoi: false,
                 call_target: stub.entry(entry::SYSCALL),
+                stand_in: None,
             }
         };
         let mut cpus: Vec<_> = (0..count).map(new).collect();
@@ -129,15 +132,24 @@ impl Cpu {
     }
 
     /// Runs a task in its address space until it traps, or until `deadline`. Other CPUs run kernel
-    /// code meanwhile, and may change `space`.
+    /// code meanwhile, so neither `task` nor `space` stays borrowed. They may change `space`, but
+    /// what they find in `task` is out of date, and what they leave there is lost.
     pub fn run(
         &mut self,
-        task: &mut Context,
+        task: &RefCell<Context>,
         space: &RefCell<PageTable>,
         deadline: Option<Instant>,
     ) -> Trap {
         assert_eq!(self.number, smp::current_cpu());
+        let mut own = task.replace(self.stand_in.take().unwrap_or_default());
         let root = space.borrow().root();
+        let trap = self.resume(&mut own, root, deadline);
+        self.stand_in = Some(task.replace(own));
+        trap
+    }
+
+    /// `root` is that of a live [`PageTable`], which cannot be dropped while a CPU has it loaded.
+    fn resume(&mut self, task: &mut Context, root: u64, deadline: Option<Instant>) -> Trap {
         let registers = &mut task.registers;
         // `iretq` and `wrfsbase` would fault on our side for an address that is not canonical.
         if registers.rip >= USER_END {

@@ -103,8 +103,8 @@ pub(crate) fn take_adjacent(count: usize) -> Option<u64> {
 pub struct Frame(NonZeroU32);
 
 impl Frame {
-    /// A frame that holds whatever it held last. Fill it before a task can see it.
-    pub fn stale() -> Option<Self> {
+    /// A frame that holds whatever it held last. Fill it before anyone can read it.
+    pub(crate) fn stale() -> Option<Self> {
         POOL.take_freed().or_else(|| POOL.take_fresh())
     }
 
@@ -113,6 +113,11 @@ impl Frame {
         POOL.take_freed()
             .inspect(|frame| frame.zero(0..PAGE_SIZE))
             .or_else(|| POOL.take_fresh())
+    }
+
+    /// Another frame with the same contents.
+    pub fn duplicate(&self) -> Option<Self> {
+        Self::stale().inspect(|copy| copy.copy_from(0, self, 0..PAGE_SIZE))
     }
 
     /// How many references it has, this one included. Page tables and devices hold them too.

@@ -29,7 +29,7 @@ pub fn init(cpu: &mut Cpu) {
 
     let mut task = Context::default();
     task.registers.rip = CODE.address() + 1;
-    cpu.run(&mut task, &RefCell::new(table), None);
+    cpu.run(&RefCell::new(task), &RefCell::new(table), None);
     if cpu.last_entry() == entry::PAGE_FAULT {
         PAGE.set(Some(frame.into_address()));
     }

@@ -306,8 +306,7 @@ impl AddressSpace {
             if permissions.write || frame.references() == 2 {
                 table.protect(page, area.permissions);
             } else {
-                let copy = Frame::stale().ok_or(ENOMEM)?;
-                copy.copy_from(0, &frame, 0..PAGE_SIZE);
+                let copy = frame.duplicate().ok_or(ENOMEM)?;
                 table.map(
                     page,
                     Mapping {

@@ -199,7 +199,7 @@ pub async fn frame() -> Result<Frame> {
     Frame::zeroed().ok_or(ENOMEM)
 }
 
-/// A frame with stale contents, from those that are held back if need be.
+/// A frame of zeros, from those that are held back if need be.
 pub fn reserved_frame() -> Frame {
-    Frame::stale().expect("the kernel ran out of memory")
+    Frame::zeroed().expect("the kernel ran out of memory")
 }

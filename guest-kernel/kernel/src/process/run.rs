@@ -68,11 +68,7 @@ fn enter_program(thread: &Thread, limit: Option<Nanos>) -> Trap {
     thread.settle_interrupted_call(None);
     let start = now();
     let limit = limit.map(|span| start + span);
-    let trap = sched::enter_user(
-        &mut thread.context.borrow_mut(),
-        thread.space().table(),
-        limit,
-    );
+    let trap = sched::enter_user(&thread.context, thread.space().table(), limit);
     thread.process.usage.update(|usage| super::Usage {
         user: usage.user + (now() - start),
         ..usage

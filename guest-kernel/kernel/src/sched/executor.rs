@@ -367,7 +367,7 @@ pub async fn checkpoint() {
 /// step, since the scheduler's decision knows nothing of what has happened since. Other CPUs run
 /// kernel code meanwhile, so it is like an `await`.
 pub fn enter_user(
-    context: &mut Context,
+    context: &RefCell<Context>,
     space: &RefCell<PageTable>,
     limit: Option<Instant>,
 ) -> Trap {
