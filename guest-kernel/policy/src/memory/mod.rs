@@ -3,12 +3,15 @@
 //! | file | job |
 //! |---|---|
 //! | this one | the levels of free memory, and the ladder that reclaim climbs |
+//! | `allocation` | who may take free pages, and how many may be pinned |
 //! | `protection` | protected working sets, and speed bumps |
 //! | `reserve` | the rate-controlled reserve |
 
+mod allocation;
 mod protection;
 mod reserve;
 
+pub use allocation::{Allocator, Usage};
 pub use protection::{Clock, Fate, Sweep, protection_period};
 use redline_abi::spec::Class;
 pub use reserve::{Budget, Pool};

@@ -1,5 +1,6 @@
 //! The memory policy on a virtual clock.
 
+mod allocation;
 mod ladder;
 mod protection;
 mod reserve;
