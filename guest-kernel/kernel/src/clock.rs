@@ -46,3 +46,24 @@ impl Clock {
         }
     }
 }
+
+/// A time of day, as files have it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Timestamp {
+    pub seconds: i64,
+    pub nanos: u32,
+}
+
+impl Timestamp {
+    pub fn at(time: Instant) -> Self {
+        let (nanos, second) = (boot_time().0 + time.0, Nanos::from_secs(1).0);
+        Self {
+            seconds: (nanos / second) as i64,
+            nanos: (nanos % second) as u32,
+        }
+    }
+
+    pub fn now() -> Self {
+        Self::at(now())
+    }
+}

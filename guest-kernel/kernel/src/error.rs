@@ -102,6 +102,7 @@ errors! {
     EPIPE "nothing reads the pipe",
     EPROTONOSUPPORT "no such protocol",
     EPROTOTYPE "the sockets differ in type",
+    EROFS "the file system is read-only",
     ERANGE "the result does not fit",
     ESOCKTNOSUPPORT "no such type of socket",
     ESPIPE "the file has no positions",
@@ -114,25 +115,5 @@ errors! {
 impl From<redline_machine::OutOfFrames> for Error {
     fn from(_: redline_machine::OutOfFrames) -> Self {
         ENOMEM
-    }
-}
-
-impl From<redline_ext3::Error> for Error {
-    fn from(error: redline_ext3::Error) -> Self {
-        use redline_ext3::Error::*;
-        match error {
-            Io | Unsupported(_) => EIO,
-            Corrupt(reason) => EIO.because(reason),
-            NotFound => ENOENT,
-            Exists => EEXIST,
-            NotFolder => ENOTDIR,
-            IsFolder => EISDIR,
-            NotEmpty => ENOTEMPTY,
-            NoSpace => ENOSPC,
-            TooManyLinks => EMLINK,
-            NameTooLong => ENAMETOOLONG,
-            TooLarge => EFBIG,
-            Invalid => EINVAL,
-        }
     }
 }

@@ -6,18 +6,20 @@ use redline_machine::virtio::Buffer;
 
 use crate::prelude::*;
 
-static GENERATOR: Late<RefCell<ChaCha20Rng>> = Late::unset();
+pub struct Random(RefCell<ChaCha20Rng>);
 
-pub fn init(seed: [u8; 32]) {
-    GENERATOR.init(RefCell::new(ChaCha20Rng::from_seed(seed)));
-}
+impl Random {
+    pub fn new(seed: [u8; 32]) -> Self {
+        Self(RefCell::new(ChaCha20Rng::from_seed(seed)))
+    }
 
-pub fn fill(bytes: &mut [u8]) {
-    GENERATOR.borrow_mut().fill_bytes(bytes);
-}
+    pub fn fill(&self, bytes: &mut [u8]) {
+        self.0.borrow_mut().fill_bytes(bytes);
+    }
 
-pub fn fill_buffer(Buffer { frame, range }: &Buffer) {
-    let bytes = &mut [0; PAGE_SIZE][..range.len()];
-    fill(bytes);
-    frame.write(range.start, bytes);
+    pub fn fill_buffer(&self, Buffer { frame, range }: &Buffer) {
+        let bytes = &mut [0; PAGE_SIZE][..range.len()];
+        self.fill(bytes);
+        frame.write(range.start, bytes);
+    }
 }

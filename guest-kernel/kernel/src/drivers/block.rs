@@ -6,9 +6,10 @@ use redline_abi::spec::Class;
 use redline_abi::trace::{Activity, Operation};
 use redline_machine::virtio::{Buffer, Device, INDIRECT_DESCRIPTORS, Queue, Request};
 
+use super::PendingIo;
 use crate::prelude::*;
+use crate::records::trace;
 use crate::sched::{Claim, WaitQueue};
-use crate::trace;
 
 pub const SECTOR: u64 = 512;
 /// The most buffers of data in one request.
@@ -48,19 +49,16 @@ impl Urgency {
 
     /// For what is done on behalf of `claim`, in the `background` if no one waits for it.
     pub fn of(claim: Claim, background: bool) -> Self {
-        let spec = claim.spec.filter(|_| DISK.classes);
-        let priority = spec.map_or(0, |spec| redline_policy::io::priority(&spec, background));
+        let priority = claim
+            .spec
+            .map_or(0, |spec| redline_policy::io::priority(&spec, background));
         let tag = Tag {
             owner: claim.owner(),
             priority,
             background,
         };
         Self {
-            class: if spec.is_some() {
-                Class::Interactive
-            } else {
-                Class::BestEffort
-            },
+            class: claim.class(),
             tag,
         }
     }
@@ -69,52 +67,17 @@ impl Urgency {
         self.class == Class::Interactive
             && (other.class == Class::BestEffort || self.tag.priority < other.tag.priority)
     }
-
-    fn queue(self) -> &'static RefCell<Queue<Rc<Completion>>> {
-        &DISK.queues[usize::from(queue_of(self.class))]
-    }
 }
 
-struct Disk {
-    size: u64,
+pub struct Disk {
+    /// In bytes.
+    pub size: u64,
     classes: bool,
     queues: [RefCell<Queue<Rc<Completion>>>; 2],
-    finished_requests: Cell<u64>,
+    /// How many requests the device has finished.
+    pub finished_requests: Cell<u64>,
     /// The bytes that have been read and written for each class.
     moved: [Cell<u64>; 2],
-}
-
-static DISK: Late<Disk> = Late::unset();
-
-/// Without `classes`, all requests are best-effort.
-pub(super) fn init(classes: bool) {
-    let features = INDIRECT_DESCRIPTORS | FEATURE_FLUSH | FEATURE_MULTIQUEUE | FEATURE_CLASSES;
-    let device = Device::open(layout::Device::Root, features);
-    let sectors = u64::from(device.config(4)) << 32 | u64::from(device.config(0));
-    let queues = [0, 1].map(|index| RefCell::new(device.queue(index)));
-    DISK.init(Disk {
-        size: sectors * SECTOR,
-        classes,
-        queues,
-        finished_requests: Cell::new(0),
-        moved: Default::default(),
-    });
-    device.start();
-}
-
-/// The disk's size in bytes.
-pub fn size() -> u64 {
-    DISK.size
-}
-
-/// How many requests the device has finished.
-pub fn progress() -> u64 {
-    DISK.finished_requests.get()
-}
-
-/// How many bytes the device has read and written for `class`.
-pub fn bytes_moved(class: Class) -> u64 {
-    DISK.moved[class as usize].get()
 }
 
 /// Whole sectors of the disk, and their place in memory.
@@ -123,9 +86,9 @@ pub struct Piece {
     pub buffer: Buffer,
 }
 
-/// The progress of a batch of requests. No task has to run for it to finish, so a task that waits
-/// for another's batch does not wait for that task.
-pub struct Completion {
+/// The progress of a batch of requests.
+struct Completion {
+    disk: &'static Disk,
     /// `None` for a promotion.
     operation: Option<Operation>,
     /// The process that caused it, or 0.
@@ -141,66 +104,24 @@ pub struct Completion {
 }
 
 impl Completion {
-    fn new(operation: Option<Operation>, urgency: Urgency, runs: Vec<[u64; 2]>) -> Rc<Self> {
+    fn new(
+        disk: &'static Disk,
+        operation: Option<Operation>,
+        urgency: Urgency,
+        runs: Vec<[u64; 2]>,
+    ) -> Rc<Self> {
         let (remaining, failed) = Default::default();
         Rc::new(Self {
+            disk,
             operation,
             owner: urgency.tag.owner,
             start: trace::clock(),
-            urgency: Cell::new(urgency),
+            urgency: Cell::new(disk.effective(urgency)),
             runs,
             remaining,
             failed,
             finished: WaitQueue::new(),
         })
-    }
-
-    /// `None` while the device is at work.
-    pub fn result(&self) -> Option<Result> {
-        (self.remaining.get() == 0).then(|| ensure(!self.failed.get(), EIO))
-    }
-
-    /// Waits for the batch, which is served at least as urgently as the waiter's own would be.
-    pub async fn wait(&self) -> Result {
-        let finished = || {
-            self.hurry();
-            self.result().is_some()
-        };
-        self.finished.stall_until(finished).await;
-        ensure(!self.failed.get(), EIO)
-    }
-
-    /// Waits for the batch, and leaves its urgency as it is.
-    pub async fn wait_patiently(&self) {
-        self.finished.sleep_until(|| self.result().is_some()).await;
-    }
-
-    /// Raises the batch to the current task's urgency.
-    pub fn hurry(&self) {
-        let (old, new) = (self.urgency.get(), Urgency::current());
-        if self.result().is_none() && new.outranks(old) {
-            self.urgency.set(new);
-            let unsent = old
-                .queue()
-                .borrow_mut()
-                .withdraw(|batch| core::ptr::eq(&**batch, self));
-            for header in unsent.iter().map(|request| &request.readable[0]) {
-                let tag = Tag {
-                    owner: old.tag.owner,
-                    ..new.tag
-                }
-                .to_word();
-                header
-                    .frame
-                    .write(core::mem::offset_of!(Header, tag), tag.as_bytes());
-            }
-            let promotion = (!self.runs.is_empty()).then(|| {
-                Self::new(None, new, Vec::new()).request(PROMOTE, 0, self.runs.as_bytes())
-            });
-            new.queue()
-                .borrow_mut()
-                .submit(unsent.into_iter().chain(promotion));
-        }
     }
 
     fn finish(&self) {
@@ -210,7 +131,7 @@ impl Completion {
         };
         let class = self.urgency.get().class;
         let bytes = self.runs.iter().map(|[_, sectors]| sectors * SECTOR).sum();
-        DISK.moved[class as usize].update(|moved| moved + bytes);
+        self.disk.moved[class as usize].update(|moved| moved + bytes);
         let activity = Activity::Disk {
             operation,
             class,
@@ -234,65 +155,144 @@ impl Completion {
             tag: self.clone(),
         }
     }
+
+    fn submit(&self, requests: impl IntoIterator<Item = Request<Rc<Self>>>) {
+        self.queue().borrow_mut().submit(requests);
+    }
+
+    fn queue(&self) -> &RefCell<Queue<Rc<Self>>> {
+        &self.disk.queues[usize::from(queue_of(self.urgency.get().class))]
+    }
 }
 
-/// Starts a batch. Pieces that follow each other on the disk share a request.
-pub fn start(direction: Direction, pieces: &[Piece], urgency: Urgency) -> Rc<Completion> {
-    let runs = pieces.chunk_by(|a, b| a.disk_offset + a.buffer.range.len() as u64 == b.disk_offset);
-    let sectors = |run: &[Piece]| {
-        run.iter()
-            .map(|piece| piece.buffer.range.len() as u64 / SECTOR)
-            .sum()
-    };
-    let operation = match direction {
-        Direction::Read => Operation::Read,
-        Direction::Write => Operation::Write,
-    };
-    let completion = Completion::new(
-        Some(operation),
-        urgency,
-        runs.clone()
-            .map(|run| [run[0].disk_offset / SECTOR, sectors(run)])
-            .collect(),
-    );
-    let requests = runs.flat_map(|run| run.chunks(MOST_BUFFERS)).map(|run| {
-        let mut request = completion.request(direction as u32, run[0].disk_offset / SECTOR, &[]);
-        let data = run.iter().map(|piece| piece.buffer.clone());
-        match direction {
-            Direction::Read => drop(request.writable.splice(..0, data)),
-            Direction::Write => request.readable.extend(data),
+impl PendingIo for Completion {
+    fn result(&self) -> Option<Result> {
+        (self.remaining.get() == 0).then(|| ensure(!self.failed.get(), EIO))
+    }
+
+    fn promote(&self) {
+        let (old, new) = (self.urgency.get(), self.disk.effective(Urgency::current()));
+        if self.result().is_some() || !new.outranks(old) {
+            return;
         }
-        request
-    });
-    urgency.queue().borrow_mut().submit(requests);
-    completion
+        let unsent = self
+            .queue()
+            .borrow_mut()
+            .withdraw(|batch| core::ptr::eq(&**batch, self));
+        self.urgency.set(new);
+        let tag = Tag {
+            owner: old.tag.owner,
+            ..new.tag
+        }
+        .to_word();
+        for Buffer { frame, .. } in unsent.iter().map(|request| &request.readable[0]) {
+            frame.write(core::mem::offset_of!(Header, tag), tag.as_bytes());
+        }
+        let promotion = (!self.runs.is_empty()).then(|| {
+            Self::new(self.disk, None, new, Vec::new()).request(PROMOTE, 0, self.runs.as_bytes())
+        });
+        self.submit(unsent.into_iter().chain(promotion));
+    }
+
+    fn finished(&self) -> &WaitQueue {
+        &self.finished
+    }
 }
 
-/// Makes the writes that have finished durable.
-pub async fn flush() -> Result {
-    let urgency = Urgency::current();
-    let completion = Completion::new(Some(Operation::Flush), urgency, Vec::new());
-    urgency
-        .queue()
-        .borrow_mut()
-        .submit([completion.request(FLUSH, 0, &[])]);
-    completion.wait().await
-}
+impl Disk {
+    /// Without `classes`, all requests are best-effort.
+    pub fn open(classes: bool) -> Self {
+        let features = INDIRECT_DESCRIPTORS | FEATURE_FLUSH | FEATURE_MULTIQUEUE | FEATURE_CLASSES;
+        let device = Device::open(layout::Device::Root, features);
+        let size = SECTOR * (u64::from(device.config(4)) << 32 | u64::from(device.config(0)));
+        let queues = [0, 1].map(|index| RefCell::new(device.queue(index)));
+        device.start();
+        let (finished_requests, moved) = Default::default();
+        Self {
+            size,
+            classes,
+            queues,
+            finished_requests,
+            moved,
+        }
+    }
 
-pub(super) fn poll() {
-    for queue in &DISK.queues {
-        for (request, _) in core::iter::from_fn(|| queue.borrow_mut().finished()) {
-            let Buffer { frame, range } = request.writable.last().expect("a request has a status");
-            let mut status = 0;
-            frame.read(range.start, status.as_mut_bytes());
-            DISK.finished_requests.update(|count| count + 1);
-            let completion = &request.tag;
-            completion
-                .failed
-                .update(|failed| failed || status != STATUS_OK);
-            completion.remaining.update(|count| count - 1);
-            if completion.result().is_some() {
-                completion.finish();
+    /// How many bytes the device has read and written for `class`.
+    pub fn bytes_moved(&self, class: Class) -> u64 {
+        self.moved[class as usize].get()
+    }
+
+    fn effective(&self, mut urgency: Urgency) -> Urgency {
+        if !self.classes {
+            (urgency.class, urgency.tag.priority) = (Class::BestEffort, 0);
+        }
+        urgency
+    }
+
+    /// Starts a batch. Pieces that follow each other on the disk share a request.
+    pub fn start(
+        &'static self,
+        direction: Direction,
+        pieces: &[Piece],
+        urgency: Urgency,
+    ) -> Rc<dyn PendingIo> {
+        let runs =
+            pieces.chunk_by(|a, b| a.disk_offset + a.buffer.range.len() as u64 == b.disk_offset);
+        let sectors = |run: &[Piece]| {
+            run.iter()
+                .map(|piece| piece.buffer.range.len() as u64 / SECTOR)
+                .sum()
+        };
+        let operation = match direction {
+            Direction::Read => Operation::Read,
+            Direction::Write => Operation::Write,
+        };
+        let completion = Completion::new(
+            self,
+            Some(operation),
+            urgency,
+            runs.clone()
+                .map(|run| [run[0].disk_offset / SECTOR, sectors(run)])
+                .collect(),
+        );
+        let requests = runs.flat_map(|run| run.chunks(MOST_BUFFERS)).map(|run| {
+            let mut request =
+                completion.request(direction as u32, run[0].disk_offset / SECTOR, &[]);
+            let data = run.iter().map(|piece| piece.buffer.clone());
+            match direction {
+                Direction::Read => drop(request.writable.splice(..0, data)),
+                Direction::Write => request.readable.extend(data),
+            }
+            request
+        });
+        completion.submit(requests);
+        completion
+    }
+
+    /// Makes the writes that have finished durable.
+    pub async fn flush(&'static self) -> Result {
+        let completion =
+            Completion::new(self, Some(Operation::Flush), Urgency::current(), Vec::new());
+        completion.submit([completion.request(FLUSH, 0, &[])]);
+        <dyn PendingIo>::wait(&*completion).await
+    }
+
+    pub fn poll(&self) {
+        for queue in &self.queues {
+            for (request, _) in core::iter::from_fn(|| queue.borrow_mut().finished()) {
+                let Buffer { frame, range } =
+                    request.writable.last().expect("a request has a status");
+                let mut status = 0;
+                frame.read(range.start, status.as_mut_bytes());
+                self.finished_requests.update(|count| count + 1);
+                let completion = &request.tag;
+                completion
+                    .failed
+                    .update(|failed| failed || status != STATUS_OK);
+                completion.remaining.update(|count| count - 1);
+                if completion.result().is_some() {
+                    completion.finish();
+                }
             }
         }
     }

@@ -25,83 +25,83 @@ pub struct Size {
     pub height: u32,
 }
 
-struct Gpu {
+pub struct Gpu {
     /// Each request carries its command.
     queue: RefCell<Queue<u32>>,
     unanswered: Cell<usize>,
     scanout: Cell<Option<Size>>,
 }
 
-static GPU: Late<Gpu> = Late::unset();
-
-pub(super) fn init() {
-    let device = Device::open(layout::Device::Gpu, 0);
-    let mut queue = device.queue(0);
-    queue.set_interrupts(false);
-    device.start();
-    GPU.init(Gpu {
-        queue: RefCell::new(queue),
-        unanswered: Cell::new(0),
-        scanout: Cell::new(None),
-    });
-}
-
-fn command(kind: u32, body: &[u32]) -> Request<u32> {
-    let mut words = vec![0; HEADER_WORDS];
-    words[0] = kind;
-    words.extend(body);
-    let (readable, reply) = super::message(words.as_bytes(), 4 * HEADER_WORDS);
-    GPU.unanswered.update(|count| count + 1);
-    Request {
-        readable,
-        writable: vec![reply],
-        tag: kind,
+impl Gpu {
+    pub fn open() -> Self {
+        let device = Device::open(layout::Device::Gpu, 0);
+        let mut queue = device.queue(0);
+        queue.set_interrupts(false);
+        device.start();
+        Self {
+            queue: RefCell::new(queue),
+            unanswered: Cell::new(0),
+            scanout: Cell::new(None),
+        }
     }
-}
 
-/// Makes `frames`, which must never be freed, the memory of the whole display.
-pub fn attach(frames: &[Frame]) {
-    let mut backing = vec![RESOURCE, frames.len() as u32];
-    for address in frames.iter().map(Frame::address) {
-        backing.extend([address as u32, (address >> 32) as u32, PAGE as u32, 0]);
+    fn command(&self, kind: u32, body: &[u32]) -> Request<u32> {
+        let mut words = vec![0; HEADER_WORDS];
+        words[0] = kind;
+        words.extend(body);
+        let (readable, reply) = super::message(words.as_bytes(), 4 * HEADER_WORDS);
+        self.unanswered.update(|count| count + 1);
+        Request {
+            readable,
+            writable: vec![reply],
+            tag: kind,
+        }
     }
-    GPU.queue.borrow_mut().submit([
-        command(
-            RESOURCE_CREATE_2D,
-            &[RESOURCE, FORMAT_B8G8R8X8, DISPLAY_WIDTH, DISPLAY_HEIGHT],
-        ),
-        command(RESOURCE_ATTACH_BACKING, &backing),
-    ]);
-}
 
-/// Shows the top left corner of that memory, of this size.
-pub fn present(size: Size) {
-    let Size { width, height } = size;
-    let resized = GPU.scanout.replace(Some(size)) != Some(size);
-    let mode = resized.then(|| command(SET_SCANOUT, &[0, 0, width, height, 0, RESOURCE]));
-    GPU.queue.borrow_mut().submit(mode.into_iter().chain([
-        command(
-            TRANSFER_TO_HOST_2D,
-            &[0, 0, width, height, 0, 0, RESOURCE, 0],
-        ),
-        command(RESOURCE_FLUSH, &[0, 0, width, height, RESOURCE, 0]),
-    ]));
-}
+    /// Makes `frames`, which must never be freed, the memory of the whole display.
+    pub fn attach(&self, frames: &[Frame]) {
+        let mut backing = vec![RESOURCE, frames.len() as u32];
+        for address in frames.iter().map(Frame::address) {
+            backing.extend([address as u32, (address >> 32) as u32, PAGE as u32, 0]);
+        }
+        self.queue.borrow_mut().submit([
+            self.command(
+                RESOURCE_CREATE_2D,
+                &[RESOURCE, FORMAT_B8G8R8X8, DISPLAY_WIDTH, DISPLAY_HEIGHT],
+            ),
+            self.command(RESOURCE_ATTACH_BACKING, &backing),
+        ]);
+    }
 
-/// How many commands the device has yet to finish.
-pub fn unanswered() -> usize {
-    GPU.unanswered.get()
-}
+    /// Shows the top left corner of that memory, of this size.
+    pub fn present(&self, size: Size) {
+        let Size { width, height } = size;
+        let resized = self.scanout.replace(Some(size)) != Some(size);
+        let mode = resized.then(|| self.command(SET_SCANOUT, &[0, 0, width, height, 0, RESOURCE]));
+        self.queue.borrow_mut().submit(mode.into_iter().chain([
+            self.command(
+                TRANSFER_TO_HOST_2D,
+                &[0, 0, width, height, 0, 0, RESOURCE, 0],
+            ),
+            self.command(RESOURCE_FLUSH, &[0, 0, width, height, RESOURCE, 0]),
+        ]));
+    }
 
-pub(super) fn poll() {
-    while let Some((request, _)) = GPU.queue.borrow_mut().finished() {
-        let (reply, mut answer) = (&request.writable[0], 0_u32);
-        reply.frame.read(reply.range.start, answer.as_mut_bytes());
-        assert!(
-            answer == OK_NODATA,
-            "the GPU answered command {:#x} with {answer:#x}",
-            request.tag
-        );
-        GPU.unanswered.update(|count| count - 1);
+    /// How many commands the device has yet to finish.
+    pub fn unanswered(&self) -> usize {
+        self.unanswered.get()
+    }
+
+    pub fn poll(&self) {
+        while let Some((request, _)) = self.queue.borrow_mut().finished() {
+            let (reply, mut answer) = (&request.writable[0], 0_u32);
+            reply.frame.read(reply.range.start, answer.as_mut_bytes());
+            assert!(
+                answer == OK_NODATA,
+                "the GPU answered command {:#x} with {answer:#x}",
+                request.tag
+            );
+            self.unanswered.update(|count| count - 1);
+        }
     }
 }

@@ -3,7 +3,6 @@
 use redline_abi::layout;
 use redline_machine::virtio::{Buffer, Device, Queue, Request};
 
-use crate::memory;
 use crate::prelude::*;
 use crate::sched::WaitQueue;
 
@@ -32,42 +31,51 @@ pub struct Input {
     pub changed: WaitQueue,
 }
 
-static INPUTS: Global<RefCell<Vec<(layout::Device, &Input)>>> =
-    Global::new(RefCell::new(Vec::new()));
+/// The keyboard and the pointer.
+#[derive(Default)]
+pub struct Inputs([OnceCell<Input>; 2]);
 
-pub fn get(which: layout::Device) -> &'static Input {
-    let mut inputs = INPUTS.borrow_mut();
-    if let Some((_, input)) = inputs.iter().find(|(known, _)| *known == which) {
-        return input;
+impl Inputs {
+    pub fn get(&'static self, index: usize) -> Option<&'static Input> {
+        let which = *[layout::Device::Keyboard, layout::Device::Pointer].get(index)?;
+        Some(self.0[index].get_or_init(|| Input::open(which)))
     }
-    let (device, frame) = (Device::open(which, 0), memory::reserved_frame());
-    let mut queue = device.queue(0);
-    device.start();
-    queue.submit((0..BUFFERS).map(|index| {
-        let buffer = Buffer {
-            frame: frame.clone(),
-            range: index * size_of::<Event>()..(index + 1) * size_of::<Event>(),
-        };
-        Request {
-            readable: Vec::new(),
-            writable: vec![buffer],
-            tag: (),
-        }
-    }));
-    let (history, count, state, changed) = Default::default();
-    let input = Box::leak(Box::new(Input {
-        device,
-        queue: RefCell::new(queue),
-        history,
-        count,
-        state,
-        changed,
-    }));
-    inputs.push((which, input));
-    input
+
+    pub fn poll(&self) {
+        self.0
+            .iter()
+            .filter_map(OnceCell::get)
+            .for_each(Input::poll);
+    }
 }
 
 impl Input {
+    fn open(which: layout::Device) -> Self {
+        let (device, frame) = (Device::open(which, 0), reserved_frame());
+        let mut queue = device.queue(0);
+        device.start();
+        queue.submit((0..BUFFERS).map(|index| {
+            let buffer = Buffer {
+                frame: frame.clone(),
+                range: index * size_of::<Event>()..(index + 1) * size_of::<Event>(),
+            };
+            Request {
+                readable: Vec::new(),
+                writable: vec![buffer],
+                tag: (),
+            }
+        }));
+        let (history, count, state, changed) = Default::default();
+        Self {
+            device,
+            queue: RefCell::new(queue),
+            history,
+            count,
+            state,
+            changed,
+        }
+    }
+
     /// A part of the device's description, by virtio's two selectors.
     pub fn query(&self, select: u8, subselect: u8) -> Vec<u8> {
         const DATA: usize = 8;
@@ -116,8 +124,4 @@ impl Input {
             self.changed.wake_all();
         }
     }
-}
-
-pub(super) fn poll() {
-    INPUTS.borrow().iter().for_each(|(_, input)| input.poll());
 }

@@ -5,43 +5,61 @@ pub mod console;
 pub mod gpu;
 pub mod input;
 
-use redline_abi::boot::Disabled;
 use redline_machine::virtio::Buffer;
 
-use crate::memory;
 use crate::prelude::*;
+use crate::sched::WaitQueue;
 
-pub fn init(disabled: Disabled) {
-    block::init(!disabled.io);
-    console::init();
-    gpu::init();
+/// Requests that a device is at work on. No task has to run for them to finish, so a task that
+/// waits for another's does not wait for that task.
+pub trait PendingIo {
+    /// `None` while the device is at work.
+    fn result(&self) -> Option<Result>;
+
+    /// Raises the requests to the current task's urgency.
+    fn promote(&self);
+
+    /// The queue that is woken when there is a result.
+    fn finished(&self) -> &WaitQueue;
 }
 
-/// Collects what the devices have finished, and gives them what is waiting.
-pub fn poll() {
-    block::poll();
-    console::poll();
-    gpu::poll();
-    input::poll();
+impl dyn PendingIo {
+    /// Waits for the requests, which are served at least as urgently as the waiter's own would be.
+    pub async fn wait(&self) -> Result {
+        let is_done = || {
+            self.promote();
+            self.result().is_some()
+        };
+        self.finished().stall_until(is_done).await;
+        self.result().expect("it has finished")
+    }
+
+    /// Waits for the requests, and leaves their urgency as it is.
+    pub async fn wait_patiently(&self) {
+        self.finished()
+            .sleep_until(|| self.result().is_some())
+            .await;
+    }
 }
 
 /// Copies a message to a device into buffers, and adds one of `reply_len` bytes for its reply.
 fn message(bytes: &[u8], reply_len: usize) -> (Vec<Buffer>, Buffer) {
-    let mut buffers = Vec::new();
-    for chunk in bytes.chunks(PAGE_SIZE - reply_len) {
-        let frame = memory::reserved_frame();
-        frame.write(0, chunk);
-        buffers.push(Buffer {
-            frame,
-            range: 0..chunk.len(),
-        });
+    let buffers: Vec<_> = bytes.chunks(PAGE_SIZE - reply_len).map(buffer_of).collect();
+    let (frame, range) = (buffers[0].frame.clone(), PAGE_SIZE - reply_len..PAGE_SIZE);
+    (buffers, Buffer { frame, range })
+}
+
+/// A buffer of zeros, from the frames that are held back for the kernel.
+pub fn blank_buffer(len: usize) -> Buffer {
+    Buffer {
+        frame: reserved_frame(),
+        range: 0..len,
     }
-    let frame = buffers[0].frame.clone();
-    (
-        buffers,
-        Buffer {
-            frame,
-            range: PAGE_SIZE - reply_len..PAGE_SIZE,
-        },
-    )
+}
+
+/// The same, with a copy of at most a page of bytes.
+pub fn buffer_of(bytes: &[u8]) -> Buffer {
+    let buffer = blank_buffer(bytes.len());
+    buffer.frame.write(0, bytes);
+    buffer
 }

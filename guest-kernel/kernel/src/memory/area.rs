@@ -2,8 +2,7 @@
 
 use redline_machine::{Page, Permissions};
 
-use super::AddressSpace;
-use super::supply::has_room_for_record;
+use super::{AddressSpace, has_room_for_record};
 use crate::prelude::*;
 
 /// Linux's default `vm.max_map_count`.
@@ -16,7 +15,7 @@ pub trait PageSource {
 
     /// Tries to make the page resident, and returns whether that took the disk. It is an error if
     /// the source ends before it.
-    fn fetch(&self, index: u64) -> Boxed<'_, bool>;
+    fn fetch(self: Rc<Self>, index: u64) -> Boxed<'static, bool>;
 
     /// Whether `frame` is the page itself, and not a private copy of it.
     fn holds(&self, index: u64, frame: &Frame) -> bool {
@@ -26,11 +25,6 @@ pub trait PageSource {
 
     /// Frees the page's frame, or begins to, if nothing else needs it.
     fn evict(&self, index: u64);
-
-    /// Its inode number and its path, if it has them.
-    fn describe(&self) -> (u64, Vec<u8>) {
-        Default::default()
-    }
 
     /// Whether it must hear of a write to a shared page before that is allowed.
     fn tracks_writes(&self) -> bool {
@@ -43,13 +37,25 @@ pub trait PageSource {
         true
     }
 
-    fn prepare_write(&self, _index: u64) -> Boxed<'_, ()> {
+    fn prepare_write(self: Rc<Self>, _index: u64) -> Boxed<'static> {
         ready(Ok(()))
     }
 
     /// Makes what was written to it durable.
-    fn sync(&self) -> Boxed<'_, ()> {
+    fn sync(self: Rc<Self>) -> Boxed<'static> {
         ready(Ok(()))
+    }
+}
+
+impl dyn PageSource {
+    /// A page. It stays in memory while the frame is held.
+    pub async fn page(self: &Rc<Self>, index: u64) -> Result<Frame> {
+        loop {
+            match self.resident(index) {
+                Some(frame) => return Ok(frame),
+                None => self.clone().fetch(index).await?,
+            };
+        }
     }
 }
 
@@ -75,22 +81,42 @@ impl Mapper {
     }
 }
 
-/// Where the pages of an area come from.
+/// Where the pages of an area come from, unless they start as zeros.
 #[derive(Clone)]
-pub enum Backing {
-    /// They start as zeros.
-    Anonymous,
-    /// They are the source's from index `first` on, until they are written to.
-    Private {
-        source: Rc<dyn PageSource>,
-        first: u64,
-    },
-    /// They are the source's from index `first` on.
-    Shared {
-        source: Rc<dyn PageSource>,
-        first: u64,
-        may_write: bool,
-    },
+pub struct Backing {
+    pub source: Rc<dyn PageSource>,
+    /// The index in the source of the area's first page.
+    pub first: u64,
+    /// Writes go to the source, and not to a copy.
+    pub shared: bool,
+    /// The area may be made writable.
+    pub may_write: bool,
+    /// What was mapped, such as an open file. The area keeps it, and knows nothing else of it.
+    pub object: Option<Rc<dyn Any>>,
+}
+
+impl Backing {
+    /// All of `source`, to read and write.
+    pub fn new(source: Rc<dyn PageSource>, shared: bool) -> Self {
+        Self {
+            source,
+            first: 0,
+            shared,
+            may_write: true,
+            object: None,
+        }
+    }
+
+    /// What must be the same for two areas to be one.
+    fn identity(&self) -> (*const (), Option<*const ()>, bool, bool) {
+        let object = self.object.as_ref().map(|object| Rc::as_ptr(object).cast());
+        (
+            Rc::as_ptr(&self.source).cast(),
+            object,
+            self.shared,
+            self.may_write,
+        )
+    }
 }
 
 /// A range of pages that are all alike.
@@ -98,7 +124,7 @@ pub enum Backing {
 pub struct Area {
     pub pages: Range<Page>,
     pub permissions: Permissions,
-    pub backing: Backing,
+    pub backing: Option<Backing>,
     /// Reclaim leaves its pages alone.
     pub locked: bool,
 }
@@ -111,24 +137,20 @@ impl Area {
     };
 
     pub fn is_shared(&self) -> bool {
-        matches!(self.backing, Backing::Shared { .. })
+        self.backing.as_ref().is_some_and(|backing| backing.shared)
     }
 
     /// The source of `page`, and its index there.
     pub fn source(&self, page: Page) -> Option<(&Rc<dyn PageSource>, u64)> {
-        match &self.backing {
-            Backing::Anonymous => None,
-            Backing::Private { source, first } | Backing::Shared { source, first, .. } => {
-                Some((source, first + (page - self.pages.start)))
-            }
-        }
+        let backing = self.backing.as_ref()?;
+        Some((&backing.source, backing.first + (page - self.pages.start)))
     }
 
     /// How to map a frame here. A private frame is writable only while it is `exclusive`, so a
     /// write to any other faults and gets a copy.
     pub fn mapping_permissions(&self, exclusive: bool) -> Permissions {
         let may_write = match &self.backing {
-            Backing::Shared { source, .. } => !source.tracks_writes(),
+            Some(backing) if backing.shared => !backing.source.tracks_writes(),
             _ => exclusive,
         };
         Permissions {
@@ -140,7 +162,7 @@ impl Area {
     /// The part of the area that `pages` covers. They may run on past its end.
     pub fn part(&self, pages: Range<Page>) -> Self {
         let mut backing = self.backing.clone();
-        if let Backing::Private { first, .. } | Backing::Shared { first, .. } = &mut backing {
+        if let Some(Backing { first, .. }) = &mut backing {
             *first += pages.start - self.pages.start;
         }
         Self {
@@ -161,17 +183,12 @@ impl Area {
 
     /// Whether `next` is just more of this area.
     fn continues_in(&self, next: &Self) -> bool {
-        let may_write = |area: &Self| match area.backing {
-            Backing::Shared { may_write, .. } => Some(may_write),
-            _ => None,
-        };
         let origin = |area: &Self| {
-            area.source(next.pages.start)
-                .map(|(source, index)| (Rc::as_ptr(source).cast::<()>(), index))
+            let index = area.source(next.pages.start)?.1;
+            Some((area.backing.as_ref()?.identity(), index))
         };
         self.pages.end == next.pages.start
             && (self.permissions, self.locked) == (next.permissions, next.locked)
-            && may_write(self) == may_write(next)
             && origin(self) == origin(next)
     }
 }

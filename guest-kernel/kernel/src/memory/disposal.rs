@@ -4,6 +4,7 @@
 //! step has no time for goes on as a task of its own, at the same process's cost. That may not get
 //! the CPU for a long time, so reclaim helps.
 
+use super::MEMORY;
 use crate::prelude::*;
 use crate::sched;
 
@@ -13,15 +14,18 @@ const BATCH: usize = 16;
 /// Dropping an item may dispose of more, to any depth. Those go on top, and come first.
 type Job = Vec<Box<dyn Iterator<Item = ()>>>;
 
-static UNFINISHED: Global<RefCell<BTreeMap<u64, Job>>> = Global::new(RefCell::new(BTreeMap::new()));
-static SERIAL: Global<Cell<u64>> = Global::new(Cell::new(0));
-/// While a job is being worked on, what has been added to it.
-static ADDED: Global<RefCell<Option<Job>>> = Global::new(RefCell::new(None));
+#[derive(Default)]
+pub(super) struct Disposal {
+    unfinished: RefCell<BTreeMap<u64, Job>>,
+    serial: Serial,
+    /// While a job is being worked on, what has been added to it.
+    added: RefCell<Option<Job>>,
+}
 
 /// Takes each of `items`, and drops it.
 pub fn dispose(items: impl Iterator + 'static) {
     let items = Box::new(items.map(drop));
-    if let Some(added) = &mut *ADDED.borrow_mut() {
+    if let Some(added) = &mut *MEMORY.disposal.added.borrow_mut() {
         return added.push(items);
     }
     let mut job: Job = vec![items];
@@ -31,14 +35,13 @@ pub fn dispose(items: impl Iterator + 'static) {
         advance(&mut job);
     }
     if !job.is_empty() {
-        let serial = SERIAL.replace(SERIAL.get() + 1);
-        UNFINISHED.borrow_mut().insert(serial, job);
+        let serial = MEMORY.disposal.serial.next();
+        MEMORY.disposal.unfinished.borrow_mut().insert(serial, job);
         sched::detach(async move {
             sched::checkpoint().await;
             while resume(serial) {
                 sched::checkpoint().await;
             }
-            crate::fs::disk::release_orphans().await;
         });
     }
 }
@@ -46,28 +49,28 @@ pub fn dispose(items: impl Iterator + 'static) {
 fn advance(job: &mut Job) {
     for _ in 0..BATCH {
         let Some(items) = job.last_mut() else { return };
-        ADDED.replace(Some(Job::new()));
+        MEMORY.disposal.added.replace(Some(Job::new()));
         if items.next().is_none() {
             job.pop();
         }
-        job.extend(ADDED.take().into_iter().flatten());
+        job.extend(MEMORY.disposal.added.take().into_iter().flatten());
     }
 }
 
 /// Goes on with a job. Returns whether it was still unfinished.
 fn resume(serial: u64) -> bool {
-    let Some(mut job) = UNFINISHED.borrow_mut().remove(&serial) else {
+    let Some(mut job) = MEMORY.disposal.unfinished.borrow_mut().remove(&serial) else {
         return false;
     };
     advance(&mut job);
     if !job.is_empty() {
-        UNFINISHED.borrow_mut().insert(serial, job);
+        MEMORY.disposal.unfinished.borrow_mut().insert(serial, job);
     }
     true
 }
 
 /// Goes on with the oldest job. Returns whether there was one.
 pub(super) fn help() -> bool {
-    let oldest = UNFINISHED.borrow().keys().next().copied();
+    let oldest = MEMORY.disposal.unfinished.borrow().keys().next().copied();
     oldest.is_some_and(resume)
 }

@@ -9,12 +9,11 @@ use redline_abi::trace::Activity;
 use redline_machine::{Entry, Mapping, Page, Permissions};
 use redline_policy::constants::SPEED_BUMP;
 
-use super::supply::{self, SUPPLY};
 use super::swap::{self, Parked, Swapped};
-use super::{AddressSpace, Area, Mapper, PageSource, make_room};
+use super::{AddressSpace, Area, MEMORY, Mapper, PageSource, make_room, protection};
 use crate::prelude::*;
+use crate::records::trace;
 use crate::sched::{self, Claim};
-use crate::trace;
 
 /// The most pages that one fault maps.
 const MOST_PAGES: u64 = 64;
@@ -251,7 +250,10 @@ impl AddressSpace {
             ..parked
         };
         swap::park(&mut self.table.borrow_mut(), page, flat).expect("the page has its tables");
-        if SUPPLY.mechanisms.speed_bumps && SUPPLY.is_urgent() && Claim::current().spec.is_none() {
+        if MEMORY.mechanisms.speed_bumps
+            && MEMORY.allocator.borrow().is_urgent(now())
+            && Claim::current().spec.is_none()
+        {
             self.count(|counts| counts.speed_bumps += 1);
             sched::sleep(SPEED_BUMP).await;
         }
@@ -290,7 +292,7 @@ impl AddressSpace {
             }
         }
         let is_bulk = (table.mapped() - before) as u64 > MOST_PAGES / 2;
-        if is_bulk && !permissions.execute && supply::protection(Claim::current()).is_some() {
+        if is_bulk && !permissions.execute && protection(Claim::current()).is_some() {
             self.ageing.borrow_mut().note_mapped_file(pages);
         }
         Ok(())

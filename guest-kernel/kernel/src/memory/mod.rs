@@ -1,56 +1,125 @@
-//! Memory: who gets frames, what each process sees, and what goes to swap (§4).
+//! Memory: who gets frames, what each process sees, the page cache, and what goes to swap (§4).
 
+mod allocate;
 mod area;
+pub mod cache;
 mod disposal;
 mod fault;
+mod quota;
 mod reclaim;
 mod shared;
 mod slots;
 mod space;
-mod supply;
 mod swap;
 mod sweep;
 mod teardown;
 mod user;
-pub mod vdso;
 
+pub use allocate::*;
 pub use area::{Area, Backing, Mapper, PageSource};
 pub use disposal::dispose;
 pub use fault::{Fault, Touch};
+pub use quota::{Charge, Quota};
 use redline_abi::boot::Disabled;
-use redline_policy::memory::Mechanisms;
+use redline_policy::memory::{Allocator, Levels, Mechanisms};
 pub use shared::SharedMemory;
 pub use space::{AddressSpace, Counts, EVERYTHING, Placement};
-pub use supply::{
-    available, count_reclaimed, fits_in_memory, frame, has_room_for_record, has_room_for_task,
-    make_room, make_room_for_buffer, make_room_for_disk, protection, reserved_frame,
-    take_spare_room,
-};
-pub use swap::{free_slots, total_slots};
-pub use user::UserPtr;
+pub use swap::SwapArea;
+pub use user::{UserMemory, UserPtr};
 
-use crate::process::{Pid, table};
+use crate::prelude::*;
+use crate::sched::Claim;
 
-/// `swap` is the bytes of the disk that pages may be written to.
-pub fn init(disabled: Disabled, swap: core::ops::Range<u64>) {
-    supply::init(Mechanisms {
+/// A process, as far as reclaim knows it.
+pub trait Owner {
+    fn pid(&self) -> Pid;
+
+    fn claim(&self) -> Claim;
+
+    /// Its memory, unless it has ended or is only borrowing its parent's.
+    fn own_space(&self) -> Option<Rc<AddressSpace>>;
+
+    /// Its memory, borrowed or not.
+    fn space(&self) -> Option<Rc<AddressSpace>>;
+
+    /// About how many frames its open files hold, which nothing can reclaim.
+    fn pinned_pages(&self) -> Boxed<'_, usize>;
+
+    /// Whether it is ending, and so needs no more memory.
+    fn is_ending(&self) -> bool;
+
+    /// Makes it best-effort for want of memory.
+    fn demote(&self);
+
+    /// Kills it, and frees its memory.
+    fn kill(&self) -> Boxed<'_>;
+}
+
+/// All processes.
+pub trait Owners {
+    /// The one with the lowest id above `pid`.
+    fn after(&self, pid: Pid) -> Option<Rc<dyn Owner>>;
+
+    fn get(&self, pid: Pid) -> Option<Rc<dyn Owner>> {
+        self.after(Pid(pid.0 - 1))
+            .filter(|owner| owner.pid() == pid)
+    }
+}
+
+/// All state of this layer.
+struct State {
+    mechanisms: Mechanisms,
+    levels: Levels,
+    allocator: RefCell<Allocator>,
+    owners: &'static dyn Owners,
+    /// The frames that hold the data of pipes.
+    buffer_pages: Cell<usize>,
+    swap: RefCell<swap::Swap>,
+    shared: shared::Registry,
+    lru: cache::Lru,
+    write_back: cache::WriteBack,
+    reclaim: reclaim::Reclaim,
+    disposal: disposal::Disposal,
+    /// The spaces that are being cleared, by their addresses.
+    abandoned: RefCell<BTreeMap<usize, Rc<AddressSpace>>>,
+}
+
+static MEMORY: Late<State> = Late::unset();
+
+pub fn init(disabled: Disabled, swap: Option<SwapArea>, owners: &'static dyn Owners) {
+    let mechanisms = Mechanisms {
         protection: !disabled.memory,
         reserve: !disabled.reserve,
         speed_bumps: !disabled.speed_bump,
+    };
+    let levels = Levels::new(redline_machine::total_frames(), mechanisms);
+    let (buffer_pages, shared, lru, reclaim, disposal, abandoned) = Default::default();
+    MEMORY.init(State {
+        allocator: RefCell::new(Allocator::new(levels, mechanisms)),
+        swap: RefCell::new(swap::Swap::new(swap)),
+        write_back: cache::WriteBack::start(!disabled.dirty),
+        mechanisms,
+        levels,
+        owners,
+        buffer_pages,
+        shared,
+        lru,
+        reclaim,
+        disposal,
+        abandoned,
     });
-    swap::init(swap);
-    vdso::init();
     reclaim::start();
 }
 
-/// Unmaps the pages of a source from index `first` on in every process, because it has been cut
-/// short.
-pub async fn discard_everywhere(source: *const (), first: u64) {
+/// The processes in order of id. Those that come or go meanwhile may be missed.
+fn owners() -> impl Iterator<Item = Rc<dyn Owner>> {
     let mut last = Pid::INIT;
-    while let Some(process) = table::process_after(last) {
-        last = process.pid;
-        if let Some(space) = process.space() {
-            space.discard_from(source, first).await;
-        }
+    core::iter::from_fn(move || MEMORY.owners.after(last).inspect(|next| last = next.pid()))
+}
+
+/// Unmaps these pages of a source in every process, because it has lost them.
+async fn discard_everywhere(source: &dyn PageSource, indices: Range<u64>) {
+    for space in owners().filter_map(|owner| owner.space()) {
+        space.discard_from(source, indices.clone()).await;
     }
 }

@@ -9,14 +9,11 @@ use redline_machine::free_frames;
 use redline_policy::constants::EXPIRY_INTERVAL;
 use redline_policy::memory::{Holder, Offenders, Rung};
 
-use super::supply::{self, SUPPLY};
-use super::{shared, swap, teardown};
+use super::{MEMORY, Owner, cache, owners, protection, shared, swap, teardown, try_make_room};
 use crate::drivers::block::Urgency;
-use crate::fs::disk::{cache, write_back};
 use crate::prelude::*;
-use crate::process::{self, Pid, Process, table};
-use crate::sched::{self, Claim, WaitQueue, checkpoint};
-use crate::trace;
+use crate::records::trace;
+use crate::sched::{self, Claim, Lock, Task, WaitQueue, checkpoint};
 
 /// How many pages beyond its need a reclaimer sends out, which keeps the disk streaming.
 const LEAD: usize = 3 * swap::BATCH;
@@ -25,11 +22,23 @@ const MOST_OUTGOING: usize = 8 * swap::BATCH;
 /// After so many rounds in which nothing was evicted, a rung has nothing to give.
 const ROUNDS: u32 = 3;
 
-static BACKGROUND: Global<WaitQueue> = Global::new(WaitQueue::new());
-/// The process whose memory is swept next.
-static HAND: Global<Cell<Pid>> = Global::new(Cell::new(Pid::INIT));
-/// When the interactive processes are next searched for expired pages.
-static NEXT_EXPIRY: Global<Cell<Instant>> = Global::new(Cell::new(Instant(0)));
+#[derive(Default)]
+pub(super) struct Reclaim {
+    background: WaitQueue,
+    /// The process whose memory is swept next.
+    hand: Cell<Option<Pid>>,
+    /// When the interactive processes are next searched for expired pages.
+    next_expiry: Cell<Instant>,
+    /// Woken when no interactive task waits for frames any more.
+    urgent_done: WaitQueue,
+    /// Held while a process is chosen and demoted or killed, so that one shortage has one victim.
+    choosing: Lock,
+}
+
+/// The class that reclaim treats `claim` as having.
+fn class_of(claim: Claim) -> Class {
+    protection(claim).map_or(Class::BestEffort, |_| Class::Interactive)
+}
 
 /// One task's effort to get free memory up to `target`.
 struct Effort {
@@ -41,7 +50,7 @@ struct Effort {
 
 /// Grows with every page that is evicted, whether or not its frame is free yet.
 fn progress() -> u64 {
-    supply::reclaimed() + swap::outgoing() as u64
+    MEMORY.allocator.borrow().reclaimed + swap::outgoing() as u64
 }
 
 impl Effort {
@@ -89,29 +98,30 @@ impl Effort {
     /// Takes expired pages ahead of their turn, since a round of large processes on a slow disk
     /// can last many times π.
     async fn sweep_expired(&self) {
-        if now() < NEXT_EXPIRY.get() {
+        if now() < MEMORY.reclaim.next_expiry.get() {
             return;
         }
-        let mut last = Pid::INIT;
-        while !self.is_satisfied() {
-            let Some(process) = table::process_after(last) else {
-                return NEXT_EXPIRY.set(now() + EXPIRY_INTERVAL);
-            };
-            last = process.pid;
-            if supply::protection(process.claim()).is_some() {
-                self.sweep(&process, Rung::Old, 0).await;
+        for owner in owners() {
+            if self.is_satisfied() {
+                return;
+            }
+            if protection(owner.claim()).is_some() {
+                self.sweep(&*owner, Rung::Old, 0).await;
             }
             checkpoint().await;
         }
+        MEMORY.reclaim.next_expiry.set(now() + EXPIRY_INTERVAL);
     }
 
     /// Goes once round the processes. [`Rung::Protected`] applies `only` to one.
     async fn sweep_all(&self, rung: Rung, only: Option<Pid>, fruitless: u32) {
-        let (start, mut wrapped) = (HAND.get(), false);
+        let (start, mut wrapped) = (MEMORY.reclaim.hand.get().unwrap_or(Pid::INIT), false);
         let mut last = Pid(start.0 - 1);
         while !self.is_satisfied() {
-            let Some(process) =
-                table::process_after(last).filter(|next| !wrapped || next.pid < start)
+            let Some(process) = MEMORY
+                .owners
+                .after(last)
+                .filter(|next| !wrapped || next.pid() < start)
             else {
                 if core::mem::replace(&mut wrapped, true) {
                     break;
@@ -119,31 +129,31 @@ impl Effort {
                 last = Pid::INIT;
                 continue;
             };
-            last = process.pid;
+            last = process.pid();
             let rung = if rung == Rung::Protected && only != Some(last) {
                 Rung::Recent
             } else {
                 rung
             };
-            if self.sweep(&process, rung, fruitless).await {
-                HAND.set(last);
+            if self.sweep(&*process, rung, fruitless).await {
+                MEMORY.reclaim.hand.set(Some(last));
             }
             checkpoint().await;
         }
     }
 
     /// Returns whether it stopped part of the way.
-    async fn sweep(&self, process: &Process, rung: Rung, fruitless: u32) -> bool {
+    async fn sweep(&self, process: &dyn Owner, rung: Rung, fruitless: u32) -> bool {
         let Some(space) = process.own_space().map(|space| Rc::downgrade(&space)) else {
             return false;
         };
-        let protection = || supply::protection(process.claim());
+        let protection = || super::protection(process.claim());
         match protection() {
             Some(_) => {
                 self.repeat(|| !space.upgrade().is_some_and(|space| space.shed_streamed()))
                     .await
             }
-            None => self.repeat(|| !cache::unprotect_next(process.pid)).await,
+            None => self.repeat(|| !cache::unprotect_next(process.pid())).await,
         }
         let mut finished = false;
         self.repeat(|| {
@@ -166,14 +176,12 @@ impl Effort {
 
 async fn offenders() -> Offenders<Pid> {
     let mut offenders = Offenders::default();
-    let mut pid = Pid::INIT;
-    while let Some(process) = table::process_after(pid) {
-        pid = process.pid;
-        let files = process.files.footprint().await;
+    for process in owners() {
+        let (pid, files) = (process.pid(), process.pinned_pages().await.unwrap_or(0));
         let (claim, space) = (process.claim(), process.own_space());
         offenders.consider(Holder {
             id: pid,
-            class: SUPPLY.class(claim),
+            class: class_of(claim),
             revocable: claim.spec.is_some_and(|spec| spec.revocable),
             swapped: space.as_ref().map_or(0, |it| it.table().borrow().parked()),
             pages: space.map_or(0, |space| space.footprint()) + cache::protected_pages(pid) + files,
@@ -219,19 +227,20 @@ async fn climb(frames: usize) -> Result {
     loop {
         // A task that is helped by another, or demoted, changes class on the way.
         let claim = Claim::current();
-        let class = SUPPLY.class(claim);
+        let class = class_of(claim);
         waiting =
             (class == Class::Interactive).then(|| waiting.take().unwrap_or_else(UrgentWait::begin));
         while swap::collect() {
             checkpoint().await;
         }
-        if SUPPLY.grant(frames) {
+        if try_make_room(frames) {
             return Ok(());
         }
-        ensure(!process::is_current_dying(), ENOMEM)?;
-        if class == Class::BestEffort && SUPPLY.urgent_waiters.get() > 0 {
+        let caller = Task::current().pid().and_then(|pid| MEMORY.owners.get(pid));
+        ensure(!caller.is_some_and(|caller| caller.is_ending()), ENOMEM)?;
+        if class == Class::BestEffort && MEMORY.allocator.borrow().urgent_waiters > 0 {
             let _waiting = (
-                SUPPLY.urgent_done.join(),
+                MEMORY.reclaim.urgent_done.join(),
                 sched::Timer::wake(now() + Nanos::from_millis(100)),
             );
             sched::suspend(sched::Stop::Stalled).await;
@@ -240,7 +249,7 @@ async fn climb(frames: usize) -> Result {
         let effort = Effort {
             class,
             claim,
-            target: SUPPLY.levels.floor(class) + frames + LEAD,
+            target: MEMORY.levels.floor(class) + frames + LEAD,
         };
         let fruitful = match rung {
             Rung::Demote if class == Class::Interactive => demote().await,
@@ -249,7 +258,7 @@ async fn climb(frames: usize) -> Result {
             _ => effort.evict(rung.min(highest_eviction(class))).await,
         };
         let coming = free_frames() + LEAD < effort.target && collect().await;
-        rung = match fruitful || coming || rung == Rung::Recent && write_back::clean_some().await {
+        rung = match fruitful || coming || rung == Rung::Recent && cache::clean_some().await {
             true => Rung::Old,
             false => rung.next(class),
         };
@@ -271,64 +280,61 @@ struct UrgentWait;
 
 impl UrgentWait {
     fn begin() -> Self {
-        SUPPLY.urgent_waiters.update(|count| count + 1);
+        MEMORY.allocator.borrow_mut().urgent_waiters += 1;
         Self
     }
 }
 
 impl Drop for UrgentWait {
     fn drop(&mut self) {
-        SUPPLY.urgent_waiters.update(|count| count - 1);
-        if SUPPLY.urgent_waiters.get() == 0 {
-            SUPPLY.urgent_done.wake_all();
+        MEMORY.allocator.borrow_mut().urgent_waiters -= 1;
+        if MEMORY.allocator.borrow().urgent_waiters == 0 {
+            MEMORY.reclaim.urgent_done.wake_all();
         }
     }
 }
 
-/// Has `punish` deal with the process that `pick` chooses, unless there is new hope of memory:
+/// Has `act` deal with the process that `pick` chooses, unless there is new hope of memory:
 /// another task was already at this, or some has been freed or is about to be. It is an error if
 /// there is no one to choose.
-async fn sentence(
+async fn with_victim(
     pick: impl Fn(&Offenders<Pid>) -> Option<Pid>,
-    punish: impl AsyncFnOnce(&Process),
+    act: impl AsyncFnOnce(&dyn Owner),
 ) -> Result {
-    if SUPPLY.verdict.is_held() {
-        SUPPLY.verdict.wait_until_free().await;
+    if MEMORY.reclaim.choosing.is_held() {
+        MEMORY.reclaim.choosing.wait_until_free().await;
         return Ok(());
     }
-    let _deciding = SUPPLY.verdict.acquire().await;
+    let _deciding = MEMORY.reclaim.choosing.acquire().await;
     let free = free_frames();
     let chosen = pick(&offenders().await);
     if free_frames() <= free
         && !teardown::help()
-        && let Ok(process) = table::process(chosen.ok_or(ENOMEM)?)
+        && let Some(process) = MEMORY.owners.get(chosen.ok_or(ENOMEM)?)
     {
-        punish(&process).await;
+        act(&*process).await;
     }
     Ok(())
 }
 
 /// Returns whether to try the lower rungs again.
 async fn demote() -> bool {
-    let demote = async |process: &Process| {
-        if let Some(account) = process.account() {
-            account.demote();
-        }
-    };
-    sentence(Offenders::to_demote, demote).await.is_ok()
+    with_victim(Offenders::to_demote, async |victim| victim.demote())
+        .await
+        .is_ok()
 }
 
 /// Takes the interactive rungs on behalf of those who have borrowed from the reserve, if they are
 /// why there is no memory. Returns whether to try the lower rungs again.
 async fn recall_loan(effort: &Effort) -> bool {
-    let owed = SUPPLY.owed.get();
+    let owed = MEMORY.allocator.borrow().owed();
     let for_borrowers = Effort {
         class: Class::Interactive,
         ..*effort
     };
-    SUPPLY.mechanisms.protection
-        && swap::free_slots() > owed
-        && offenders().await.must_repay(owed, &SUPPLY.levels)
+    MEMORY.mechanisms.protection
+        && super::usage().free_swap > owed
+        && offenders().await.must_repay(owed, &MEMORY.levels)
         && (demote().await || for_borrowers.evict(Rung::Protected).await)
 }
 
@@ -336,26 +342,28 @@ async fn kill() -> Result<bool> {
     // Pages that were held when eviction last passed them may have been let go since.
     let before = free_frames();
     if cache::evict_all_unheld().await == 0 && free_frames() <= before {
-        sentence(Offenders::to_kill, process::kill_for_memory).await?;
+        with_victim(Offenders::to_kill, async |victim| _ = victim.kill().await).await?;
     }
     Ok(true)
 }
 
 pub(super) fn wake_background() {
-    BACKGROUND.wake_all();
+    MEMORY.reclaim.background.wake_all();
 }
 
 /// Starts the task that keeps some memory free, and refills the reserve. It takes no protected
 /// page, and harms no process.
 pub(super) fn start() {
     sched::spawn_kernel_task(Class::Interactive, async {
-        let levels = SUPPLY.levels;
+        let levels = MEMORY.levels;
         loop {
-            BACKGROUND
+            MEMORY
+                .reclaim
+                .background
                 .sleep_until(|| free_frames() < levels.low || swap::outgoing() > 0)
                 .await;
             while free_frames() < levels.high {
-                let (class, claim) = match SUPPLY.is_urgent() {
+                let (class, claim) = match { MEMORY.allocator.borrow().is_urgent(now()) } {
                     true => (Class::Interactive, Claim::current()),
                     false => (Class::BestEffort, Claim::default()),
                 };

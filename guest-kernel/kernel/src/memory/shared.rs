@@ -1,7 +1,7 @@
 //! Memory that several processes can map, with no file behind it.
 
 use super::swap::{self, Swapped};
-use super::{PageSource, make_room, reserved_frame};
+use super::{Charge, MEMORY, PageSource, Quota, make_room};
 use crate::prelude::*;
 
 /// How many pages come back from swap together.
@@ -13,23 +13,28 @@ pub struct SharedMemory {
     swapped: RefCell<BTreeMap<u64, Swapped>>,
     pages: Cell<u64>,
     serial: u64,
+    /// Covers the pages that exist, if they have a quota.
+    charge: RefCell<Option<Charge>>,
 }
 
-/// All that may go to swap, by serial number.
-static ALL: Global<RefCell<BTreeMap<u64, Weak<SharedMemory>>>> =
-    Global::new(RefCell::new(BTreeMap::new()));
-/// The serial number and the page that reclaim looks at next.
-static HAND: Global<Cell<(u64, u64)>> = Global::new(Cell::new((0, 0)));
+#[derive(Default)]
+pub(super) struct Registry {
+    /// All that may go to swap, by serial number.
+    all: RefCell<BTreeMap<u64, Weak<SharedMemory>>>,
+    /// The serial number and the page that reclaim looks at next.
+    hand: Cell<(u64, u64)>,
+}
 
 impl SharedMemory {
-    pub fn new(pages: u64) -> Rc<Self> {
-        let mut all = ALL.borrow_mut();
+    pub fn new(pages: u64, quota: Option<Rc<Quota>>) -> Rc<Self> {
+        let mut all = MEMORY.shared.all.borrow_mut();
         let serial = all.last_key_value().map_or(1, |(last, _)| last + 1);
         let memory = Rc::new(Self {
             frames: RefCell::default(),
             swapped: RefCell::default(),
             pages: Cell::new(pages),
             serial,
+            charge: RefCell::new(quota.and_then(|quota| quota.charge(0).ok())),
         });
         all.insert(serial, Rc::downgrade(&memory));
         memory
@@ -43,6 +48,7 @@ impl SharedMemory {
             swapped: RefCell::default(),
             pages: Cell::new(pages),
             serial: 0,
+            charge: RefCell::new(None),
         })
     }
 
@@ -51,34 +57,59 @@ impl SharedMemory {
         (self.frames.borrow().len() + self.swapped.borrow().len()) as u64
     }
 
-    /// A page. It stays in memory while the frame is held.
-    pub async fn page(&self, index: u64) -> Result<Frame> {
-        loop {
-            match self.resident(index) {
-                Some(frame) => return Ok(frame),
-                None => self.fetch(index).await?,
-            };
+    /// Brings its charge up to date, with so many pages `more`.
+    fn recharge(&self, more: usize) -> Result {
+        let mut charge = self.charge.borrow_mut();
+        charge
+            .as_mut()
+            .map_or(Ok(()), |it| it.set(self.used_pages() as usize + more))
+    }
+
+    /// Whether a page exists. One that does not reads as zeros.
+    pub fn has_page(&self, index: u64) -> bool {
+        self.frames.borrow().contains_key(&index) || self.swapped.borrow().contains_key(&index)
+    }
+
+    pub async fn resize(&self, pages: u64) {
+        let old = self.pages.replace(pages);
+        self.discard(pages..old).await;
+    }
+
+    /// Frees these pages, and takes them from all mappings.
+    pub async fn discard(&self, mut indices: Range<u64>) {
+        let (all, mut mapped) = (indices.clone(), false);
+        while let Some(index) = self.first_page_in(indices.clone()) {
+            indices.start = index + 1;
+            self.swapped.borrow_mut().remove(&index);
+            let frame = self.frames.borrow_mut().remove(&index);
+            mapped |= frame.is_some_and(|frame| frame.references() > 1);
+            crate::sched::checkpoint().await;
+        }
+        _ = self.recharge(0);
+        if mapped {
+            super::discard_everywhere(self, all).await;
         }
     }
 
-    pub async fn resize(self: &Rc<Self>, pages: u64) {
-        if self.pages.replace(pages) > pages {
-            let cut = (
-                self.frames.borrow_mut().split_off(&pages),
-                self.swapped.borrow_mut().split_off(&pages),
-            );
-            if Rc::strong_count(self) > 1 {
-                super::discard_everywhere(Rc::as_ptr(self).cast(), pages).await;
-            }
-            for _ in cut
-                .0
-                .into_values()
-                .map(drop)
-                .chain(cut.1.into_values().map(drop))
-            {
-                crate::sched::checkpoint().await;
-            }
-        }
+    /// The first page among `indices` that exists.
+    fn first_page_in(&self, indices: Range<u64>) -> Option<u64> {
+        let resident = self
+            .frames
+            .borrow()
+            .range(indices.start..)
+            .next()
+            .map(|page| *page.0);
+        let swapped = self
+            .swapped
+            .borrow()
+            .range(indices.start..)
+            .next()
+            .map(|page| *page.0);
+        resident
+            .into_iter()
+            .chain(swapped)
+            .min()
+            .filter(|&index| index < indices.end)
     }
 
     async fn bring_in(&self, index: u64) -> Result {
@@ -107,8 +138,7 @@ impl SharedMemory {
                 .and_then(|slot| swap::resident(slot.slot()))
             {
                 // It is about to be written to without a fault, which the swap cache's may not be.
-                let frame = reserved_frame();
-                frame.copy_from(0, &cached, 0..PAGE_SIZE);
+                let frame = cached.duplicate().ok_or(ENOMEM)?;
                 self.frames.borrow_mut().insert(index, frame);
                 swapped.remove(&index);
             }
@@ -119,7 +149,7 @@ impl SharedMemory {
 
 impl Drop for SharedMemory {
     fn drop(&mut self) {
-        ALL.borrow_mut().remove(&self.serial);
+        MEMORY.shared.all.borrow_mut().remove(&self.serial);
         super::dispose(self.frames.take().into_values());
         super::dispose(self.swapped.take().into_values());
     }
@@ -130,15 +160,16 @@ impl PageSource for SharedMemory {
         self.frames.borrow().get(&index).cloned()
     }
 
-    fn fetch(&self, index: u64) -> Boxed<'_, bool> {
+    fn fetch(self: Rc<Self>, index: u64) -> Boxed<'static, bool> {
         Box::pin(async move {
             ensure(index < self.pages.get(), ENXIO)?;
             if self.swapped.borrow().contains_key(&index) {
                 return self.bring_in(index).await.and(Ok(true));
             }
             let frame = super::frame().await?;
-            if !self.swapped.borrow().contains_key(&index) {
-                self.frames.borrow_mut().entry(index).or_insert(frame);
+            if !self.has_page(index) && index < self.pages.get() {
+                self.recharge(1)?;
+                self.frames.borrow_mut().insert(index, frame);
             }
             Ok(false)
         })
@@ -159,8 +190,10 @@ impl PageSource for SharedMemory {
 /// Goes some way through all shared memory, evicting the pages that no one has mapped. Returns
 /// whether it reached the end.
 pub(super) fn evict_some() -> bool {
-    let (serial, index) = HAND.take();
-    let next = ALL
+    let (serial, index) = MEMORY.shared.hand.take();
+    let next = MEMORY
+        .shared
+        .all
         .borrow()
         .range(serial..)
         .next()
@@ -175,7 +208,7 @@ pub(super) fn evict_some() -> bool {
         .take(swap::BATCH)
         .collect();
     indices.iter().for_each(|&index| memory.evict(index));
-    HAND.set(
+    MEMORY.shared.hand.set(
         indices
             .get(swap::BATCH - 1)
             .map_or((memory.serial + 1, 0), |last| (memory.serial, last + 1)),

@@ -2,7 +2,7 @@
 
 use redline_machine::{Entry, Mapping, Page, PageTable, Permissions, USER_END};
 
-use super::area::{Area, Areas, Backing};
+use super::area::{Area, Areas, Backing, PageSource};
 use super::fault::Stride;
 use super::make_room;
 use super::swap::{self, Parked};
@@ -149,7 +149,7 @@ impl AddressSpace {
         placement: Placement,
         count: u64,
         permissions: Permissions,
-        backing: Backing,
+        backing: Option<Backing>,
     ) -> Result<Page> {
         let _changing = self.changing.acquire().await;
         let pages = self.clear_place(placement, count).await?;
@@ -180,13 +180,7 @@ impl AddressSpace {
                 permissions,
                 ..self.area_at(pages.clone())?
             };
-            let read_only = matches!(
-                area.backing,
-                Backing::Shared {
-                    may_write: false,
-                    ..
-                }
-            );
+            let read_only = area.backing.as_ref().is_some_and(|it| !it.may_write);
             ensure(!(permissions.write && read_only), EACCES)?;
             self.areas.borrow_mut().remove(area.pages.clone());
             self.areas.borrow_mut().insert(area.clone());
@@ -227,16 +221,17 @@ impl AddressSpace {
         self.unmap_frames(pages).await;
     }
 
-    /// Unmaps the pages of `source` from index `first` on, because it has been cut short.
-    pub async fn discard_from(&self, source: *const (), first: u64) {
+    /// Unmaps these pages of `source`, because it has lost them.
+    pub(super) async fn discard_from(&self, source: &dyn PageSource, indices: Range<u64>) {
         let mut rest = EVERYTHING;
         while let Some(area) = self.first_area_in(rest.clone()) {
             rest.start = area.pages.end;
             if let Some((found, index)) = area.source(area.pages.start)
-                && Rc::as_ptr(found).cast() == source
+                && core::ptr::addr_eq(Rc::as_ptr(found), source)
             {
-                self.discard(area.pages.start + first.saturating_sub(index)..area.pages.end)
-                    .await;
+                let count = area.pages.end - area.pages.start;
+                let page = |at: u64| area.pages.start + at.saturating_sub(index).min(count);
+                self.discard(page(indices.start)..page(indices.end)).await;
             }
             checkpoint().await;
         }

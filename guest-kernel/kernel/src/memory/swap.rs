@@ -10,8 +10,9 @@ use redline_machine::virtio::Buffer;
 use redline_machine::{Page, PageTable};
 
 use super::slots::{Slot, Slots};
-use super::{count_reclaimed, reserved_frame};
-use crate::drivers::block::{self, Completion, Direction, Piece, Urgency};
+use super::{MEMORY, count_reclaimed};
+use crate::drivers::PendingIo;
+use crate::drivers::block::{self, Direction, Disk, Piece, Urgency};
 use crate::prelude::*;
 
 /// The most pages that are written together.
@@ -22,7 +23,7 @@ enum State {
     Clean,
     /// It does not yet, or could not be made to.
     Dirty,
-    Reading(Rc<Completion>),
+    Reading(Rc<dyn PendingIo>),
 }
 
 struct Cached {
@@ -30,57 +31,71 @@ struct Cached {
     state: State,
 }
 
-struct Swap {
-    start: u64,
+/// The bytes of a disk that pages may be written to.
+pub struct SwapArea {
+    pub disk: &'static Disk,
+    pub bytes: Range<u64>,
+}
+
+pub(super) struct Swap {
+    area: Option<SwapArea>,
     slots: Slots,
     cache: BTreeMap<Slot, Cached>,
     /// The slots of `cache`, by the address of their frames.
     by_frame: BTreeMap<u64, Slot>,
     /// Pages for the next write. These, and those of `writes`, each hold a reference to their slot.
     gathered: Vec<Slot>,
-    writes: VecDeque<(Rc<Completion>, Vec<Slot>)>,
+    writes: VecDeque<(Rc<dyn PendingIo>, Vec<Slot>)>,
     /// Where trimming the cache goes on from.
     hand: Slot,
     /// A write has failed, so no more are tried.
     broken: bool,
 }
 
-static SWAP: Late<RefCell<Swap>> = Late::unset();
-
-pub(super) fn init(bytes: Range<u64>) {
-    let (cache, by_frame, gathered, writes) = Default::default();
-    let slots = Slots::new((bytes.end - bytes.start) / PAGE);
-    SWAP.init(RefCell::new(Swap {
-        start: bytes.start,
-        slots,
-        cache,
-        by_frame,
-        gathered,
-        writes,
-        hand: Slot(0),
-        broken: false,
-    }));
-}
-
-pub fn total_slots() -> usize {
-    SWAP.borrow().slots.total()
-}
-
-pub fn free_slots() -> usize {
-    let swap = SWAP.borrow();
-    if swap.broken { 0 } else { swap.slots.free() }
-}
-
 impl Swap {
-    fn piece(&self, slot: Slot) -> Piece {
-        let buffer = Buffer {
-            frame: self.cache[&slot].frame.clone(),
-            range: 0..PAGE_SIZE,
-        };
-        Piece {
-            disk_offset: self.start + u64::from(slot.0) * PAGE,
-            buffer,
+    pub fn new(area: Option<SwapArea>) -> Self {
+        let (cache, by_frame, gathered, writes) = Default::default();
+        let bytes = area
+            .as_ref()
+            .map_or(0, |area| area.bytes.end - area.bytes.start);
+        Self {
+            area,
+            slots: Slots::new(bytes / PAGE),
+            cache,
+            by_frame,
+            gathered,
+            writes,
+            hand: Slot(0),
+            broken: false,
         }
+    }
+
+    pub fn total_slots(&self) -> usize {
+        self.slots.total()
+    }
+
+    pub fn free_slots(&self) -> usize {
+        if self.broken { 0 } else { self.slots.free() }
+    }
+
+    /// Begins to read or write the pages of `slots`, which are in the cache.
+    fn start(&self, direction: Direction, slots: &[Slot], urgency: Urgency) -> Rc<dyn PendingIo> {
+        let area = self
+            .area
+            .as_ref()
+            .expect("there are slots only if there is swap");
+        let piece = |slot: &Slot| Piece {
+            disk_offset: area.bytes.start + u64::from(slot.0) * PAGE,
+            buffer: Buffer {
+                frame: self.cache[slot].frame.clone(),
+                range: 0..PAGE_SIZE,
+            },
+        };
+        area.disk.start(
+            direction,
+            &slots.iter().map(piece).collect::<Vec<_>>(),
+            urgency,
+        )
     }
 
     fn remember(&mut self, slot: Slot, frame: Frame, state: State) {
@@ -119,7 +134,7 @@ impl Swapped {
     /// Gives a frame a slot, unless swap is full. No one may write to the frame any more. It is
     /// freed when the next [`send`] has finished and its last user has gone.
     pub fn store(frame: &Frame) -> Option<Self> {
-        let swap = &mut *SWAP.borrow_mut();
+        let swap = &mut *MEMORY.swap.borrow_mut();
         let slot = match swap.by_frame.get(&frame.address()) {
             Some(&slot) => slot,
             None if swap.broken => return None,
@@ -141,7 +156,7 @@ impl Swapped {
 
     /// A new reference to a slot that is in use.
     pub fn share(slot: Slot) -> Self {
-        SWAP.borrow_mut().slots.add_reference(slot);
+        MEMORY.swap.borrow_mut().slots.add_reference(slot);
         Self(slot)
     }
 
@@ -158,12 +173,12 @@ impl Drop for Swapped {
 
 /// Drops a reference that [`Swapped::into_slot`] kept.
 pub fn release(slot: Slot) {
-    SWAP.borrow_mut().release(slot);
+    MEMORY.swap.borrow_mut().release(slot);
 }
 
 /// The slot's page, if it is in memory.
 pub fn resident(slot: Slot) -> Option<Frame> {
-    let swap = SWAP.borrow();
+    let swap = MEMORY.swap.borrow();
     let cached = swap.cache.get(&slot)?;
     if let State::Reading(read) = &cached.state {
         read.result()?.ok()?;
@@ -175,7 +190,7 @@ pub fn resident(slot: Slot) -> Option<Frame> {
 /// room for them all.
 pub async fn read(slots: &[Swapped]) -> Result {
     let (read, _held) = {
-        let swap = &mut *SWAP.borrow_mut();
+        let swap = &mut *MEMORY.swap.borrow_mut();
         let missing: BTreeSet<_> = slots
             .iter()
             .map(Swapped::slot)
@@ -184,8 +199,11 @@ pub async fn read(slots: &[Swapped]) -> Result {
         missing
             .iter()
             .for_each(|&slot| swap.remember(slot, reserved_frame(), State::Dirty));
-        let pieces: Vec<_> = missing.iter().map(|&slot| swap.piece(slot)).collect();
-        let read = block::start(Direction::Read, &pieces, Urgency::current());
+        let read = swap.start(
+            Direction::Read,
+            &Vec::from_iter(missing.clone()),
+            Urgency::current(),
+        );
         for slot in missing {
             swap.cache
                 .entry(slot)
@@ -205,19 +223,19 @@ pub async fn read(slots: &[Swapped]) -> Result {
     };
     read.wait().await.inspect_err(|_| {
         if resident(slots[0].0).is_none() {
-            SWAP.borrow_mut().forget(slots[0].0);
+            MEMORY.swap.borrow_mut().forget(slots[0].0);
         }
     })
 }
 
 /// How many pages wait for [`send`].
 pub fn gathered() -> usize {
-    SWAP.borrow().gathered.len()
+    MEMORY.swap.borrow().gathered.len()
 }
 
 /// How many pages will be freed by writes, begun or not.
 pub fn outgoing() -> usize {
-    let swap = SWAP.borrow();
+    let swap = MEMORY.swap.borrow();
     swap.gathered.len()
         + swap
             .writes
@@ -228,18 +246,17 @@ pub fn outgoing() -> usize {
 
 /// Begins to write the pages that have been stored.
 pub fn send(urgency: Urgency) {
-    let swap = &mut *SWAP.borrow_mut();
+    let swap = &mut *MEMORY.swap.borrow_mut();
     let slots = core::mem::take(&mut swap.gathered);
     if !slots.is_empty() {
-        let pieces: Vec<_> = slots.iter().map(|&slot| swap.piece(slot)).collect();
-        swap.writes
-            .push_back((block::start(Direction::Write, &pieces, urgency), slots));
+        let write = swap.start(Direction::Write, &slots, urgency);
+        swap.writes.push_back((write, slots));
     }
 }
 
 /// Frees the frames of one write that has finished, if any has.
 pub fn collect() -> bool {
-    let swap = &mut *SWAP.borrow_mut();
+    let swap = &mut *MEMORY.swap.borrow_mut();
     let finished = swap
         .writes
         .iter()
@@ -262,18 +279,23 @@ pub fn collect() -> bool {
 }
 
 /// The write that was begun first.
-pub fn oldest_write() -> Option<Rc<Completion>> {
-    SWAP.borrow().writes.front().map(|(write, _)| write.clone())
+pub fn oldest_write() -> Option<Rc<dyn PendingIo>> {
+    MEMORY
+        .swap
+        .borrow()
+        .writes
+        .front()
+        .map(|(write, _)| write.clone())
 }
 
 /// Frees the slot's frame if nothing needs it any more.
 pub fn trim(slot: Slot) {
-    SWAP.borrow_mut().trim(slot);
+    MEMORY.swap.borrow_mut().trim(slot);
 }
 
 /// Goes some way through the cache, freeing what nothing needs. Returns whether it reached the end.
 pub fn trim_some() -> bool {
-    let swap = &mut *SWAP.borrow_mut();
+    let swap = &mut *MEMORY.swap.borrow_mut();
     let slots: Vec<_> = swap
         .cache
         .range(swap.hand..)

@@ -3,14 +3,10 @@
 //! It takes many steps, and whoever began it may not get the CPU for a long time. So reclaim
 //! takes those steps too, before it takes anything from the living.
 
-use super::AddressSpace;
 use super::space::EVERYTHING;
+use super::{AddressSpace, MEMORY};
 use crate::prelude::*;
 use crate::sched::checkpoint;
-
-/// The spaces that are being cleared, by their addresses.
-static ABANDONED: Global<RefCell<BTreeMap<usize, Rc<AddressSpace>>>> =
-    Global::new(RefCell::new(BTreeMap::new()));
 
 impl AddressSpace {
     /// Gives up this reference, and frees the memory in steps if it was the last.
@@ -22,7 +18,8 @@ impl AddressSpace {
 
     /// Frees all memory. No program may run here again.
     pub async fn clear(self: &Rc<Self>) {
-        ABANDONED
+        MEMORY
+            .abandoned
             .borrow_mut()
             .insert(Rc::as_ptr(self).addr(), self.clone());
         while !self.clear_some() {
@@ -38,7 +35,10 @@ impl AddressSpace {
         }
         let done = self.table.borrow_mut().clear_some();
         if done {
-            ABANDONED.borrow_mut().remove(&Rc::as_ptr(self).addr());
+            MEMORY
+                .abandoned
+                .borrow_mut()
+                .remove(&Rc::as_ptr(self).addr());
         }
         done
     }
@@ -46,6 +46,6 @@ impl AddressSpace {
 
 /// Takes one step in a space that is being cleared, or in a disposal. Returns whether there was one.
 pub(super) fn help() -> bool {
-    let space = ABANDONED.borrow().values().next().cloned();
+    let space = MEMORY.abandoned.borrow().values().next().cloned();
     space.map(|space| space.clear_some()).is_some() || super::disposal::help()
 }

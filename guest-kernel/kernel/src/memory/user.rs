@@ -7,8 +7,12 @@ use redline_machine::virtio::Buffer;
 
 use super::{AddressSpace, Touch};
 use crate::prelude::*;
-use crate::process::Thread;
 use crate::sched::checkpoint;
+
+/// The thread whose memory a [`UserPtr`] points into.
+pub trait UserMemory {
+    fn space(&self) -> Rc<AddressSpace>;
+}
 
 impl AddressSpace {
     /// The memory at `address`, for up to `len` bytes or the end of its page.
@@ -91,9 +95,9 @@ impl<T> UserPtr<T> {
 }
 
 impl<T: FromBytes + IntoBytes + Immutable> UserPtr<T> {
-    pub async fn read(self, thread: &Thread) -> Result<T> {
+    pub async fn read(self, caller: &dyn UserMemory) -> Result<T> {
         let mut value = T::new_zeroed();
-        thread
+        caller
             .space()
             .read(self.address, value.as_mut_bytes())
             .await?;
@@ -101,49 +105,49 @@ impl<T: FromBytes + IntoBytes + Immutable> UserPtr<T> {
     }
 
     /// Reads unless the pointer is null.
-    pub async fn read_optional(self, thread: &Thread) -> Result<Option<T>> {
+    pub async fn read_optional(self, caller: &dyn UserMemory) -> Result<Option<T>> {
         if self.is_null() {
             Ok(None)
         } else {
-            self.read(thread).await.map(Some)
+            self.read(caller).await.map(Some)
         }
     }
 
     /// Reads an array. The caller must have limited `count`.
-    pub async fn read_array(self, thread: &Thread, count: usize) -> Result<Vec<T>> {
+    pub async fn read_array(self, caller: &dyn UserMemory, count: usize) -> Result<Vec<T>> {
         super::make_room_for_buffer(count * size_of::<T>()).await?;
         let mut values: Vec<T> = (0..count).map(|_| T::new_zeroed()).collect();
-        thread
+        caller
             .space()
             .read(self.address, values.as_mut_bytes())
             .await?;
         Ok(values)
     }
 
-    pub async fn write(self, thread: &Thread, value: T) -> Result {
-        thread.space().write(self.address, value.as_bytes()).await
+    pub async fn write(self, caller: &dyn UserMemory, value: T) -> Result {
+        caller.space().write(self.address, value.as_bytes()).await
     }
 
     /// Writes unless the pointer is null.
-    pub async fn write_optional(self, thread: &Thread, value: T) -> Result {
+    pub async fn write_optional(self, caller: &dyn UserMemory, value: T) -> Result {
         if self.is_null() {
             Ok(())
         } else {
-            self.write(thread, value).await
+            self.write(caller, value).await
         }
     }
 
-    pub async fn write_array(self, thread: &Thread, values: &[T]) -> Result {
-        thread.space().write(self.address, values.as_bytes()).await
+    pub async fn write_array(self, caller: &dyn UserMemory, values: &[T]) -> Result {
+        caller.space().write(self.address, values.as_bytes()).await
     }
 }
 
 impl UserPtr<u8> {
     /// Reads up to a zero byte, which is left out, or else `limit` bytes.
-    pub async fn read_string(self, thread: &Thread, limit: usize) -> Result<Vec<u8>> {
+    pub async fn read_string(self, caller: &dyn UserMemory, limit: usize) -> Result<Vec<u8>> {
         /// Most strings are short, and copying a whole page for each would be the main cost.
         const CHUNK: usize = 256;
-        let space = thread.space();
+        let space = caller.space();
         let mut string = Vec::new();
         while string.len() < limit {
             let done = string.len();
@@ -165,8 +169,8 @@ impl UserPtr<u8> {
         Ok(string)
     }
 
-    pub async fn read_path(self, thread: &Thread) -> Result<Vec<u8>> {
-        let path = self.read_string(thread, linux::PATH_MAX as usize).await?;
+    pub async fn read_path(self, caller: &dyn UserMemory) -> Result<Vec<u8>> {
+        let path = self.read_string(caller, linux::PATH_MAX as usize).await?;
         ensure(path.len() < linux::PATH_MAX as usize, ENAMETOOLONG)?;
         Ok(path)
     }

@@ -5,10 +5,10 @@ use redline_abi::report::Exit;
 use redline_machine::{Context, Page, Permissions, USER_END};
 
 use super::elf::Program;
-use super::{Process, Thread, Whom, futex, specs, stack, table};
-use crate::fs::{self, Kind, Place};
-use crate::memory::{self, AddressSpace, Area, Backing, Placement, vdso};
+use super::{Thread, Whom, futex, stack, vdso};
+use crate::memory::{self, AddressSpace, Area, Placement};
 use crate::prelude::*;
+use crate::vfs::{self, Caller, File, FileType, Purpose};
 
 /// The most bytes of arguments and environment together, pointers included.
 pub const MOST_ARGUMENT_BYTES: usize = 2 << 20;
@@ -39,10 +39,9 @@ pub async fn exec(thread: &Thread, mut invocation: Invocation) -> Result {
     }
     process.account().inspect(|account| account.begin_exec());
     let mut names = Vec::new();
-    let (place, program) = find_program(process, &mut invocation, &mut names).await?;
-    let running = place.use_for(fs::Purpose::Running)?;
+    let program = find_program(thread, &mut invocation, &mut names).await?;
     let loader = match program.loader().await? {
-        Some(path) => Some(open_loader(process, &path).await?),
+        Some(path) => Some(open_loader(thread, &path).await?),
         None => None,
     };
     ensure(become_only_thread(thread).await, EINTR)?;
@@ -50,18 +49,17 @@ pub async fn exec(thread: &Thread, mut invocation: Invocation) -> Result {
     // The spec comes first, so that loading is paid for by the new reservation. There is no way
     // back from here, or a failed call would leave the old program with the new one's spec.
     if let Some(account) = process.account() {
-        account.exec(specs::lookup(&names));
+        account.exec(thread.system.specs.lookup(&names));
     }
-    let (space, context) = load(process, &program, loader, &invocation)
+    let (space, context) = load(thread, &program, loader, &invocation)
         .await
         .inspect_err(|_| process.begin_exit(Exit::Signal(linux::SIGSEGV as u8)))?;
     futex::abandon(thread).await;
     let old_space = process.replace_space(Some(space));
-    process.program.replace(Some(place));
-    process.running.replace(Some(running));
+    process.program.replace(Some(program.file));
     process.signals.reset_handlers();
     process.posix_timers.clear();
-    process.capabilities.update(super::Capabilities::after_exec);
+    thread.set_credentials(thread.credentials().after_exec());
     thread.signals.forget_stack();
     thread.context.replace(context);
     thread.set_name(
@@ -86,13 +84,13 @@ pub async fn exec(thread: &Thread, mut invocation: Invocation) -> Result {
 /// Follows `#!` lines to an ELF file, and changes the arguments as they say. Adds to `names` those
 /// by which the spec table may know each file on the way.
 async fn find_program(
-    process: &Process,
+    thread: &Thread,
     invocation: &mut Invocation,
     names: &mut Vec<Vec<u8>>,
-) -> Result<(Rc<Place>, Program)> {
+) -> Result<Program> {
     let mut path = invocation.path.clone();
     for depth in 0..=MOST_SCRIPTS {
-        let (place, head) = open_executable(process, &path)
+        let (file, head) = open_executable(thread, &path)
             .await
             .map_err(|error| match error {
                 _ if depth > 0 && error == ENOENT => {
@@ -100,10 +98,13 @@ async fn find_program(
                 }
                 _ => error,
             })?;
-        names.extend([fs::absolute(&process.workdir.borrow(), &path), place.path()]);
+        let root = thread.system.vfs.root();
+        names.extend([
+            absolute(&thread.fs().workdir().text(&root), &path),
+            file.path.text(&root),
+        ]);
         let Some(line) = head.strip_prefix(b"#!") else {
-            let program = Program::open(place.clone(), &head).await?;
-            return Ok((place, program));
+            return Program::open(file, &head).await;
         };
         let words = split_script_line(line, head.len() == HEAD_SIZE)?;
         invocation.arguments[0] = core::mem::replace(&mut path, words[0].clone());
@@ -112,30 +113,49 @@ async fn find_program(
     Err(ELOOP.because("its #! lines lead to one another too often"))
 }
 
-/// Finds a file that may be executed, and reads its start.
-async fn open_executable(process: &Process, path: &[u8]) -> Result<(Rc<Place>, Vec<u8>)> {
-    let workdir = process.workdir.borrow().clone();
-    let place = fs::resolve(process, workdir, path, true).await?;
-    let metadata = place.node.metadata();
-    ensure(
-        metadata.kind() == Kind::File,
-        EACCES.because("it is not a regular file"),
-    )?;
-    process
-        .check_access(&metadata, linux::X_OK)
-        .map_err(|error| error.because("it has no execute permission"))?;
-    place.use_for(fs::Purpose::Running)?;
-    let mut head = vec![0; HEAD_SIZE];
-    let len = place.node.read_at(0, &mut head).await?;
-    head.truncate(len);
-    Ok((place, head))
+/// Makes `path` absolute and plain by its spelling alone.
+fn absolute(workdir: &[u8], path: &[u8]) -> Vec<u8> {
+    let start = if path.starts_with(b"/") { &[] } else { workdir };
+    let mut kept = vec![b"".as_slice()];
+    for name in [start, path]
+        .into_iter()
+        .flat_map(|it| it.split(|&byte| byte == b'/'))
+    {
+        match name {
+            b"" | b"." => {}
+            b".." => kept.truncate((kept.len() - 1).max(1)),
+            _ => kept.push(name),
+        }
+    }
+    kept.join(&b'/')
 }
 
-async fn open_loader(process: &Process, path: &[u8]) -> Result<Program> {
-    let (place, head) = open_executable(process, path)
+/// Opens a file that may be executed, and reads its start.
+async fn open_executable(thread: &Thread, path: &[u8]) -> Result<(Rc<File>, Vec<u8>)> {
+    let path = vfs::resolve(thread, thread.fs().workdir(), path, true).await?;
+    ensure(
+        path.file_type() == FileType::Regular,
+        EACCES.because("it is not a regular file"),
+    )?;
+    let allowed = path.check_access(&thread.credentials(), linux::X_OK);
+    allowed.map_err(|error| error.because("it has no execute permission"))?;
+    let running = path.vnode().use_for(Purpose::Running)?;
+    let (file, mut head) = (
+        File::open(thread, path, linux::O_RDONLY).await?,
+        vec![0; HEAD_SIZE],
+    );
+    file.purpose.replace(Some(running));
+    let len = file.read_at(0, &mut head).await?;
+    head.truncate(len);
+    Ok((file, head))
+}
+
+async fn open_loader(thread: &Thread, path: &[u8]) -> Result<Program> {
+    let (file, head) = open_executable(thread, path)
         .await
         .map_err(|error| error.because("it is linked dynamically, and its loader is missing"))?;
-    Program::open(place.clone(), &head).await
+    file.purpose.take();
+    Program::open(file, &head).await
 }
 
 /// The interpreter on a `#!` line, and the rest of the line as one argument if there is any.
@@ -162,12 +182,13 @@ fn split_script_line(text: &[u8], may_be_cut: bool) -> Result<Vec<Vec<u8>>> {
 
 /// Builds the new address space, and the registers to start with.
 async fn load(
-    process: &Process,
+    thread: &Thread,
     program: &Program,
     loader: Option<Program>,
     invocation: &Invocation,
 ) -> Result<(Rc<AddressSpace>, Context)> {
-    let stack_size = process
+    let stack_size = thread
+        .process
         .limits
         .soft(linux::RLIMIT_STACK)
         .clamp(*STACK_SIZES.start(), *STACK_SIZES.end());
@@ -184,7 +205,7 @@ async fn load(
             Placement::Exactly(stack_start),
             stack_pages,
             permissions,
-            Backing::Anonymous,
+            None,
         )
         .await?;
 
@@ -197,12 +218,12 @@ async fn load(
     let layout = stack::Layout {
         program: loaded,
         loader,
-        vdso: vdso::map(&space).await?,
+        vdso: vdso::map(thread.system.vdso.clone(), &space).await?,
     };
 
     let mut context = Context::default();
     context.registers.rip = loader.unwrap_or(loaded).entry;
-    context.registers.rsp = stack::build(&space, invocation, layout).await?;
+    context.registers.rsp = stack::build(thread, &space, invocation, layout).await?;
     Ok((space, context))
 }
 
@@ -219,9 +240,9 @@ async fn become_only_thread(thread: &Thread) -> bool {
         .stall_until(|| process.threads.borrow().len() == 1);
     crate::sched::blaming(Cause::Lock, core::pin::pin!(alone)).await;
     process.crew.survivor.take();
-    if let Some(thread) = table::remove_thread(thread) {
+    if let Some(thread) = thread.system.pids.remove_thread(thread) {
         thread.id.set(process.pid);
-        table::add_thread(&thread);
+        thread.system.pids.add_thread(&thread);
     }
     true
 }

@@ -3,11 +3,10 @@
 use redline_abi::control::{Outcome, Record};
 use redline_abi::report::{self, Exit};
 
-use super::{Event, Pid, Process, Thread, Usage, Whom, futex, table};
-use crate::fs::disk::cache;
+use super::{Event, Process, System, Thread, Usage, Whom, futex};
+use crate::memory::{Owner, cache};
 use crate::prelude::*;
-use crate::sched::Task;
-use crate::{init, monitor};
+use crate::{records, sched};
 
 impl Process {
     /// Makes every thread end. The first `exit` that is given stands.
@@ -19,9 +18,17 @@ impl Process {
     }
 
     /// Keeps for the report how its memory stood before any was freed.
-    fn note_last_memory(&self) {
+    pub(super) fn note_last_memory(&self) {
         self.last_memory
             .update(|noted| noted.or(Some(self.memory_use())));
+    }
+
+    pub(super) async fn close_files(&self) {
+        self.files.close_where(|_, _| true).await;
+        self.system
+            .families
+            .values()
+            .for_each(|family| family.collect_garbage());
     }
 
     /// Sends the report's record of the process, once.
@@ -35,7 +42,7 @@ impl Process {
             return;
         };
         let cpu = account.close();
-        monitor::report(|| {
+        records::report(|| {
             Record::Process(Box::new(report::Process {
                 pid: self.pid.0,
                 parent: self.family.forked_by.unwrap_or(Pid(0)).0,
@@ -66,7 +73,7 @@ impl Thread {
 /// The last thing that a thread does.
 pub(super) async fn end_thread(thread: &Thread) {
     futex::abandon(thread).await;
-    table::remove_thread(thread);
+    thread.system.pids.remove_thread(thread);
     let process = &thread.process;
     let left = usize::from(thread.dismissed.get());
     process.crew.leaving.update(|count| count - left);
@@ -75,6 +82,7 @@ pub(super) async fn end_thread(thread: &Thread) {
     if process.threads.borrow().is_empty() {
         end_process(process).await;
     } else {
+        sched::run_deferred().await;
         // It may have been the one that was woken for a signal.
         process.wake_for_pending_signals();
     }
@@ -88,64 +96,30 @@ async fn end_process(process: &Rc<Process>) {
     if process.family.forked_by.is_none() {
         // There is no point in freeing what the VM is about to lose.
         process.close_account();
-        return init::finish(Outcome::Exited(exit));
+        return process.system.finish(Outcome::Exited(exit));
     }
     process.timers.cancel();
     process.posix_timers.clear();
-    crate::terminal::end_session(process).await;
-    close_files(process).await;
+    process.system.terminals.end_session(process.pid).await;
+    process.close_files().await;
     process.note_last_memory();
     if let Some(space) = process.replace_space(None) {
         process.changed.wake_all();
         space.release().await;
     }
-    process.family.abandon_children().await;
+    process.abandon_children().await;
     process.close_account();
     cache::unprotect_all(process.pid).await;
     process.program.take();
-    process.running.take();
-    process.workdir.replace(crate::fs::root());
-    crate::fs::disk::release_orphans().await;
+    process.fs.workdir.replace(process.system.vfs.root());
+    process.fs.root.replace(process.system.vfs.root());
+    sched::run_deferred().await;
     process.announce(Event::Ended(exit));
 }
 
-/// Reports the processes that are still there at the end of the run.
-pub async fn report_survivors() {
-    table::for_each(|process| process.close_account()).await;
-}
-
-/// Kills a process, and any that borrow its memory, because there is no more.
-pub async fn kill_for_memory(victim: &Process) {
-    let Some(space) = victim.space() else { return };
-    table::for_each(|process| {
-        if !process.is_ending()
-            && process
-                .space()
-                .is_some_and(|other| Rc::ptr_eq(&other, &space))
-        {
-            monitor::send(&Record::OutOfMemory {
-                pid: process.pid.0,
-                path: process.program_path(),
-            });
-            process.begin_exit(Exit::Signal(linux::SIGKILL as u8));
-        }
-    })
-    .await;
-    // The victim may not get the CPU for a long time, so its memory is taken here.
-    victim.note_last_memory();
-    space.clear().await;
-    close_files(victim).await;
-    cache::unprotect_all(victim.pid).await;
-}
-
-/// Whether the current task's process is ending, and so needs no more memory.
-pub fn is_current_dying() -> bool {
-    Task::current()
-        .pid()
-        .is_some_and(|pid| table::process(pid).is_ok_and(|process| process.is_ending()))
-}
-
-async fn close_files(process: &Process) {
-    process.files.close_where(|_, _| true).await;
-    crate::socket::collect_cycles();
+impl System {
+    /// Reports the processes that are still there at the end of the run.
+    pub async fn report_survivors(&self) {
+        self.pids.for_each(|process| process.close_account()).await;
+    }
 }

@@ -2,7 +2,7 @@
 
 use redline_abi::report::Exit;
 
-use super::{Pid, Process, table};
+use super::Process;
 use crate::memory::Counts;
 use crate::prelude::*;
 use crate::sched::{WaitQueue, checkpoint};
@@ -161,23 +161,25 @@ impl Family {
         if let Some((_, Event::Ended(_))) = news {
             self.children_usage
                 .update(|sum| sum + child.usage() + child.family.children_usage.get());
-            self.forget(child.pid);
+            self.forget(child);
         }
     }
 
-    fn forget(&self, child: Pid) {
-        self.news.borrow_mut().remove(&child);
-        self.children.borrow_mut().remove(&child);
-        table::remove_process(child);
+    fn forget(&self, child: &Process) {
+        self.news.borrow_mut().remove(&child.pid);
+        self.children.borrow_mut().remove(&child.pid);
+        child.system.pids.remove_process(child.pid);
     }
+}
 
+impl Process {
     /// Makes orphans of all children.
     pub(super) async fn abandon_children(&self) {
-        while let Some((pid, (child, ()))) = { self.children.borrow_mut().pop_first() } {
+        while let Some((pid, (child, ()))) = { self.family.children.borrow_mut().pop_first() } {
             child.family.parent.take();
-            let news = self.news.borrow_mut().remove(&pid);
+            let news = self.family.news.borrow_mut().remove(&pid);
             match news {
-                Some((_, Event::Ended(_))) => table::remove_process(pid),
+                Some((_, Event::Ended(_))) => self.system.pids.remove_process(pid),
                 _ => {
                     if let Some(signal) = child.family.parent_death_signal.get() {
                         child.send(Info::from_kernel(signal));
@@ -187,21 +189,19 @@ impl Family {
             checkpoint().await;
         }
     }
-}
 
-impl Process {
     /// Tells its parent of an event.
     pub fn announce(self: &Rc<Self>, event: Event) {
         let ended = matches!(event, Event::Ended(_));
         let Some(parent) = self.family.parent() else {
             if ended {
-                table::remove_process(self.pid);
+                self.system.pids.remove_process(self.pid);
             }
             return;
         };
         let action = parent.signals.action(Signal::CHLD);
         if ended && (action.is_explicit_ignore() || action.has(linux::SA_NOCLDWAIT)) {
-            parent.family.forget(self.pid);
+            parent.family.forget(self);
         } else {
             parent
                 .family

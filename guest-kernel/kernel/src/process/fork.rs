@@ -1,16 +1,15 @@
 //! Making processes and threads.
 
-use redline_abi::control::StartStep;
 use redline_machine::{Context, Page};
 
 use super::family::Family;
-use super::{Invocation, Limits, Pid, Process, Thread, run, table};
-use crate::fs::{self, File, FileTable, Place};
-use crate::init;
-use crate::memory::{self, AddressSpace, UserPtr};
+use super::{Limits, Process, System, Thread, run};
+use crate::credentials::Credentials;
+use crate::memory::{self, AddressSpace, Owner, UserMemory, UserPtr};
 use crate::prelude::*;
-use crate::sched::{Account, Lock, WaitQueue};
+use crate::sched::{Account, Lock, Sleep, WaitQueue};
 use crate::signal::{ProcessSignals, Signal, ThreadSignals};
+use crate::vfs::{Caller, FileTable, FsContext};
 
 /// An interactive process with fewer children and threads than this may use the room that is kept
 /// from fork bombs, so a shell can still start `kill`.
@@ -61,7 +60,7 @@ pub async fn clone(maker: &Thread, birth: Birth) -> Result<Pid> {
     memory::make_room(maker.process.files.cost_of_fork()).await?;
     // A signal to the group that came meanwhile would miss the child.
     let id = match ensure(!maker.is_interrupted(), RESTART_ALWAYS)
-        .and_then(|()| table::new_id(privileged))
+        .and_then(|()| maker.system.pids.new_id(privileged))
     {
         Ok(id) => id,
         Err(error) => {
@@ -73,7 +72,7 @@ pub async fn clone(maker: &Thread, birth: Birth) -> Result<Pid> {
         Kinship::Thread => (maker.process.clone(), maker.task.sibling()),
         _ => {
             let (account, task) = Account::fork(maker.task, id);
-            (child_of(&maker.process, id, account, space, &birth), task)
+            (child_of(maker, id, account, space, &birth), task)
         }
     };
 
@@ -84,7 +83,14 @@ pub async fn clone(maker: &Thread, birth: Birth) -> Result<Pid> {
     let signals = maker
         .signals
         .inherit(birth.kinship == Kinship::Copy || birth.vfork);
-    let thread = Thread::new(id, process.clone(), task, context, signals);
+    let thread = Thread::new(
+        id,
+        process.clone(),
+        maker.credentials(),
+        task,
+        context,
+        signals,
+    );
     thread.name.set(maker.name.get());
     match maker.policy.get().0 & linux::SCHED_RESET_ON_FORK {
         0 => thread.policy.set(maker.policy.get()),
@@ -112,35 +118,40 @@ pub async fn clone(maker: &Thread, birth: Birth) -> Result<Pid> {
 }
 
 fn child_of(
-    parent: &Rc<Process>,
+    maker: &Thread,
     pid: Pid,
     account: Rc<Account>,
     space: Rc<AddressSpace>,
     birth: &Birth,
 ) -> Rc<Process> {
+    let parent = &maker.process;
     let child = Rc::new(Process {
         group: parent.group.clone(),
         session: parent.session.clone(),
         family: Family::new(Some(parent), birth.exit_signal),
         program: parent.program.clone(),
-        running: parent.running.clone(),
         files: parent.files.copy_for(pid),
-        umask: parent.umask.clone(),
         limits: parent.limits.clone(),
-        capabilities: parent.capabilities.clone(),
         signals: parent.signals.inherit(),
-        ..blank(pid, account, space, parent.workdir.borrow().clone())
+        fs: parent.fs.clone(),
+        ..blank(parent.system, pid, maker.credentials(), account, space)
     });
     if birth.reset_handlers {
         child.signals.reset_handlers();
     }
     parent.family.add_child(&child);
-    table::add_process(&child);
+    parent.system.pids.add_process(&child);
     child
 }
 
 /// A process that inherits nothing.
-fn blank(pid: Pid, account: Rc<Account>, space: Rc<AddressSpace>, workdir: Rc<Place>) -> Process {
+fn blank(
+    system: &'static System,
+    pid: Pid,
+    credentials: Rc<Credentials>,
+    account: Rc<Account>,
+    space: Rc<AddressSpace>,
+) -> Process {
     Process {
         pid,
         group: Cell::new(pid),
@@ -151,12 +162,11 @@ fn blank(pid: Pid, account: Rc<Account>, space: Rc<AddressSpace>, workdir: Rc<Pl
         account: RefCell::new(Some(account)),
         space: RefCell::new(Some(space)),
         program: RefCell::new(None),
-        running: RefCell::new(None),
         files: FileTable::new(pid),
-        workdir: RefCell::new(workdir),
-        umask: Cell::new(0o022),
+        system,
+        fs: FsContext::new(system.vfs),
+        credentials: RefCell::new(credentials),
         limits: Limits::default(),
-        capabilities: Cell::default(),
         signals: ProcessSignals::default(),
         timers: Default::default(),
         posix_timers: Default::default(),
@@ -171,36 +181,17 @@ fn blank(pid: Pid, account: Rc<Account>, space: Rc<AddressSpace>, workdir: Rc<Pl
     }
 }
 
-/// Starts the first program. The run ends when it does.
-pub fn start_first(invocation: Invocation, workdir: Vec<u8>, stdio: [Rc<File>; 3]) -> Result {
-    let pid = table::new_id(true)?;
+/// Starts the first process, which does `first` to get a program. The run ends when it does.
+pub fn start_first(system: &'static System, first: impl AsyncFnOnce(&Thread) + 'static) -> Result {
+    let (pid, credentials) = (system.pids.new_id(true)?, Rc::new(Credentials::root()));
     let space = AddressSpace::new(Page(0))?;
     let (account, task) = Account::open(Some(pid));
-    let process = Rc::new(blank(pid, account, space, fs::root()));
-    if let Some(console) = crate::terminal::console::terminal() {
-        process.session.set(pid);
-        console.take_control(&process)?;
-    }
-    for file in stdio {
-        process.files.insert(&process.limits, 0, file, false)?;
-    }
-    table::add_process(&process);
-    let thread = Thread::new(
-        pid,
-        process,
-        task,
-        Context::default(),
-        ThreadSignals::default(),
+    let process = Rc::new(blank(system, pid, credentials.clone(), account, space));
+    system.pids.add_process(&process);
+    let (context, signals) = (Context::default(), ThreadSignals::default());
+    run::start(
+        Thread::new(pid, process, credentials, task, context, signals),
+        first,
     );
-    run::start(thread, async move |thread| {
-        let process = &thread.process;
-        match fs::resolve_folder(process, fs::root(), &workdir).await {
-            Ok(folder) => drop(process.workdir.replace(folder)),
-            Err(error) => return init::fail(StartStep::Workdir, error),
-        }
-        if let Err(error) = super::exec(thread, invocation).await {
-            init::fail(StartStep::Exec, error);
-        }
-    });
     Ok(())
 }

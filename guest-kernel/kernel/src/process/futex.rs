@@ -4,10 +4,10 @@ use core::ops::RangeInclusive;
 
 use redline_machine::Page;
 
-use super::{Pid, Thread};
-use crate::memory::{Touch, UserPtr};
+use super::Thread;
+use crate::memory::{Touch, UserMemory, UserPtr};
 use crate::prelude::*;
-use crate::sched::{Task, checkpoint};
+use crate::sched::{Sleep, Task, checkpoint};
 
 /// Names a word, whichever address it is seen at: the address space or the page source that it
 /// belongs to, and its offset there.
@@ -15,18 +15,21 @@ use crate::sched::{Task, checkpoint};
 pub struct Key(usize, u64);
 
 /// A word, and a serial number that orders its waiters.
-type Place = (Key, u64);
+type QueueKey = (Key, u64);
 
 struct Waiter {
     task: Task,
     bitset: u32,
-    /// Its key in [`WAITERS`], or `None` once it has been woken.
-    place: Cell<Option<Place>>,
+    /// Its key in [`Futexes`], or `None` once it has been woken.
+    place: Cell<Option<QueueKey>>,
 }
 
-static WAITERS: Global<RefCell<BTreeMap<Place, Rc<Waiter>>>> =
-    Global::new(RefCell::new(BTreeMap::new()));
-static SERIAL: Global<Cell<u64>> = Global::new(Cell::new(0));
+/// All threads that wait on a futex.
+#[derive(Default)]
+pub struct Futexes {
+    waiters: RefCell<BTreeMap<QueueKey, Rc<Waiter>>>,
+    serial: Serial,
+}
 
 impl Key {
     pub fn of(thread: &Thread, word: UserPtr<u32>) -> Result<Self> {
@@ -44,83 +47,94 @@ impl Key {
         })
     }
 
-    fn places_from(self, serial: u64) -> RangeInclusive<Place> {
+    fn keys_from(self, serial: u64) -> RangeInclusive<QueueKey> {
         (self, serial)..=(self, u64::MAX)
     }
 }
 
-fn enqueue(key: Key, waiter: Rc<Waiter>) {
-    let place = (key, SERIAL.replace(SERIAL.get() + 1));
-    waiter.place.set(Some(place));
-    WAITERS.borrow_mut().insert(place, waiter);
-}
-
-fn dequeue(waiter: &Waiter) {
-    if let Some(place) = waiter.place.take() {
-        WAITERS.borrow_mut().remove(&place);
+impl Futexes {
+    fn enqueue(&self, key: Key, waiter: Rc<Waiter>) {
+        let place = (key, self.serial.next());
+        waiter.place.set(Some(place));
+        self.waiters.borrow_mut().insert(place, waiter);
     }
-}
 
-/// Sleeps until woken, if the word holds `expected`. An interactive waiter lends its time to `owner`.
-pub async fn wait(
-    thread: &Thread,
-    word: UserPtr<u32>,
-    expected: u32,
-    bitset: u32,
-    deadline: Option<Instant>,
-    owner: Option<Pid>,
-) -> Result {
-    let key = Key::of(thread, word)?;
-    // Joining the queue first means that no wake-up is lost while the word is read.
-    let waiter = Rc::new(Waiter {
-        task: thread.task,
-        bitset,
-        place: Cell::new(None),
-    });
-    enqueue(key, waiter.clone());
-    let woken = || waiter.place.get().is_none().then_some(());
-    let result = match word.read(thread).await {
-        Ok(value) if value == expected => thread.wait_behind(owner, &[], deadline, woken).await,
-        Ok(_) => woken().ok_or(EAGAIN),
-        Err(error) => Err(error),
-    };
-    dequeue(&waiter);
-    result
-}
-
-/// Takes up to `most` of those waiting now off the queue, and gives each to `visit`.
-async fn take(key: Key, bitset: u32, most: usize, visit: impl Fn(Rc<Waiter>)) -> usize {
-    let (mut serial, end, mut count) = (0, SERIAL.get(), 0);
-    while count < most {
-        let next = WAITERS
-            .borrow()
-            .range(key.places_from(serial))
-            .next()
-            .map(|(place, waiter)| (place.1, waiter.clone()));
-        let Some((found, waiter)) = next.filter(|(found, _)| *found < end) else {
-            break;
-        };
-        serial = found + 1;
-        if waiter.bitset & bitset != 0 {
-            dequeue(&waiter);
-            visit(waiter);
-            count += 1;
+    fn dequeue(&self, waiter: &Waiter) {
+        if let Some(place) = waiter.place.take() {
+            self.waiters.borrow_mut().remove(&place);
         }
-        checkpoint().await;
     }
-    count
-}
 
-pub fn has_waiters(key: Key) -> bool {
-    WAITERS.borrow().range(key.places_from(0)).next().is_some()
-}
+    /// Sleeps until woken, if the word holds `expected`. An interactive waiter lends its time to `owner`.
+    pub async fn wait(
+        &self,
+        thread: &Thread,
+        word: UserPtr<u32>,
+        expected: u32,
+        bitset: u32,
+        deadline: Option<Instant>,
+        owner: Option<Pid>,
+    ) -> Result {
+        let key = Key::of(thread, word)?;
+        // Joining the queue first means that no wake-up is lost while the word is read.
+        let waiter = Rc::new(Waiter {
+            task: thread.task,
+            bitset,
+            place: Cell::new(None),
+        });
+        self.enqueue(key, waiter.clone());
+        let woken = || waiter.place.get().is_none().then_some(());
+        let owner = || Some(thread.system.pids.thread(owner?).ok()?.task);
+        let result = match word.read(thread).await {
+            Ok(value) if value == expected => thread.wait_behind(owner, &[], deadline, woken).await,
+            Ok(_) => woken().ok_or(EAGAIN),
+            Err(error) => Err(error),
+        };
+        self.dequeue(&waiter);
+        result
+    }
 
-pub async fn wake(key: Key, bitset: u32, most: usize) -> usize {
-    take(key, bitset, most, |waiter| waiter.task.wake()).await
-}
+    /// Takes up to `most` of those waiting now off the queue, and gives each to `visit`.
+    async fn take(&self, key: Key, bitset: u32, most: usize, visit: impl Fn(Rc<Waiter>)) -> usize {
+        let (mut serial, end, mut count) = (0, self.serial.last() + 1, 0);
+        while count < most {
+            let next = self
+                .waiters
+                .borrow()
+                .range(key.keys_from(serial))
+                .next()
+                .map(|(place, waiter)| (place.1, waiter.clone()));
+            let Some((found, waiter)) = next.filter(|(found, _)| *found < end) else {
+                break;
+            };
+            serial = found + 1;
+            if waiter.bitset & bitset != 0 {
+                self.dequeue(&waiter);
+                visit(waiter);
+                count += 1;
+            }
+            checkpoint().await;
+        }
+        count
+    }
 
-pub async fn requeue(from: Key, to: Key, most: usize) -> usize {
-    take(from, u32::MAX, most, |waiter| enqueue(to, waiter)).await
+    pub fn has_waiters(&self, key: Key) -> bool {
+        self.waiters
+            .borrow()
+            .range(key.keys_from(0))
+            .next()
+            .is_some()
+    }
+
+    pub async fn wake(&self, key: Key, bitset: u32, most: usize) -> usize {
+        self.take(key, bitset, most, |waiter| waiter.task.wake())
+            .await
+    }
+
+    pub async fn requeue(&self, from: Key, to: Key, most: usize) -> usize {
+        self.take(from, u32::MAX, most, |waiter| self.enqueue(to, waiter))
+            .await
+    }
 }
 
 /// Changes a word in one step, and returns what it held.
@@ -148,7 +162,7 @@ pub(super) async fn abandon(thread: &Thread) {
         && word.write_optional(thread, 0).await.is_ok()
         && let Ok(key) = Key::of(thread, word)
     {
-        wake(key, u32::MAX, 1).await;
+        thread.system.state.futexes.wake(key, u32::MAX, 1).await;
     }
 }
 
@@ -167,12 +181,16 @@ async fn release_robust_locks(thread: &Thread, head: UserPtr<u64>) -> Result {
         let old = update(thread, word, orphan).await?;
         if is_ours(old) || old == 0 {
             // The low bit marks a lock with priority inheritance, whose waiters all wake.
-            wake(
-                Key::of(thread, word)?,
-                u32::MAX,
-                if entry & 1 == 0 { 1 } else { usize::MAX },
-            )
-            .await;
+            thread
+                .system
+                .state
+                .futexes
+                .wake(
+                    Key::of(thread, word)?,
+                    u32::MAX,
+                    if entry & 1 == 0 { 1 } else { usize::MAX },
+                )
+                .await;
         }
         Result::<()>::Ok(())
     };

@@ -1,29 +1,63 @@
 //! Process groups and sessions.
 
-use super::{Pid, Process, table};
+use super::{PidTable, Process};
 use crate::prelude::*;
 use crate::signal::{Info, Signal};
+use crate::terminal::{Job, JobControl};
+use crate::vfs::Caller;
 
-/// Whether `session` has a group of this id.
-pub async fn group_exists(group: Pid, session: Pid) -> bool {
-    let is_member =
-        |process: &Rc<Process>| process.group.get() == group && process.session.get() == session;
-    // A group nearly always still has its leader, which spares the search.
-    let mut exists = table::process(group).is_ok_and(|leader| is_member(&leader));
-    if !exists {
-        table::for_each(|process| exists |= is_member(process)).await;
-    }
-    exists
-}
-
-/// Sends a signal from the kernel to each process of a group.
-pub async fn signal_group(group: Pid, signal: Signal) {
-    table::for_each(|process| {
-        if process.group.get() == group {
-            process.send(Info::from_kernel(signal));
+impl JobControl for PidTable {
+    fn job(&self, caller: &dyn Caller) -> Job {
+        let process = self.process(caller.pid()).expect("a caller has a process");
+        Job {
+            pid: process.pid,
+            group: process.group.get(),
+            session: process.session.get(),
         }
-    })
-    .await;
+    }
+
+    fn is_deaf_to(&self, caller: &dyn Caller, signal: Signal) -> bool {
+        self.thread(caller.tid()).is_ok_and(|it| {
+            it.signals.mask().contains(signal)
+                || it.process.signals.action(signal).is_explicit_ignore()
+        })
+    }
+
+    fn is_orphaned(&self, caller: &dyn Caller) -> bool {
+        self.process(caller.pid())
+            .is_ok_and(|it| it.is_in_orphaned_group())
+    }
+
+    fn check_group(&self, group: Pid, session: Pid) -> Boxed<'_> {
+        let is_member =
+            move |it: &Rc<Process>| it.group.get() == group && it.session.get() == session;
+        Box::pin(async move {
+            // A group nearly always still has its leader, which spares the search.
+            let mut exists = self.process(group).is_ok_and(|leader| is_member(&leader));
+            if !exists {
+                self.for_each(|process| exists |= is_member(process)).await;
+            }
+            ensure(exists, EPERM)
+        })
+    }
+
+    fn signal_process(&self, pid: Pid, signal: Signal) {
+        _ = self
+            .process(pid)
+            .map(|it| it.send(Info::from_kernel(signal)));
+    }
+
+    fn signal_group(&self, group: Pid, signal: Signal) -> Boxed<'_> {
+        let send = move |process: &Rc<Process>| {
+            if process.group.get() == group {
+                process.send(Info::from_kernel(signal));
+            }
+        };
+        Box::pin(async move {
+            self.for_each(send).await;
+            Ok(())
+        })
+    }
 }
 
 impl Process {

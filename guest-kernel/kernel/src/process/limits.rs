@@ -1,7 +1,7 @@
 //! Resource limits. The kernel enforces those on CPU time, file size, address space, locked
 //! memory, open files and the stack.
 
-use super::table::MOST_TASKS;
+use super::MOST_TASKS;
 use crate::prelude::*;
 
 /// The highest that the limit on open files can be raised.

@@ -1,7 +1,5 @@
 //! Processes and their threads.
 
-mod capabilities;
-mod crew;
 pub mod elf;
 mod exec;
 mod exit;
@@ -11,57 +9,60 @@ pub mod futex;
 mod groups;
 mod itimer;
 mod limits;
+mod owner;
+mod pid_table;
 mod posix_timer;
 pub mod priority_futex;
 mod run;
-pub mod specs;
+pub mod signal;
+mod specs;
 mod stack;
-pub mod table;
+mod system;
 mod thread;
+mod thread_group;
+pub mod vdso;
 
-pub use capabilities::Capabilities;
-pub use crew::{FEW_THREADS, Whom};
 pub use exec::{Invocation, MOST_ARGUMENT_BYTES, exec};
-pub use exit::{is_current_dying, kill_for_memory, report_survivors};
 pub use family::{Children, Event, Usage};
 pub use fork::{Birth, Kinship, clone, start_first};
-pub use groups::{group_exists, signal_group};
 pub use itimer::{IntervalTimers, Setting, TimerClock};
 pub use limits::{Limit, Limits};
+pub use pid_table::{MOST_TASKS, PidTable};
 pub use posix_timer::{Base, Notice};
 use redline_abi::report::{Exit, FsyncUse, MemoryUse};
-pub use table::Pid;
+pub use specs::SpecTable;
+pub use system::{RELEASE, System};
 pub use thread::Thread;
+pub use thread_group::{FEW_THREADS, Whom};
 
-use crate::fs::disk::cache;
-use crate::fs::{FileTable, Place};
-use crate::memory::{self, AddressSpace};
+use crate::credentials::Credentials;
+use crate::memory::{self, AddressSpace, Owner, cache};
 use crate::prelude::*;
-use crate::sched::{Account, Claim, WaitQueue};
+use crate::sched::{Account, WaitQueue};
 use crate::signal::ProcessSignals;
+use crate::vfs::{File, FileTable, FsContext};
 
 /// The unit in which `times` and `/proc` give CPU time.
 pub const TICK: Nanos = Nanos::from_millis(10);
 
 /// A process, from its fork until its parent has waited for it.
 pub struct Process {
+    pub system: &'static System,
     pub pid: Pid,
     pub group: Cell<Pid>,
     pub session: Cell<Pid>,
     pub family: family::Family,
     pub threads: RefCell<BTreeMap<Pid, Rc<Thread>>>,
-    crew: crew::Crew,
+    crew: thread_group::Crew,
     /// `None` once it has ended.
     account: RefCell<Option<Rc<Account>>>,
     space: RefCell<Option<Rc<AddressSpace>>>,
-    pub program: RefCell<Option<Rc<Place>>>,
-    /// Keeps its program from being written to.
-    running: RefCell<Option<Rc<crate::fs::Purpose>>>,
+    pub program: RefCell<Option<Rc<File>>>,
     pub files: FileTable,
-    pub workdir: RefCell<Rc<Place>>,
-    pub umask: Cell<u32>,
+    pub fs: FsContext,
     pub limits: Limits,
-    pub capabilities: Cell<Capabilities>,
+    /// Those of its first thread, by which other processes know it.
+    pub credentials: RefCell<Rc<Credentials>>,
     pub signals: ProcessSignals,
     pub timers: IntervalTimers,
     pub posix_timers: posix_timer::PosixTimers,
@@ -81,18 +82,9 @@ pub struct Process {
 }
 
 impl Process {
-    /// Its memory, unless it has ended.
-    pub fn space(&self) -> Option<Rc<AddressSpace>> {
-        self.space.borrow().clone()
-    }
-
     /// Its scheduler account, unless it has ended.
     pub fn account(&self) -> Option<Rc<Account>> {
         self.account.borrow().clone()
-    }
-
-    pub fn is_ending(&self) -> bool {
-        self.exit.get().is_some()
     }
 
     /// The path of its program, or nothing before the first `exec`.
@@ -100,7 +92,7 @@ impl Process {
         self.program
             .borrow()
             .as_ref()
-            .map(|place| place.path())
+            .map(|file| file.path.text(&self.system.vfs.root()))
             .unwrap_or_default()
     }
 
@@ -115,13 +107,6 @@ impl Process {
         }
         usage.user = usage.user.min(usage.cpu);
         usage
-    }
-
-    /// What its class entitles it to.
-    pub fn claim(&self) -> Claim {
-        self.account()
-            .map(|account| account.claim())
-            .unwrap_or_default()
     }
 
     pub fn memory_use(&self) -> MemoryUse {
@@ -153,25 +138,5 @@ impl Process {
         let memory = self.usage().memory;
         self.usage.update(|usage| Usage { memory, ..usage });
         self.space.replace(new)
-    }
-
-    /// The memory that it has, unless it is only borrowing its parent's.
-    pub fn own_space(&self) -> Option<Rc<AddressSpace>> {
-        let parents = self.family.parent().and_then(|parent| parent.space());
-        self.space()
-            .filter(|space| parents.is_none_or(|parents| !Rc::ptr_eq(&parents, space)))
-    }
-
-    /// Waits for data to become durable, and counts the time for the report.
-    pub async fn timed_sync(&self, sync: impl Future<Output = Result>) -> Result {
-        let start = now();
-        let result = sync.await;
-        let time = now() - start;
-        self.fsync.update(|old| FsyncUse {
-            count: old.count + 1,
-            total: old.total + time,
-            longest: old.longest.max(time),
-        });
-        result
     }
 }

@@ -3,9 +3,7 @@
 //! Like the real interval timer, one is set again only when its signal has been taken. The periods
 //! that passed meanwhile are its overruns.
 
-use alloc::collections::BTreeSet;
-
-use super::{Pid, Process, Thread, table};
+use super::{Process, Thread};
 use crate::clock::Clock;
 use crate::memory::has_room_for_record;
 use crate::prelude::*;
@@ -106,7 +104,9 @@ impl Process {
         match base {
             Base::Wall(_) => now(),
             Base::Cpu(None) => Instant(self.usage().cpu.0),
-            Base::Cpu(Some(id)) => Instant(table::thread(id).map_or(0, |it| it.cpu_time().0)),
+            Base::Cpu(Some(id)) => {
+                Instant(self.system.pids.thread(id).map_or(0, |it| it.cpu_time().0))
+            }
         }
     }
 
@@ -174,7 +174,7 @@ impl Process {
             fields: [id.into(), value.unwrap_or(id.into()), 0, 0],
         };
         let thread = thread
-            .and_then(|id| table::thread(id).ok())
+            .and_then(|id| self.system.pids.thread(id).ok())
             .filter(|thread| thread.process.pid == self.pid);
         _ = self.queue(thread.as_deref(), info);
         let pending = thread.map_or(self.signals.pending(), |thread| thread.pending());

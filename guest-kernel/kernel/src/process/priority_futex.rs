@@ -3,8 +3,8 @@
 
 use linux_raw_sys::general::{FUTEX_OWNER_DIED, FUTEX_TID_MASK, FUTEX_WAITERS};
 
+use super::Thread;
 use super::futex::{self, Key};
-use super::{Pid, Thread, table};
 use crate::memory::UserPtr;
 use crate::prelude::*;
 
@@ -21,7 +21,7 @@ pub async fn lock(
         let old = futex::update(thread, word, |value| match value & FUTEX_TID_MASK {
             0 => {
                 id | value & FUTEX_OWNER_DIED
-                    | if futex::has_waiters(key) {
+                    | if thread.system.state.futexes.has_waiters(key) {
                         FUTEX_WAITERS
                     } else {
                         0
@@ -37,16 +37,20 @@ pub async fn lock(
             owner => Pid(owner),
         };
         ensure(wait, EAGAIN)?;
-        table::thread(owner)?;
-        match futex::wait(
-            thread,
-            word,
-            old | FUTEX_WAITERS,
-            u32::MAX,
-            deadline,
-            Some(owner),
-        )
-        .await
+        thread.system.pids.thread(owner)?;
+        match thread
+            .system
+            .state
+            .futexes
+            .wait(
+                thread,
+                word,
+                old | FUTEX_WAITERS,
+                u32::MAX,
+                deadline,
+                Some(owner),
+            )
+            .await
         {
             Err(error) if error == RESTART => return Err(RESTART_ALWAYS),
             Err(error) if error != EAGAIN => return Err(error),
@@ -62,6 +66,11 @@ pub async fn unlock(thread: &Thread, word: UserPtr<u32>) -> Result {
         is_ours(futex::update(thread, word, |value| if is_ours(value) { 0 } else { value }).await?),
         EPERM,
     )?;
-    futex::wake(Key::of(thread, word)?, u32::MAX, usize::MAX).await;
+    thread
+        .system
+        .state
+        .futexes
+        .wake(Key::of(thread, word)?, u32::MAX, usize::MAX)
+        .await;
     Ok(())
 }

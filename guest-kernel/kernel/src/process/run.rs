@@ -2,20 +2,22 @@
 
 use core::pin::pin;
 
+use redline_abi::control::Record;
 use redline_machine::{Exception, Page, Trap};
 
-use super::Thread;
-use crate::memory::Touch;
+use super::{Thread, signal};
+use crate::memory::{self, Touch, UserMemory};
 use crate::prelude::*;
-use crate::sched::{self, Stop};
-use crate::signal::{self, Attention};
-use crate::{init, syscall};
+use crate::records;
+use crate::sched::{self, Attention, Interruptible, Stop};
 
 const PAGE_FAULT: u8 = 14;
+/// A program that makes up system call numbers fills neither our memory nor the report.
+const MOST_UNKNOWN_CALLS: usize = 1024;
 
 /// Makes a new thread runnable. It does `first` before it enters its program.
 pub(super) fn start(thread: Rc<Thread>, first: impl AsyncFnOnce(&Thread) + 'static) {
-    super::table::add_thread(&thread);
+    thread.system.pids.add_thread(&thread);
     let account = thread
         .process
         .account()
@@ -43,7 +45,7 @@ async fn live(thread: &Thread) {
         // What was done in the last step may have made another task more urgent.
         sched::suspend(Stop::Preempted).await;
         while !thread.is_ending()
-            && (init::is_finished() || thread.attention() == Attention::Stopped)
+            && (thread.system.is_finished() || thread.attention() == Attention::Stopped)
         {
             sched::suspend(Stop::Slept).await;
         }
@@ -57,10 +59,11 @@ async fn live(thread: &Thread) {
             Attention::None if thread.signals.restore_mask() => {}
             Attention::None => match enter_program(thread, limit) {
                 Trap::Interrupt => {}
-                Trap::Syscall => syscall::serve(thread).await,
+                Trap::Syscall => serve(thread).await,
                 Trap::Exception(exception) => Box::pin(handle_exception(thread, exception)).await,
             },
         }
+        sched::run_deferred().await;
     }
 }
 
@@ -74,6 +77,36 @@ fn enter_program(thread: &Thread, limit: Option<Nanos>) -> Trap {
         ..usage
     });
     trap
+}
+
+/// Serves the system call in the thread's registers, and leaves the result there.
+async fn serve(thread: &Thread) {
+    let it = thread.context.borrow().registers.general;
+    let (number, arguments) = (it.rax, [it.rdi, it.rsi, it.rdx, it.r10, it.r8, it.r9]);
+    if memory::make_room(0).await.is_err() {
+        // The process was killed for its memory.
+        return;
+    }
+    let result = match (thread.system.dispatch)(thread, number as u32, arguments) {
+        Some(call) => call.await,
+        None => {
+            let (mut seen, pid) = (
+                thread.system.state.unknown_calls.borrow_mut(),
+                thread.process.pid.0,
+            );
+            if seen.len() < MOST_UNKNOWN_CALLS && seen.insert(number) {
+                records::send(&Record::UnknownSyscall { number, pid });
+            }
+            Err(ENOSYS)
+        }
+    };
+    thread.context.borrow_mut().registers.general.rax = result.unwrap_or_else(|mut error| {
+        if [RESTART, RESTART_ALWAYS, RESTART_UNLESS_HANDLED].contains(&error) {
+            thread.signals.interrupted_call.set(Some((number, error)));
+            error = EINTR;
+        }
+        u64::from(error.number).wrapping_neg()
+    });
 }
 
 async fn handle_exception(thread: &Thread, exception: Exception) {

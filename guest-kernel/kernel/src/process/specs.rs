@@ -3,8 +3,8 @@
 use redline_abi::control::Record;
 use redline_abi::spec::{Entry, Spec};
 
-use crate::monitor;
 use crate::prelude::*;
+use crate::records;
 
 struct Line {
     index: u32,
@@ -12,27 +12,30 @@ struct Line {
     applied: Cell<bool>,
 }
 
-static TABLE: Late<BTreeMap<Vec<u8>, Line>> = Late::unset();
+pub struct SpecTable(BTreeMap<Vec<u8>, Line>);
 
-pub fn init(entries: Vec<Entry>) {
-    let line = |(index, Entry { path, spec })| {
-        (
-            path.into_bytes(),
-            Line {
-                index,
-                spec,
-                applied: Cell::new(false),
-            },
-        )
-    };
-    TABLE.init((0..).zip(entries).map(line).collect());
-}
-
-/// The spec of the first of `names` that the table has.
-pub(super) fn lookup(names: &[Vec<u8>]) -> Option<Spec> {
-    let line = names.iter().find_map(|name| TABLE.get(name))?;
-    if !line.applied.replace(true) {
-        monitor::send(&Record::SpecApplied(line.index));
+impl SpecTable {
+    pub fn new(entries: Vec<Entry>) -> Self {
+        let line = |(index, Entry { path, spec })| {
+            let applied = Cell::new(false);
+            (
+                path.into_bytes(),
+                Line {
+                    index,
+                    spec,
+                    applied,
+                },
+            )
+        };
+        Self((0..).zip(entries).map(line).collect())
     }
-    Some(line.spec)
+
+    /// The spec of the first of `names` that the table has.
+    pub(super) fn lookup(&self, names: &[Vec<u8>]) -> Option<Spec> {
+        let line = names.iter().find_map(|name| self.0.get(name))?;
+        if !line.applied.replace(true) {
+            records::send(&Record::SpecApplied(line.index));
+        }
+        Some(line.spec)
+    }
 }

@@ -3,11 +3,10 @@
 use linux_raw_sys::auxvec::*;
 use redline_machine::{Page, USER_END};
 
-use super::Invocation;
 use super::elf::{Loaded, Segment};
+use super::{Invocation, Thread};
 use crate::memory::AddressSpace;
 use crate::prelude::*;
-use crate::random;
 
 /// What the auxiliary vector describes.
 pub struct Layout {
@@ -46,6 +45,7 @@ impl Stack<'_> {
 
 /// Writes the stack, which ends at [`USER_END`], and returns the stack pointer.
 pub async fn build(
+    thread: &Thread,
     space: &Rc<AddressSpace>,
     invocation: &Invocation,
     layout: Layout,
@@ -71,7 +71,7 @@ pub async fn build(
     ]);
     let platform = stack.push(b"x86_64\0").await?;
     let mut seed = [0; 16];
-    random::fill(&mut seed);
+    thread.system.random.fill(&mut seed);
     let seed = stack.push(&seed).await?;
 
     let Layout {
@@ -81,7 +81,7 @@ pub async fn build(
     } = layout;
     let auxiliary = [
         (AT_SYSINFO_EHDR, vdso.address()),
-        (AT_MINSIGSTKSZ, crate::signal::frame_size()),
+        (AT_MINSIGSTKSZ, super::signal::frame_size()),
         (AT_PAGESZ, PAGE),
         (AT_CLKTCK, Nanos::from_secs(1).0 / super::TICK.0),
         (AT_PHDR, program.segments_address),

@@ -1,13 +1,14 @@
 //! A thread, and how it waits.
 
 use redline_machine::Context;
-use redline_policy::cpu::HeadStart;
 
-use super::{Pid, Process, Usage};
-use crate::memory::{AddressSpace, UserPtr};
+use super::{Process, System, Usage};
+use crate::credentials::Credentials;
+use crate::memory::{AddressSpace, Owner, UserMemory, UserPtr};
 use crate::prelude::*;
-use crate::sched::{self, Stop, Task, Timer, WaitQueue};
-use crate::signal::{Attention, Info, Signal, ThreadSignals};
+use crate::sched::Task;
+use crate::signal::{Info, Signal, ThreadSignals};
+use crate::vfs::{Caller, FsContext};
 
 /// Bytes in a thread's name, with its closing zero.
 const NAME_SIZE: usize = 16;
@@ -15,7 +16,9 @@ const NAME_SIZE: usize = 16;
 pub struct Thread {
     /// A thread that calls `exec` takes its process's id.
     pub id: Cell<Pid>,
+    pub system: &'static System,
     pub process: Rc<Process>,
+    credentials: RefCell<Rc<Credentials>>,
     pub task: Task,
     pub context: RefCell<Context>,
     pub signals: ThreadSignals,
@@ -37,13 +40,16 @@ impl Thread {
     pub(super) fn new(
         id: Pid,
         process: Rc<Process>,
+        credentials: Rc<Credentials>,
         task: Task,
         context: Context,
         signals: ThreadSignals,
     ) -> Rc<Self> {
         Rc::new(Self {
             id: Cell::new(id),
+            system: process.system,
             process,
+            credentials: RefCell::new(credentials),
             task,
             context: RefCell::new(context),
             signals,
@@ -57,10 +63,14 @@ impl Thread {
         })
     }
 
-    pub fn space(&self) -> Rc<AddressSpace> {
-        self.process
-            .space()
-            .expect("a process with a thread has memory")
+    pub fn set_credentials(&self, new: Credentials) {
+        let new = Rc::new(new);
+        if self.process.threads.borrow().keys().next() == Some(&self.id.get())
+            || self.id.get() == self.process.pid
+        {
+            self.process.credentials.replace(new.clone());
+        }
+        self.credentials.replace(new);
     }
 
     /// Sets its name to the start of `name`.
@@ -86,114 +96,53 @@ impl Thread {
         }
     }
 
-    pub fn raise_broken_pipe(&self) {
-        _ = self.process.queue(
-            Some(self),
-            Info::from_process(Signal::PIPE, self.process.pid),
-        );
-    }
-
-    /// Enforces `RLIMIT_FSIZE`.
-    pub fn check_file_size(&self, size: u64) -> Result {
-        ensure(size <= self.process.limits.soft(linux::RLIMIT_FSIZE), EFBIG).inspect_err(|_| {
-            self.process
-                .send(Info::from_process(Signal::XFSZ, self.process.pid))
-        })
-    }
-
     pub fn is_ending(&self) -> bool {
         let survivor = self.process.crew.survivor.get();
         self.dismissed.get()
             || self.process.is_ending()
             || survivor.is_some_and(|survivor| survivor != self.task)
     }
+}
 
-    /// Sleeps until `attempt` gives a value. It is tried again whenever one of `queues` is woken.
-    /// Fails with `ETIMEDOUT` at `deadline`, and with `RESTART` for a signal that has a handler or
-    /// is fatal. A signal that stops the process does so here, and the wait goes on afterwards.
-    pub async fn wait<T>(
-        &self,
-        queues: &[&WaitQueue],
-        deadline: Option<Instant>,
-        attempt: impl FnMut() -> Option<T>,
-    ) -> Result<T> {
-        self.wait_behind(None, queues, deadline, attempt).await
+impl UserMemory for Thread {
+    fn space(&self) -> Rc<AddressSpace> {
+        self.process
+            .space()
+            .expect("a process with a thread has memory")
+    }
+}
+
+impl Caller for Thread {
+    fn pid(&self) -> Pid {
+        self.process.pid
     }
 
-    /// [`wait`](Self::wait), for something that the thread `holder` must run to bring about.
-    pub async fn wait_behind<T>(
-        &self,
-        holder: Option<Pid>,
-        queues: &[&WaitQueue],
-        deadline: Option<Instant>,
-        mut attempt: impl FnMut() -> Option<T>,
-    ) -> Result<T> {
-        let mut timer = None;
-        loop {
-            let attention = self.attention();
-            if attention != Attention::Stopped {
-                if let Some(value) = attempt() {
-                    return Ok(value);
-                }
-                ensure(attention == Attention::None, RESTART)?;
-                ensure(deadline.is_none_or(|deadline| now() < deadline), ETIMEDOUT)?;
-            }
-            timer = timer.or_else(|| deadline.map(Timer::wake));
-            let _tickets: Vec<_> = queues.iter().map(|queue| queue.join()).collect();
-            match holder
-                .and_then(|id| super::table::thread(id).ok())
-                .map(|holder| holder.task)
-            {
-                Some(holder) if attention == Attention::None => sched::stall_behind(holder).await,
-                _ => sched::suspend(Stop::Slept).await,
-            }
-        }
+    fn tid(&self) -> Pid {
+        self.id.get()
     }
 
-    /// Sleeps until it is woken, unless that has happened since its task had had `wake_ups`. It
-    /// fails as [`wait`](Self::wait) does, but only before it sleeps.
-    pub async fn wait_unless_woken(&self, wake_ups: u64, deadline: Option<Instant>) -> Result {
-        ensure(self.attention() != Attention::Signal, RESTART)?;
-        ensure(deadline.is_none_or(|deadline| now() < deadline), ETIMEDOUT)?;
-        if self.task.wake_ups() == wake_ups {
-            let _timer = deadline.map(Timer::wake);
-            sched::suspend(Stop::Slept).await;
-        }
-        while self.attention() == Attention::Stopped {
-            sched::suspend(Stop::Slept).await;
-        }
-        Ok(())
+    fn credentials(&self) -> Rc<Credentials> {
+        self.credentials.borrow().clone()
     }
 
-    /// Sleeps until `deadline`, unless a signal comes. An interactive thread gets a [`HeadStart`].
-    pub async fn sleep_until(&self, deadline: Instant) -> Result {
-        static HEAD_START: Global<Cell<HeadStart>> = Global::new(Cell::new(HeadStart::NONE));
-        let (spec, start) = (sched::Claim::current().spec, now());
-        let early = spec.map(|spec| HEAD_START.get().before(&spec, deadline - start));
-        let alarm = Instant(deadline.0 - early.unwrap_or(Nanos::ZERO).0);
-        match self.wait(&[], Some(alarm), || None::<()>).await {
-            Err(error) if error == ETIMEDOUT => {}
-            _ if now() >= deadline => return Ok(()),
-            interrupted => return interrupted,
-        }
-        if spec.is_some() && alarm > start {
-            let mut learnt = HEAD_START.get();
-            learnt.learn(now() - alarm);
-            HEAD_START.set(learnt);
-        }
-        while now() < deadline {
-            sched::checkpoint().await;
-        }
-        Ok(())
+    fn fs(&self) -> &FsContext {
+        &self.process.fs
     }
 
-    /// [`wait`](Self::wait) for a condition, with no deadline.
-    pub async fn wait_until(
-        &self,
-        queue: &WaitQueue,
-        mut condition: impl FnMut() -> bool,
-    ) -> Result {
-        self.wait(&[queue], None, || condition().then_some(()))
-            .await
+    fn limit(&self, resource: u32) -> u64 {
+        self.process.limits.soft(resource)
+    }
+
+    fn raise(&self, signal: Signal) {
+        _ = self
+            .process
+            .queue(Some(self), Info::from_process(signal, self.process.pid));
+    }
+
+    fn count_sync(&self, time: Nanos) {
+        let mut fsync = self.process.fsync.get();
+        (fsync.count, fsync.total) = (fsync.count + 1, fsync.total + time);
+        fsync.longest = fsync.longest.max(time);
+        self.process.fsync.set(fsync);
     }
 }

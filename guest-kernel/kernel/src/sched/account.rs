@@ -9,45 +9,31 @@ use redline_abi::trace::Activity;
 use redline_policy::cpu::{ProcessId, Scheduler};
 use redline_policy::memory::{Budget, Pool};
 
-use super::Task;
+use super::{SCHED, Task};
 use crate::prelude::*;
-use crate::process::Pid;
-use crate::{monitor, trace};
+use crate::records::{self, trace};
 
 /// How many misses of each cause the report lists for one process.
 const LISTED_MISSES: u64 = 20;
 
-static SCHEDULER: Late<RefCell<Scheduler>> = Late::unset();
-static PIDS: Global<RefCell<BTreeMap<ProcessId, Pid>>> = Global::new(RefCell::new(BTreeMap::new()));
-
-pub(super) fn init(cpus: usize, reservations: bool) {
-    let mut scheduler = Scheduler::new(cpus, reservations, now());
-    scheduler.set_memory_test(|process| {
-        PIDS.borrow()
-            .get(&process)
-            .is_none_or(|&pid| crate::memory::fits_in_memory(pid))
-    });
-    SCHEDULER.init(RefCell::new(scheduler));
-}
-
 pub(super) fn scheduler() -> RefMut<'static, Scheduler> {
-    SCHEDULER.borrow_mut()
+    SCHED.scheduler.borrow_mut()
 }
 
 /// Passes the scheduler's class changes and misses on to the report.
 pub(super) fn report_events() {
     while let Some((process, change)) = { scheduler().next_class_change() } {
-        if let Some(pid) = PIDS.borrow().get(&process) {
-            monitor::report(|| Record::ClassChange { pid: pid.0, change });
+        if let Some(pid) = SCHED.pids.borrow().get(&process) {
+            records::report(|| Record::ClassChange { pid: pid.0, change });
         }
     }
     while let Some((process, miss, earlier)) = { scheduler().next_miss() } {
-        let Some(&Pid(pid)) = PIDS.borrow().get(&process) else {
+        let Some(&Pid(pid)) = SCHED.pids.borrow().get(&process) else {
             continue;
         };
         trace::record(trace::clock(), || (pid, Activity::Miss(miss.into())));
         if earlier < LISTED_MISSES {
-            monitor::report(|| Record::Miss {
+            records::report(|| Record::Miss {
                 pid,
                 miss: miss.into(),
             });
@@ -125,7 +111,10 @@ impl Account {
     }
 
     fn named(process: ProcessId, pid: Option<Pid>) -> Rc<Self> {
-        PIDS.borrow_mut().extend(pid.map(|pid| (process, pid)));
+        SCHED
+            .pids
+            .borrow_mut()
+            .extend(pid.map(|pid| (process, pid)));
         Rc::new(Self {
             id: process,
             pid,
@@ -191,7 +180,7 @@ impl Account {
         let time = now();
         scheduler().review(self.id, time);
         report_events();
-        PIDS.borrow_mut().remove(&self.id);
+        SCHED.pids.borrow_mut().remove(&self.id);
         self.closed.set(true);
         scheduler().usage(self.id, time)
     }
@@ -209,7 +198,7 @@ impl Account {
 impl Drop for Account {
     fn drop(&mut self) {
         report_events();
-        PIDS.borrow_mut().remove(&self.id);
+        SCHED.pids.borrow_mut().remove(&self.id);
         scheduler().remove_process(self.id, now());
     }
 }

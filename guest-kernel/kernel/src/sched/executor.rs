@@ -16,10 +16,10 @@ use redline_machine::{self as machine, Context, Cpu, PageTable, Trap, cpu_count,
 use redline_policy::cpu::{CpuId, Stop};
 
 use super::account::{self, Account, scheduler};
-use super::chores::Chores;
-use super::{Task, earliest, timer};
+use super::deferred::DeferredWork;
+use super::{SCHED, Task, earliest};
 use crate::prelude::*;
-use crate::trace;
+use crate::records::trace;
 
 /// How long kernel work goes on before a more urgent task gets a chance.
 pub(super) const STEP: Nanos = Nanos::from_micros(100);
@@ -30,13 +30,14 @@ const TIMER_SLACK: Nanos = Nanos::from_millis(1);
 const LONGEST_CHAIN: usize = 16;
 
 /// Why a task gave up the CPU.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 enum Pause {
     Stop(Stop),
     /// It cannot go on until this task has.
     Behind(Task),
     /// It is running on another CPU, in a step that was lent to it there or in its own.
     Elsewhere,
+    #[default]
     Ended,
 }
 
@@ -50,8 +51,8 @@ pub struct CpuTimes {
 }
 
 /// The state of one CPU.
-struct Executor {
-    cpu: RefCell<Cpu>,
+#[derive(Default)]
+pub(super) struct Executor {
     /// The task whose step it is, then those that it has lent the step to. The last is running.
     chain: RefCell<Vec<Task>>,
     /// One of `chain` has been woken during the step.
@@ -75,30 +76,17 @@ enum Away {
     Idle,
 }
 
-static EXECUTORS: Late<Vec<Executor>> = Late::unset();
-/// The CPUs that are to be interrupted, as bits.
-static CALLS: Global<Cell<u64>> = Global::new(Cell::new(0));
-
-fn this() -> &'static Executor {
-    &EXECUTORS[current_cpu()]
+pub(super) struct Hardware {
+    pub cpus: Vec<RefCell<Cpu>>,
+    pub poll_devices: &'static dyn Fn(),
 }
 
-pub fn init(cpus: Vec<Cpu>, reservations: bool) {
-    account::init(cpus.len(), reservations);
-    timer::init(cpus.len());
-    let executor = |cpu| Executor {
-        cpu: RefCell::new(cpu),
-        chain: RefCell::default(),
-        chain_woken: Cell::new(false),
-        until: Cell::new(None),
-        step_end: Cell::default(),
-        pause: Cell::new(Pause::Ended),
-        obstacle: Cell::new(None),
-        overslept: Cell::default(),
-        away: Default::default(),
-        left: Cell::new(None),
-    };
-    EXECUTORS.init(cpus.into_iter().map(executor).collect());
+fn hardware() -> &'static Hardware {
+    SCHED.hardware.get().expect("the executor has been started")
+}
+
+fn this() -> &'static Executor {
+    &SCHED.executors[current_cpu()]
 }
 
 /// All CPUs, as bits.
@@ -127,10 +115,10 @@ pub fn is_in_step() -> bool {
 }
 
 pub(super) fn note_woken(task: Task) {
-    for (cpu, executor) in EXECUTORS.iter().enumerate() {
+    for (cpu, executor) in SCHED.executors.iter().enumerate() {
         if executor.chain.borrow().contains(&task) {
             executor.chain_woken.set(true);
-            CALLS.update(|calls| calls | 1 << cpu);
+            SCHED.calls.update(|calls| calls | 1 << cpu);
         }
     }
 }
@@ -141,7 +129,7 @@ pub fn stolen() -> Nanos {
 }
 
 pub fn cpu_times(cpu: usize) -> CpuTimes {
-    let (executor, time) = (&EXECUTORS[cpu], now());
+    let (executor, time) = (&SCHED.executors[cpu], now());
     let mut away = [0, 1].map(|index| executor.away[index].get());
     if let Some((kind, since)) = executor.left.get() {
         away[kind as usize] += time - since;
@@ -157,30 +145,30 @@ pub fn cpu_times(cpu: usize) -> CpuTimes {
 
 /// Interrupts the other CPUs that have something new to look at, unless they are on their way.
 fn call_other_cpus() {
-    let calls = (CALLS.take() | scheduler().take_kicks()) & !(1 << current_cpu());
-    let is_due = |cpu: &usize| calls >> cpu & 1 != 0 && EXECUTORS[*cpu].left.get().is_some();
+    let calls = (SCHED.calls.take() | scheduler().take_kicks()) & !(1 << current_cpu());
+    let is_due = |cpu: &usize| calls >> cpu & 1 != 0 && SCHED.executors[*cpu].left.get().is_some();
     if calls != 0 {
         (0..cpu_count()).filter(is_due).for_each(machine::interrupt);
     }
 }
 
-/// Runs tasks for ever, calling `poll_devices` between steps.
-pub fn run(poll_devices: fn()) -> ! {
+/// What each CPU does.
+pub(super) fn run() -> ! {
     let (executor, id) = (this(), CpuId(current_cpu()));
     let (mut was_in_program, mut is_reserved) = (false, false);
-    let mut chores = Chores::default();
+    let mut deferred = DeferredWork::default();
     loop {
         // A CPU that has just come from a program has had its wait already.
         if !was_in_program {
             call_other_cpus();
             machine::let_others_in();
         }
-        poll_devices();
-        chores.do_some(is_reserved);
+        (hardware().poll_devices)();
+        deferred.do_some(is_reserved);
         let (start, stolen_before) = (now(), stolen());
         let decision = scheduler().pick(id, start);
         is_reserved = scheduler().paying_period(id).is_some();
-        let until = earliest(decision.until, chores.next(start, is_reserved));
+        let until = earliest(decision.until, deferred.next(start, is_reserved));
         let away_before = executor.away[Away::User as usize].get();
         let lost = || (stolen() - stolen_before).max(executor.overslept.take());
         match decision.thread {
@@ -199,7 +187,7 @@ pub fn run(poll_devices: fn()) -> ! {
                     scheduler().stop(id, why, lost, now())
                 });
             }
-            None if chores.are_waiting(start) => {}
+            None if deferred.are_waiting(start) => {}
             None => {
                 executor.leave(Away::Idle, until, |cpu| cpu.idle(until));
                 scheduler().note_stolen(id, lost());
@@ -235,7 +223,7 @@ impl Executor {
         call_other_cpus();
         let start = now();
         self.left.set(Some((kind, start)));
-        let result = go(&mut self.cpu.borrow_mut());
+        let result = go(&mut hardware().cpus[current_cpu()].borrow_mut());
         self.left.take();
         let end = now();
         self.away[kind as usize].update(|time| time + (end - start));

@@ -1,8 +1,9 @@
 //! Sharing the CPU. `redline_policy` decides who runs; this module carries its decisions out.
 
 mod account;
-mod chores;
+mod deferred;
 mod executor;
+mod interruptible;
 mod load;
 mod lock;
 mod task;
@@ -11,18 +12,89 @@ mod wait;
 
 pub use account::{Account, Claim, class_time, stolen_time};
 pub use executor::{
-    CpuTimes, all_cpus, blaming, checkpoint, cpu_times, enter_user, init, is_in_step, is_step_over,
-    payer, run, stall_behind, stolen, suspend,
+    CpuTimes, all_cpus, blaming, checkpoint, cpu_times, enter_user, is_in_step, is_step_over,
+    payer, stall_behind, stolen, suspend,
 };
+pub use interruptible::{Attention, Interruptible, Sleep};
 pub use load::{busy_tasks, load_averages};
 pub use lock::{Held, Lock};
 pub use redline_machine::cpu_count;
 pub use redline_policy::cpu::Stop;
-pub use task::{Task, detach, spawn_kernel_task};
+pub use task::{Task, defer, detach, run_deferred, spawn_kernel_task};
 pub use timer::{Schedule, Timer, sleep};
 pub use wait::{Listener, WaitQueue, wake_later};
 
-use crate::prelude::Instant;
+use redline_machine::Cpu;
+use redline_policy::cpu::{HeadStart, ProcessId, Scheduler};
+
+use crate::prelude::*;
+
+/// All state of this layer.
+struct State {
+    scheduler: RefCell<Scheduler>,
+    pids: RefCell<BTreeMap<ProcessId, Pid>>,
+    fits_in_memory: fn(Pid) -> bool,
+    /// By the index of the task.
+    tasks: RefCell<Vec<Option<task::Work>>>,
+    /// The account of the kernel's interactive tasks, and a task that stands for it.
+    services: OnceCell<(Rc<Account>, Task)>,
+    executors: Vec<executor::Executor>,
+    /// What [`start`] was given.
+    hardware: OnceCell<executor::Hardware>,
+    /// The CPUs that are to be interrupted, as bits.
+    calls: Cell<u64>,
+    /// By CPU and rank. A timer fires on the CPU that started it.
+    timers: Vec<[timer::Queue; 2]>,
+    timer_serial: Serial,
+    backlog: RefCell<VecDeque<wait::Crowd>>,
+    /// How many tasks queues have woken in this step.
+    woken: Cell<usize>,
+    head_start: Cell<HeadStart>,
+    load: load::Load,
+}
+
+static SCHED: Late<State> = Late::unset();
+
+/// `fits_in_memory` is the test that admission makes of a process (§6.1).
+pub fn init(reservations: bool, fits_in_memory: fn(Pid) -> bool) {
+    let mut scheduler = Scheduler::new(cpu_count(), reservations, now());
+    scheduler.set_memory_test(|id| {
+        SCHED
+            .pids
+            .borrow()
+            .get(&id)
+            .copied()
+            .is_none_or(SCHED.fits_in_memory)
+    });
+    let (pids, tasks, services, hardware, calls, timer_serial, backlog, woken, load) =
+        Default::default();
+    SCHED.init(State {
+        scheduler: RefCell::new(scheduler),
+        executors: (0..cpu_count()).map(|_| Default::default()).collect(),
+        timers: (0..cpu_count()).map(|_| Default::default()).collect(),
+        head_start: Cell::new(HeadStart::NONE),
+        fits_in_memory,
+        pids,
+        tasks,
+        services,
+        hardware,
+        calls,
+        timer_serial,
+        backlog,
+        woken,
+        load,
+    });
+}
+
+/// Runs tasks on all CPUs for ever, calling `poll_devices` between steps.
+pub fn start(cpus: Vec<Cpu>, poll_devices: &'static dyn Fn()) -> ! {
+    let cpus = cpus.into_iter().map(RefCell::new).collect();
+    SCHED
+        .hardware
+        .get_or_init(|| executor::Hardware { cpus, poll_devices });
+    redline_machine::start_other_cpus(executor::run);
+    executor::run()
+}
 
 fn earliest(a: Option<Instant>, b: Option<Instant>) -> Option<Instant> {
     a.into_iter().chain(b).min()

@@ -1,6 +1,5 @@
 //! A task: something that the scheduler can run.
 
-use core::cell::OnceCell;
 use core::pin::Pin;
 use core::task::{Context, Waker};
 
@@ -8,9 +7,8 @@ use redline_abi::spec::Class;
 use redline_policy::cpu::{Stop, ThreadId};
 
 use super::account::{Account, scheduler};
-use super::{executor, load};
+use super::{SCHED, executor, load};
 use crate::prelude::*;
-use crate::process::Pid;
 
 /// Waking one needlessly is harmless, since every wait checks its condition again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -25,10 +23,9 @@ pub(super) struct Work {
     pub lenders: Vec<Task>,
     waiting: Option<Stop>,
     wake_ups: u64,
+    /// See [`defer`].
+    deferred: Vec<Boxed<'static>>,
 }
-
-/// By the index of the task.
-static WORK: Global<RefCell<Vec<Option<Work>>>> = Global::new(RefCell::new(Vec::new()));
 
 impl Task {
     /// The task that is running.
@@ -43,12 +40,13 @@ impl Task {
 
     /// Gives a new task its work, and makes it runnable.
     pub fn start(self, account: Rc<Account>, future: impl Future<Output = ()> + 'static) {
-        let mut work = WORK.borrow_mut();
+        let mut work = SCHED.tasks.borrow_mut();
         let len = work.len().max(self.0.index() + 1);
         work.resize_with(len, || None);
         let waiting = Some(Stop::Slept);
         work[self.0.index()] = Some(Work {
             future: Some(Box::pin(future)),
+            deferred: Vec::new(),
             account,
             lenders: Vec::new(),
             waiting,
@@ -87,7 +85,9 @@ impl Task {
     }
 
     pub(super) fn with_work<T>(self, visit: impl FnOnce(&mut Work) -> T) -> Option<T> {
-        WORK.borrow_mut()
+        SCHED
+            .tasks
+            .borrow_mut()
             .get_mut(self.0.index())?
             .as_mut()
             .map(visit)
@@ -109,7 +109,7 @@ impl Task {
     pub(super) fn retire(self) {
         self.set_waiting(Some(Stop::Slept));
         self.wake_lenders();
-        let work = WORK.borrow_mut()[self.0.index()].take();
+        let work = SCHED.tasks.borrow_mut()[self.0.index()].take();
         scheduler().remove_thread(self.0, now());
         drop(work);
     }
@@ -152,20 +152,42 @@ pub fn detach(future: impl Future<Output = ()> + 'static) {
         let account = task
             .with_work(|work| work.account.clone())
             .expect("a running task has work");
-        task.sibling().start(account, future);
+        task.sibling().start(account, async {
+            future.await;
+            run_deferred().await;
+        });
     }
 }
 
 /// Starts a task that belongs to no process. The interactive ones share one reservation.
 pub fn spawn_kernel_task(class: Class, future: impl Future<Output = ()> + 'static) {
-    static SERVICES: Global<OnceCell<(Rc<Account>, Task)>> = Global::new(OnceCell::new());
     let (account, task) = match class {
         Class::BestEffort => Account::open(None),
         Class::Interactive => {
             // The first task is never started, and stands for the account.
-            let (account, first) = SERVICES.get_or_init(Account::open_for_services);
+            let (account, first) = SCHED.services.get_or_init(Account::open_for_services);
             (account.clone(), first.sibling())
         }
     };
     task.start(account, future);
+}
+
+/// Leaves `work` for the current task to do before it next returns to its program, as Linux's
+/// `task_work_add` does. This is for a `drop` that has to wait. The kernel's own tasks never
+/// return to a program, so theirs becomes a best-effort task.
+pub fn defer(work: Boxed<'static>) {
+    match executor::is_in_step() && Task::current().pid().is_some() {
+        true => drop(Task::current().with_work(|task| task.deferred.push(work))),
+        false => spawn_kernel_task(Class::BestEffort, async { _ = work.await }),
+    }
+}
+
+/// Does what [`defer`] has left for the current task.
+pub async fn run_deferred() {
+    while let Some(work) = Task::current()
+        .with_work(|task| task.deferred.pop())
+        .flatten()
+    {
+        _ = work.await;
+    }
 }

@@ -3,7 +3,7 @@
 use redline_machine::current_cpu;
 
 use super::executor::{self, STEP};
-use super::{Stop, Task, suspend};
+use super::{SCHED, Stop, Task, suspend};
 use crate::prelude::*;
 
 /// How many timers of a process can be urgent at once.
@@ -17,24 +17,16 @@ pub(super) enum Rank {
     Ordinary,
 }
 
-enum Action {
+pub(super) enum Action {
     Wake(Task),
     Call(Box<dyn FnOnce()>),
 }
 
 type Key = (Instant, u64);
-type Queue = RefCell<BTreeMap<Key, Action>>;
-
-/// By CPU and rank. A timer fires on the CPU that started it.
-static TIMERS: Late<Vec<[Queue; 2]>> = Late::unset();
-static SERIAL: Global<Cell<u64>> = Global::new(Cell::new(0));
-
-pub(super) fn init(cpus: usize) {
-    TIMERS.init((0..cpus).map(|_| Default::default()).collect());
-}
+pub(super) type Queue = RefCell<BTreeMap<Key, Action>>;
 
 fn queue(rank: Rank) -> &'static Queue {
-    &TIMERS[current_cpu()][rank as usize]
+    &SCHED.timers[current_cpu()][rank as usize]
 }
 
 /// When something that may repeat is next due. Its interval is zero if it does not.
@@ -80,7 +72,7 @@ impl Timer {
     }
 
     fn start(time: Instant, action: Action) -> Self {
-        let key = (time, SERIAL.replace(SERIAL.get() + 1));
+        let key = (time, SCHED.timer_serial.next());
         let (rank, _token) = match executor::payer_if_any() {
             None => (Rank::Urgent, None),
             Some(payer)

@@ -1,7 +1,7 @@
 //! Waiting for something to change.
 
 use super::executor::payer;
-use super::{Stop, Task, suspend};
+use super::{SCHED, Stop, Task, suspend};
 use crate::prelude::*;
 
 /// How many tasks are woken in one step, but for the first of each queue. The executor wakes the
@@ -13,11 +13,7 @@ const MOST_LISTENERS: usize = 512;
 const BEST_EFFORT: u64 = 1 << 63;
 
 /// Tasks that should have woken at the given time. `None` is one that was looked at and passed over.
-type Crowd = (Box<dyn Iterator<Item = Option<Task>>>, Instant);
-
-static BACKLOG: Global<RefCell<VecDeque<Crowd>>> = Global::new(RefCell::new(VecDeque::new()));
-/// How many tasks queues have woken in this step.
-static WOKEN: Global<Cell<usize>> = Global::new(Cell::new(0));
+pub(super) type Crowd = (Box<dyn Iterator<Item = Option<Task>>>, Instant);
 
 /// Hears of changes to a file without a task waiting for them.
 pub trait Listener {
@@ -75,8 +71,11 @@ impl WaitQueue {
     /// Wakes the tasks, for a change that is no news to listeners.
     pub fn wake_waiters(&self) {
         let mut tasks = self.tasks.take().into_values();
-        let count = BATCH.saturating_sub(WOKEN.get()).max(1).min(tasks.len());
-        WOKEN.update(|woken| woken + count);
+        let count = BATCH
+            .saturating_sub(SCHED.woken.get())
+            .max(1)
+            .min(tasks.len());
+        SCHED.woken.update(|woken| woken + count);
         tasks.by_ref().take(count).for_each(Task::wake);
         if tasks.len() > 0 {
             wake_later(tasks.map(Some));
@@ -109,20 +108,23 @@ impl Drop for Ticket<'_> {
 
 /// Has the executor wake a crowd, between steps.
 pub fn wake_later(tasks: impl Iterator<Item = Option<Task>> + 'static) {
-    BACKLOG.borrow_mut().push_back((Box::new(tasks), now()));
+    SCHED
+        .backlog
+        .borrow_mut()
+        .push_back((Box::new(tasks), now()));
 }
 
 pub(super) fn begin_step() {
-    WOKEN.set(0);
+    SCHED.woken.set(0);
 }
 
 pub(super) fn has_backlog() -> bool {
-    !BACKLOG.borrow().is_empty()
+    !SCHED.backlog.borrow().is_empty()
 }
 
 /// Makes a batch of the wake-ups that were put off.
 pub(super) fn wake_some() {
-    let mut backlog = BACKLOG.borrow_mut();
+    let mut backlog = SCHED.backlog.borrow_mut();
     for _ in 0..BATCH {
         let Some((tasks, due)) = backlog.front_mut() else {
             return;

@@ -1,20 +1,14 @@
-//! Signals.
+//! Signals: their numbers, what has been chosen for each, and which are pending. `process` sends
+//! and delivers them.
 
-mod crash;
-mod frame;
 mod state;
-mod traffic;
 
-pub use crash::{raise_for_exception, raise_for_fault};
-pub use frame::{frame_size, return_from_handler};
-pub use state::{Action, AltStack, ProcessSignals, ThreadSignals};
-pub use traffic::{Attention, deliver, queued};
+pub use state::{Action, AltStack, Effect, Pending, ProcessSignals, ThreadSignals};
 
 use crate::prelude::*;
-use crate::process::Pid;
 
 /// A signal number, from 1 to 64.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Signal(u8);
 
 impl Signal {
@@ -61,14 +55,14 @@ impl Signal {
 }
 
 /// A set of signals, as the system calls have it.
-#[derive(Clone, Copy, Default, PartialEq, Eq, FromBytes, Immutable, IntoBytes)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, Immutable, IntoBytes)]
 #[repr(transparent)]
 pub struct Set(pub u64);
 
 impl Set {
     pub const UNBLOCKABLE: Self = Self::of(&[linux::SIGKILL, linux::SIGSTOP]);
     /// By default these stop a process.
-    const STOPPING: Self = Self::of(&[
+    pub const STOPPING: Self = Self::of(&[
         linux::SIGSTOP,
         linux::SIGTSTP,
         linux::SIGTTIN,
@@ -102,7 +96,7 @@ impl Set {
     }
 
     /// The one to deliver first.
-    fn first(self) -> Option<Signal> {
+    pub fn first(self) -> Option<Signal> {
         let set = [self & Self::SYNCHRONOUS, self]
             .into_iter()
             .find(|set| set.0 != 0)?;

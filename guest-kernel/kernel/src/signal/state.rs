@@ -23,7 +23,7 @@ pub struct Action {
 
 /// What a signal does when it is delivered.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Effect {
+pub enum Effect {
     Nothing,
     Stop,
     Kill,
@@ -41,7 +41,7 @@ impl Action {
 }
 
 #[derive(Default)]
-pub(super) struct Pending {
+pub struct Pending {
     set: Cell<Set>,
     queue: RefCell<VecDeque<Info>>,
 }
@@ -91,8 +91,8 @@ impl Pending {
 pub struct ProcessSignals {
     /// By signal number, for those that have ever been set.
     actions: RefCell<BTreeMap<u8, Action>>,
-    pub(super) pending: Pending,
-    pub(super) stopped: Cell<bool>,
+    pub pending: Pending,
+    pub stopped: Cell<bool>,
     /// What has been discarded, each set with a serial number, in order. A thread drops its own
     /// signals when it next looks at them.
     discards: RefCell<Vec<(Set, u64)>>,
@@ -115,7 +115,7 @@ impl ProcessSignals {
             .unwrap_or_default()
     }
 
-    pub(super) fn set_action(&self, signal: Signal, action: Action) {
+    pub fn set_action(&self, signal: Signal, action: Action) {
         self.actions.borrow_mut().insert(
             signal.0,
             Action {
@@ -125,7 +125,7 @@ impl ProcessSignals {
         );
     }
 
-    pub(super) fn reset_action(&self, signal: Signal) {
+    pub fn reset_action(&self, signal: Signal) {
         self.set_action(
             signal,
             Action {
@@ -152,7 +152,7 @@ impl ProcessSignals {
     }
 
     /// Drops these signals wherever in the process they wait.
-    pub(super) fn discard(&self, signals: Set) {
+    pub fn discard(&self, signals: Set) {
         self.pending.discard(signals);
         let mut discards = self.discards.borrow_mut();
         let serial = discards.last().map_or(1, |(_, last)| last + 1);
@@ -180,7 +180,7 @@ impl ProcessSignals {
             .fold(Set(0), |set, (&number, _)| set | Signal(number).into())
     }
 
-    pub(super) fn effect(&self, signal: Signal) -> Effect {
+    pub fn effect(&self, signal: Signal) -> Effect {
         match self.action(signal).handler {
             IGNORE => Effect::Nothing,
             DEFAULT if Set::HARMLESS.contains(signal) => Effect::Nothing,
@@ -195,18 +195,18 @@ impl ProcessSignals {
 #[derive(Clone, Copy, Default, FromBytes, Immutable, IntoBytes)]
 #[repr(C)]
 pub struct AltStack {
-    pub(super) base: u64,
-    pub(super) flags: u32,
+    pub base: u64,
+    pub flags: u32,
     padding: u32,
-    pub(super) size: u64,
+    pub size: u64,
 }
 
 impl AltStack {
-    pub(super) fn holds(self, pointer: u64) -> bool {
+    pub fn holds(self, pointer: u64) -> bool {
         pointer > self.base && pointer - self.base <= self.size
     }
 
-    pub(super) fn is_in_use(self, pointer: u64) -> bool {
+    pub fn is_in_use(self, pointer: u64) -> bool {
         self.flags & linux::SS_AUTODISARM == 0 && self.holds(pointer)
     }
 }
@@ -215,15 +215,15 @@ impl AltStack {
 pub struct ThreadSignals {
     mask: Cell<Set>,
     /// The mask to go back to, during a call that waits with another.
-    pub(super) saved_mask: Cell<Option<Set>>,
+    pub saved_mask: Cell<Option<Set>>,
     /// Blocked signals that it is waiting for.
     pub awaited: Cell<Set>,
     pending: Pending,
     /// The last of its process's discards that `pending` has had.
     discarded: Cell<u64>,
-    pub(super) stack: Cell<AltStack>,
+    pub stack: Cell<AltStack>,
     /// The last exception that raised a signal, which a handler is shown.
-    pub(super) exception: Cell<Exception>,
+    pub exception: Cell<Exception>,
     /// The system call that a signal cut short, and how it failed.
     pub interrupted_call: Cell<Option<(u64, Error)>>,
 }
@@ -244,7 +244,7 @@ impl ThreadSignals {
     }
 
     /// The signals that wait for this thread alone.
-    pub(super) fn pending(&self, process: &ProcessSignals) -> &Pending {
+    pub fn pending(&self, process: &ProcessSignals) -> &Pending {
         let discards = process.discards.borrow();
         let seen = self
             .discarded

@@ -1,8 +1,6 @@
 //! From registers to typed arguments, and from results back.
 
-use crate::fs::Fd;
-use crate::memory::UserPtr;
-use crate::process::Pid;
+use super::prelude::*;
 
 pub trait Argument {
     fn from_register(value: u64) -> Self;
@@ -60,3 +58,16 @@ impl Return for Pid {
         self.0.into()
     }
 }
+
+/// -1 stands for no id.
+macro_rules! ids {
+    ($($type:ident),*) => {$(
+        impl Argument for Option<$type> {
+            fn from_register(value: u64) -> Self {
+                (value as u32 != u32::MAX).then_some($type(value as u32))
+            }
+        }
+    )*};
+}
+
+ids!(Uid, Gid);

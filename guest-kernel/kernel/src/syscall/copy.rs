@@ -1,9 +1,8 @@
 //! Moving bytes from one file to another.
 
-use crate::fs::{Access, Fd, File, Kind, Transfer};
-use crate::memory::{self, UserPtr};
-use crate::prelude::*;
-use crate::process::Thread;
+use super::prelude::*;
+use crate::memory;
+use crate::vfs::Transfer;
 
 /// A file, and where the caller keeps its position if that is not the file's own.
 struct Side {
@@ -46,18 +45,15 @@ async fn copy(thread: &Thread, mut from: Side, mut to: Side, len: usize) -> Resu
             && (done == 0 || !thread.is_interrupted())
         {
             let (frame, wanted) = (memory::frame().await?, (len - done).min(PAGE_SIZE));
-            let mut reading = Transfer::with_frame(thread, &frame, wanted, from.position(), 0);
-            from.file.node.read(&mut reading).await?;
-            let writing = Transfer::with_frame(
-                thread,
-                &frame,
-                reading.done(),
-                0,
-                to.file.flags() & !linux::O_DIRECT,
-            );
+            let reading = Transfer::with_frame(thread, &frame, wanted);
+            let len = from
+                .file
+                .transfer(reading, Access::READ, Some(from.position()))
+                .await?;
+            let writing = Transfer::with_frame(thread, &frame, len);
             let moved = to
                 .file
-                .carry_out(writing, Access::WRITE, to.position)
+                .transfer(writing, Access::WRITE, to.position)
                 .await?;
             done += moved;
             to.position = to.position.map(|position| position + moved as u64);
@@ -111,14 +107,20 @@ pub async fn copy_file_range(
 ) -> Result<usize> {
     let from = Side::new(thread, from, from_offset, Access::READ).await?;
     let to = Side::new(thread, to, to_offset, Access::WRITE).await?;
-    let [source, target] = [&from, &to].map(|side| side.file.node.metadata());
-    ensure(source.kind() != Kind::Folder, EISDIR)?;
+    let [source, target] = [&from, &to].map(|side| side.file.path.metadata());
+    ensure(source.file_type != FileType::Directory, EISDIR)?;
     ensure(
         flags == 0 && from.file.is_regular() && to.file.is_regular(),
         EINVAL,
     )?;
     ensure(!to.is_appending(), EBADF)?;
-    ensure(source.volume == target.volume, EXDEV)?;
+    ensure(
+        Rc::ptr_eq(
+            &from.file.path.vnode().superblock,
+            &to.file.path.vnode().superblock,
+        ),
+        EXDEV,
+    )?;
     let len = source.size.saturating_sub(from.position()).min(len as u64);
     ensure(
         source.inode != target.inode || from.position().abs_diff(to.position()) >= len,

@@ -2,20 +2,31 @@
 
 use linux_raw_sys::ioctl::{FIOCLEX, FIONBIO, FIONCLEX, FIONREAD};
 
-use crate::fs::pipe::{End, Pipe};
-use crate::fs::{Access, Fd, File};
-use crate::ipc::memfd::MemoryFile;
-use crate::memory::UserPtr;
-use crate::prelude::*;
-use crate::process::Thread;
+use super::prelude::*;
+use crate::pipe::{End, Pipe};
+use crate::tmpfs;
+use crate::vfs::FileOps;
 
 /// Gives an open file the lowest free descriptor. Of `flags` only `O_CLOEXEC` counts.
 pub(super) fn install(thread: &Thread, file: Rc<File>, flags: u32) -> Result<Fd> {
-    thread.process.files.insert(
-        &thread.process.limits,
-        0,
-        file,
-        flags & linux::O_CLOEXEC != 0,
+    thread
+        .process
+        .files
+        .insert(thread, 0, file, flags & linux::O_CLOEXEC != 0)
+}
+
+/// [`install`], for an object of the kernel's that `/proc` calls `name`.
+pub(super) fn install_object(
+    thread: &Thread,
+    object: Rc<dyn FileOps>,
+    name: &str,
+    flags: u32,
+) -> Result<Fd> {
+    let path = Path::anonymous(thread, FileType::Anonymous, &format!("anon_inode:{name}"));
+    install(
+        thread,
+        File::new(path, object, Access::all(), file_flags(flags)?),
+        flags,
     )
 }
 
@@ -78,45 +89,36 @@ pub async fn dup2(thread: &Thread, old: Fd, new: Fd) -> Result<Fd> {
 pub async fn dup3(thread: &Thread, old: Fd, new: Fd, flags: u32) -> Result<Fd> {
     ensure(old != new && flags & !linux::O_CLOEXEC == 0, EINVAL)?;
     let process = &thread.process;
-    process.files.replace(
-        &process.limits,
-        new,
-        process.files.get_any(old)?,
-        flags != 0,
-    )?;
+    process
+        .files
+        .replace(thread, new, process.files.get_any(old)?, flags != 0)?;
     Ok(new)
 }
 
 pub async fn pipe(thread: &Thread, fds: UserPtr<i32>, flags: u32) -> Result {
-    let (pipe, flags) = (Pipe::new(), file_flags(flags)?);
-    install_pair(
-        thread,
-        [Access::READ, Access::WRITE].map(|access| File::pipe_end(&pipe, access, flags)),
-        flags,
-        fds,
-    )
-    .await
+    let ends = Pipe::new().files(thread, [Access::READ, Access::WRITE], file_flags(flags)?);
+    install_pair(thread, ends, flags, fds).await
 }
 
 pub async fn fcntl(thread: &Thread, fd: Fd, command: u32, address: u64) -> Result<usize> {
     let argument = address as u32;
-    let (files, limits) = (&thread.process.files, &thread.process.limits);
+    let files = &thread.process.files;
     let file = files.get_any(fd)?;
     let pipe = || {
-        file.node_as::<End>()
+        file.ops_as::<End>()
             .map(|end| end.pipe.clone())
             .ok_or(EBADF)
     };
-    let memory = || file.node_as::<MemoryFile>().ok_or(EINVAL);
+    let memory = || file.ops_as::<tmpfs::Data>().ok_or(EINVAL);
     match command {
         linux::F_DUPFD | linux::F_DUPFD_CLOEXEC => {
             ensure(
-                u64::from(argument) < limits.soft(linux::RLIMIT_NOFILE),
+                u64::from(argument) < thread.limit(linux::RLIMIT_NOFILE),
                 EINVAL,
             )?;
             Ok(files
                 .insert(
-                    limits,
+                    thread,
                     argument as usize,
                     file,
                     command == linux::F_DUPFD_CLOEXEC,
@@ -137,7 +139,7 @@ pub async fn fcntl(thread: &Thread, fd: Fd, command: u32, address: u64) -> Resul
                 .await
                 .and(Ok(0))
         }
-        linux::F_GET_SEALS => Ok(memory()?.seals() as usize),
+        linux::F_GET_SEALS => Ok(memory()?.seals.get() as usize),
         linux::F_ADD_SEALS => memory()?.add_seals(argument).and(Ok(0)),
         linux::F_GETPIPE_SZ => Ok(pipe()?.capacity()),
         linux::F_SETPIPE_SZ => pipe()?
@@ -150,13 +152,10 @@ pub async fn fcntl(thread: &Thread, fd: Fd, command: u32, address: u64) -> Resul
 pub async fn ioctl(thread: &Thread, fd: Fd, request: u32, argument: u64) -> Result<usize> {
     let file = thread.process.files.get(fd)?;
     match request {
-        FIONREAD if file.is_regular() => {
-            let left = file.node.end().wrapping_sub(file.position.get());
-            UserPtr::new(argument)
-                .write(thread, left as u32)
-                .await
-                .and(Ok(0))
-        }
+        FIONREAD if let Some(left) = file.readable() => UserPtr::new(argument)
+            .write(thread, left as u32)
+            .await
+            .and(Ok(0)),
         FIOCLEX | FIONCLEX => thread
             .process
             .files
@@ -164,11 +163,9 @@ pub async fn ioctl(thread: &Thread, fd: Fd, request: u32, argument: u64) -> Resu
             .and(Ok(0)),
         FIONBIO => {
             let on = UserPtr::<i32>::new(argument).read(thread).await? != 0;
-            file.set_flags(
-                file.flags() & !linux::O_NONBLOCK | if on { linux::O_NONBLOCK } else { 0 },
-            );
+            file.set_flags(file.flags() & !linux::O_NONBLOCK | flag_if(on, linux::O_NONBLOCK));
             Ok(0)
         }
-        _ => file.node.ioctl(thread, request, argument).await,
+        _ => file.ops.ioctl(thread, request, argument).await,
     }
 }

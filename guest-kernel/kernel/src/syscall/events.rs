@@ -1,30 +1,19 @@
 //! epoll, eventfd, signalfd and inotify.
 
-use super::descriptors::{file_flags, install};
+use super::descriptors::{file_flags, install_object};
+use super::prelude::*;
 use super::signal::{check_set_size, wait_with_mask};
 use super::time::{Timespec, UserTime};
-use crate::fs::{Fd, File, Kind};
-use crate::ipc::epoll::{Epoll, Event};
-use crate::ipc::eventfd::EventFd;
-use crate::ipc::inotify::Inotify;
-use crate::ipc::signalfd::SignalFd;
-use crate::memory::UserPtr;
-use crate::prelude::*;
-use crate::process::Thread;
+use crate::events::epoll::{Epoll, Event};
+use crate::events::eventfd::EventFd;
+use crate::events::inotify::Inotify;
+use crate::process::signal::fd::SignalFd;
 use crate::sched::checkpoint;
 use crate::signal::Set;
 
 pub async fn eventfd(thread: &Thread, count: u32, flags: u32) -> Result<Fd> {
-    let node = EventFd::new(count.into(), flags & linux::EFD_SEMAPHORE != 0);
-    install(
-        thread,
-        File::anonymous(
-            node,
-            "anon_inode:[eventfd]",
-            file_flags(flags & !linux::EFD_SEMAPHORE)?,
-        ),
-        flags,
-    )
+    let counter = EventFd::new(count.into(), flags & linux::EFD_SEMAPHORE != 0);
+    install_object(thread, counter, "[eventfd]", flags & !linux::EFD_SEMAPHORE)
 }
 
 pub async fn signalfd(
@@ -40,35 +29,22 @@ pub async fn signalfd(
         file_flags(flags)?,
     );
     if fd == Fd(-1) {
-        return install(
+        let (system, wanted) = (thread.system, Cell::new(set));
+        return install_object(
             thread,
-            File::anonymous(
-                Rc::new(SignalFd(Cell::new(set))),
-                "anon_inode:[signalfd]",
-                flags,
-            ),
+            Rc::new(SignalFd { system, wanted }),
+            "[signalfd]",
             flags,
         );
     }
-    thread
-        .process
-        .files
-        .get(fd)?
-        .node_as::<SignalFd>()
-        .ok_or(EINVAL)?
-        .0
-        .set(set);
-    crate::signal::queued().wake_all();
+    let old = thread.process.files.get(fd)?.ops_as::<SignalFd>();
+    old.ok_or(EINVAL)?.wanted.set(set);
+    thread.system.state.signal_queued.wake_all();
     Ok(fd)
 }
 
 pub async fn inotify_init(thread: &Thread, flags: u32) -> Result<Fd> {
-    let (node, flags) = (Rc::<Inotify>::default(), file_flags(flags)?);
-    install(
-        thread,
-        File::anonymous(node, "anon_inode:inotify", flags),
-        flags,
-    )
+    install_object(thread, Rc::<Inotify>::default(), "inotify", flags)
 }
 
 pub async fn inotify_watch(thread: &Thread, fd: Fd, path: UserPtr<u8>, mask: u32) -> Result<i32> {
@@ -80,30 +56,25 @@ pub async fn inotify_watch(thread: &Thread, fd: Fd, path: UserPtr<u8>, mask: u32
     ensure(mask != 0 && mask & !(NEWS | OPTIONS) == 0, EINVAL)?;
     let file = thread.process.files.get(fd)?;
     ensure(!has(IN_MASK_ADD | IN_MASK_CREATE), EINVAL)?;
-    let instance = file.node_as::<Inotify>().ok_or(EINVAL)?;
-    let flags = if has(IN_DONT_FOLLOW) {
-        AT_SYMLINK_NOFOLLOW
-    } else {
-        0
-    };
-    let place = super::names::find(thread, Fd::WORKDIR, path, flags).await?;
-    ensure(!has(IN_ONLYDIR) || place.kind() == Kind::Folder, ENOTDIR)?;
-    thread.process.check_access(&place.node.metadata(), R_OK)?;
-    instance.watch(&place, mask)
+    let instance = file.ops_as::<Inotify>().ok_or(EINVAL)?;
+    let flags = flag_if(has(IN_DONT_FOLLOW), AT_SYMLINK_NOFOLLOW);
+    let path = super::names::find(thread, Fd::WORKDIR, path, flags).await?;
+    ensure(
+        !has(IN_ONLYDIR) || path.file_type() == FileType::Directory,
+        ENOTDIR,
+    )?;
+    path.check_access(&thread.credentials(), R_OK)?;
+    instance.watch(path.vnode(), mask)
 }
 
 pub async fn inotify_unwatch(thread: &Thread, fd: Fd, id: i32) -> Result {
-    let instance = thread.process.files.get(fd)?.node_as::<Inotify>();
+    let instance = thread.process.files.get(fd)?.ops_as::<Inotify>();
     instance.ok_or(EINVAL)?.unwatch(id)
 }
 
 pub async fn epoll_create(thread: &Thread, size: i32, flags: u32) -> Result<Fd> {
     ensure(size > 0 && flags & !linux::O_CLOEXEC == 0, EINVAL)?;
-    install(
-        thread,
-        File::anonymous(Rc::<Epoll>::default(), "anon_inode:[eventpoll]", 0),
-        flags,
-    )
+    install_object(thread, Rc::<Epoll>::default(), "[eventpoll]", flags)
 }
 
 pub async fn epoll_ctl(
@@ -122,11 +93,11 @@ pub async fn epoll_ctl(
         thread.process.files.get(epoll)?,
         thread.process.files.get(fd)?,
     );
-    ensure(file.node.changed().is_some(), EPERM)?;
+    ensure(file.ops.changed().is_some(), EPERM)?;
     ensure(!Rc::ptr_eq(&epoll, &file), EINVAL)?;
-    let epoll = epoll.node_as::<Epoll>().ok_or(EINVAL)?;
+    let epoll = epoll.ops_as::<Epoll>().ok_or(EINVAL)?;
     match operation {
-        linux::EPOLL_CTL_ADD => epoll.add(fd, &file, event),
+        linux::EPOLL_CTL_ADD => epoll.add(&thread.system.state.epolls, fd, &file, event),
         linux::EPOLL_CTL_MOD => epoll.modify(fd, &file, event),
         linux::EPOLL_CTL_DEL => epoll.remove(fd, &file),
         _ => Err(EINVAL),
@@ -146,8 +117,8 @@ async fn wait(
         .ok_or(EINVAL)?;
     let file = thread.process.files.get(fd)?;
     let (epoll, queue) = file
-        .node_as::<Epoll>()
-        .zip(file.node.changed())
+        .ops_as::<Epoll>()
+        .zip(file.ops.changed())
         .ok_or(EINVAL)?;
     let deadline = timeout.map(|timeout| now() + timeout);
     let begin = || {

@@ -1,12 +1,11 @@
 //! The futex calls.
 
 use super::never_restarted;
+use super::prelude::*;
 use super::time::{Timespec, UserTime};
 use crate::clock::Clock;
-use crate::memory::UserPtr;
-use crate::prelude::*;
 use crate::process::futex::{self, Key};
-use crate::process::{Pid, Thread, priority_futex};
+use crate::process::priority_futex;
 
 /// `fourth` is a pointer to a timeout or a second count, as the operation has it.
 pub async fn futex(
@@ -18,6 +17,7 @@ pub async fn futex(
     other_word: UserPtr<u32>,
     last: u32,
 ) -> Result<usize> {
+    let futexes = &thread.system.state.futexes;
     let command = operation & !(linux::FUTEX_PRIVATE_FLAG | linux::FUTEX_CLOCK_REALTIME);
     let bitset = if matches!(command, linux::FUTEX_WAIT_BITSET | linux::FUTEX_WAKE_BITSET) {
         last
@@ -39,7 +39,9 @@ pub async fn futex(
                 .transpose()?;
             let deadline =
                 timeout.map(|timeout| clock.deadline(timeout, command == linux::FUTEX_WAIT_BITSET));
-            let result = futex::wait(thread, word, value, bitset, deadline, None).await;
+            let result = futexes
+                .wait(thread, word, value, bitset, deadline, None)
+                .await;
             result.map(|()| 0).map_err(|error| {
                 if deadline.is_some() {
                     never_restarted(error)
@@ -48,12 +50,13 @@ pub async fn futex(
                 }
             })
         }
-        linux::FUTEX_WAKE | linux::FUTEX_WAKE_BITSET => Ok(futex::wake(
-            Key::of(thread, word)?,
-            bitset,
-            (value as i32).max(1) as usize,
-        )
-        .await),
+        linux::FUTEX_WAKE | linux::FUTEX_WAKE_BITSET => Ok(futexes
+            .wake(
+                Key::of(thread, word)?,
+                bitset,
+                (value as i32).max(1) as usize,
+            )
+            .await),
         linux::FUTEX_REQUEUE | linux::FUTEX_CMP_REQUEUE => {
             let (from, to) = (Key::of(thread, word)?, Key::of(thread, other_word)?);
             ensure(value as i32 >= 0 && fourth as i32 >= 0, EINVAL)?;
@@ -61,17 +64,17 @@ pub async fn futex(
                 command == linux::FUTEX_REQUEUE || word.read(thread).await? == last,
                 EAGAIN,
             )?;
-            Ok(futex::wake(from, bitset, value as usize).await
-                + futex::requeue(from, to, fourth as u32 as usize).await)
+            Ok(futexes.wake(from, bitset, value as usize).await
+                + futexes.requeue(from, to, fourth as u32 as usize).await)
         }
         linux::FUTEX_WAKE_OP => {
             let (first, second) = (Key::of(thread, word)?, Key::of(thread, other_word)?);
             let also = operate(thread, other_word, last).await?;
             let most = |count: u32| (count as i32).max(1) as usize;
-            let woken = futex::wake(first, bitset, most(value)).await;
+            let woken = futexes.wake(first, bitset, most(value)).await;
             Ok(woken
                 + if also {
-                    futex::wake(second, bitset, most(fourth as u32)).await
+                    futexes.wake(second, bitset, most(fourth as u32)).await
                 } else {
                     0
                 })
@@ -137,7 +140,7 @@ pub async fn get_robust_list(
     let list = if id == 0 {
         thread.robust_list.get()
     } else {
-        crate::process::table::thread(Pid(id))?.robust_list.get()
+        thread.system.pids.thread(Pid(id))?.robust_list.get()
     };
     size.write(thread, size_of::<linux::robust_list_head>())
         .await?;

@@ -4,17 +4,18 @@
 
 use redline_machine::USER_END;
 
-use crate::memory::UserPtr;
-use crate::prelude::*;
-use crate::process::{Capabilities, Pid, Process, Thread, group_exists, table};
+use super::prelude::*;
+use crate::credentials::{Capabilities, Credentials};
+use crate::process::Process;
 use crate::signal::Signal;
+use crate::terminal::JobControl;
 
 /// The process with this id, where 0 means the caller's.
 pub(super) fn process_by_id(thread: &Thread, pid: i32) -> Result<Rc<Process>> {
     if pid == 0 {
         Ok(thread.process.clone())
     } else {
-        table::process(Pid(pid as u32))
+        thread.system.pids.process(Pid(pid as u32))
     }
 }
 
@@ -53,10 +54,9 @@ pub async fn setpgid(thread: &Thread, pid: i32, group: i32) -> Result {
     } else {
         Pid(group as u32)
     };
-    ensure(
-        group == target.pid || group_exists(group, session).await,
-        EPERM,
-    )?;
+    if group != target.pid {
+        thread.system.pids.check_group(group, session).await?;
+    }
     target.group.set(group);
     Ok(())
 }
@@ -133,7 +133,7 @@ pub async fn capget(
         permitted,
         inheritable,
         ..
-    } = target?.capabilities.get();
+    } = target?.credentials.borrow().capabilities;
     out.write(
         thread,
         [0, 32].map(|shift| [effective, permitted, inheritable].map(|set| (set >> shift) as u32)),
@@ -156,7 +156,9 @@ pub async fn capset(
     )?;
     let [low, high] = sets.read(thread).await?;
     let sets = [0, 1, 2].map(|set| u64::from(high[set]) << 32 | u64::from(low[set]));
-    thread.process.set_capabilities(sets)
+    let mut new = Credentials::clone(&thread.credentials());
+    new.set_capabilities(sets)
+        .map(|()| thread.set_credentials(new))
 }
 
 /// Only Linux's own personality, without address randomisation, is to be had.
@@ -177,13 +179,11 @@ pub async fn prctl(thread: &Thread, option: u32, argument: u64) -> Result<u32> {
                 .write(thread, death_signal.get().map_or(0, Signal::number))
                 .await?
         }
-        PR_SET_NO_NEW_PRIVS if argument == 1 => {
-            thread.process.capabilities.update(|old| Capabilities {
-                sealed: true,
-                ..old
-            })
-        }
-        PR_GET_NO_NEW_PRIVS => return Ok(thread.process.capabilities.get().sealed.into()),
+        PR_SET_NO_NEW_PRIVS if argument == 1 => thread.set_credentials(Credentials {
+            no_new_privs: true,
+            ..Credentials::clone(&thread.credentials())
+        }),
+        PR_GET_NO_NEW_PRIVS => return Ok(thread.credentials().no_new_privs.into()),
         PR_SET_NAME => {
             thread.set_name(&UserPtr::<u8>::new(argument).read_string(thread, 16).await?)
         }

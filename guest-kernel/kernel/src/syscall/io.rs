@@ -1,9 +1,7 @@
 //! Reading and writing open files.
 
-use crate::fs::{Access, Fd, Segment};
-use crate::memory::UserPtr;
-use crate::prelude::*;
-use crate::process::Thread;
+use super::prelude::*;
+use crate::vfs::{Segment, Transfer};
 
 async fn transfer(
     thread: &Thread,
@@ -13,11 +11,8 @@ async fn transfer(
     at: Option<i64>,
 ) -> Result<usize> {
     let position = at.map(u64::try_from).transpose().map_err(|_| EINVAL)?;
-    thread
-        .process
-        .files
-        .get(fd)?
-        .transfer(thread, direction, segments, position)
+    let file = thread.process.files.get(fd)?;
+    file.transfer(Transfer::new(thread, segments)?, direction, position)
         .await
 }
 
@@ -101,10 +96,11 @@ pub async fn getdents(thread: &Thread, fd: Fd, buffer: UserPtr<u8>, size: u32) -
     }
 
     let file = thread.process.files.get(fd)?;
-    ensure(file.place.kind() == crate::fs::Kind::Folder, ENOTDIR)?;
+    ensure(file.path.is_directory(), ENOTDIR)?;
+    ensure(!file.path.dentry.is_deleted(), ENOENT)?;
     let mut done = 0;
     loop {
-        let entries = file.node.entries(file.position.get()).await?;
+        let entries = file.path.inode().entries(file.position.get()).await?;
         if entries.is_empty() {
             return Ok(done);
         }
@@ -117,7 +113,7 @@ pub async fn getdents(thread: &Thread, fd: Fd, buffer: UserPtr<u8>, size: u32) -
                 inode: entry.inode,
                 next: entry.next,
                 len: len as u16,
-                kind: entry.kind,
+                kind: entry.file_type,
             };
             let mut record = [header.as_bytes(), &entry.name].concat();
             record.resize(len, 0);
@@ -132,15 +128,15 @@ pub async fn getdents(thread: &Thread, fd: Fd, buffer: UserPtr<u8>, size: u32) -
 /// Only the advice to drop cached pages is taken.
 pub async fn fadvise(thread: &Thread, fd: Fd, offset: u64, len: i64, advice: u32) -> Result {
     let file = thread.process.files.get(fd)?;
-    ensure(file.node.is_seekable(), ESPIPE)?;
+    ensure(file.ops.is_seekable(), ESPIPE)?;
     ensure(len >= 0 && advice <= linux::POSIX_FADV_NOREUSE, EINVAL)?;
-    if let (linux::POSIX_FADV_DONTNEED, Ok(file)) = (advice, file.place.on_disk()) {
+    if let (linux::POSIX_FADV_DONTNEED, Some(file)) = (advice, file.ops.cache()) {
         let end = if len == 0 {
             u64::MAX
         } else {
             offset.saturating_add(len as u64)
         };
-        file.evict(offset.div_ceil(PAGE)..end / PAGE).await;
+        file.evict_range(offset.div_ceil(PAGE)..end / PAGE).await;
     }
     Ok(())
 }

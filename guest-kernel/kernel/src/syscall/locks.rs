@@ -1,10 +1,7 @@
 //! `flock`, and the locking commands of `fcntl`.
 
-use crate::fs::{Access, Fd, File};
-use crate::ipc::locks::{self, Lock, Owner};
-use crate::memory::UserPtr;
-use crate::prelude::*;
-use crate::process::Thread;
+use super::prelude::*;
+use crate::vfs::locks::{self, Lock, Owner};
 
 /// `struct flock`.
 #[derive(Clone, Copy, FromBytes, Immutable, IntoBytes)]
@@ -43,7 +40,7 @@ fn bytes(file: &File, record: Record) -> Result<Range<u64>> {
     let origin = match record.whence.into() {
         linux::SEEK_SET => 0,
         linux::SEEK_CUR => file.position.get(),
-        linux::SEEK_END => file.node.end(),
+        linux::SEEK_END => file.end(),
         _ => return Err(EINVAL),
     };
     let start = (origin as i64).checked_add(record.start).ok_or(EOVERFLOW)?;

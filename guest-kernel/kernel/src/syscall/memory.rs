@@ -1,12 +1,9 @@
 //! Changing the address space.
 
+use super::prelude::*;
 use redline_machine::{Page, Permissions, USER_END};
 
-use crate::fs::{Access, Fd};
-use crate::ipc::memfd::MemoryFile;
-use crate::memory::{self, Area, Backing, EVERYTHING, Placement, SharedMemory, Touch, UserPtr};
-use crate::prelude::*;
-use crate::process::Thread;
+use crate::memory::{self, Area, Backing, EVERYTHING, Placement, SharedMemory, Touch};
 use crate::sched::checkpoint;
 
 fn page_at(address: u64) -> Result<Page> {
@@ -35,7 +32,7 @@ fn permissions(protection: u32) -> Permissions {
 /// Like Linux by default, refuses only a request that all of memory and swap could not meet.
 pub(super) fn check_plausible(count: u64) -> Result {
     ensure(
-        count <= (redline_machine::total_frames() + memory::total_slots()) as u64,
+        count <= (redline_machine::total_frames() + memory::usage().swap) as u64,
         ENOMEM,
     )
 }
@@ -44,7 +41,7 @@ pub(super) fn check_plausible(count: u64) -> Result {
 fn check_growth(thread: &Thread, count: u64) -> Result {
     let space = thread.space();
     ensure(
-        space.size() as u64 + count <= thread.process.limits.soft(linux::RLIMIT_AS) / PAGE,
+        space.size() as u64 + count <= thread.limit(linux::RLIMIT_AS) / PAGE,
         ENOMEM,
     )?;
     if space.lock_future.get() {
@@ -55,10 +52,7 @@ fn check_growth(thread: &Thread, count: u64) -> Result {
 }
 
 fn check_locked(thread: &Thread, count: u64) -> Result {
-    ensure(
-        count <= thread.process.limits.soft(linux::RLIMIT_MEMLOCK) / PAGE,
-        ENOMEM,
-    )
+    ensure(count <= thread.limit(linux::RLIMIT_MEMLOCK) / PAGE, ENOMEM)
 }
 
 /// Failure shows as a break that has not moved.
@@ -71,12 +65,7 @@ pub async fn brk(thread: &Thread, wanted: u64) -> Result<u64> {
         if new > old {
             check_plausible(new - old).and(check_growth(thread, new - old))?;
             space
-                .map(
-                    Placement::Exactly(old),
-                    new - old,
-                    Area::READ_WRITE,
-                    Backing::Anonymous,
-                )
+                .map(Placement::Exactly(old), new - old, Area::READ_WRITE, None)
                 .await?;
         }
         space.unmap(new..old).await
@@ -128,12 +117,8 @@ pub async fn mmap(
         {
             return Err(ENOMEM);
         }
-        None if shared => Backing::Shared {
-            source: SharedMemory::new(count),
-            first: 0,
-            may_write: true,
-        },
-        None => Backing::Anonymous,
+        None if shared => Some(Backing::new(SharedMemory::new(count, None), true)),
+        None => None,
         Some(file) => {
             let may_write = file.access.contains(Access::WRITE);
             ensure(
@@ -146,20 +131,11 @@ pub async fn mmap(
                 file.access.contains(Access::READ) && (may_write || !(shared && permissions.write)),
                 EACCES,
             )?;
-            let sealed = file
-                .node_as::<MemoryFile>()
-                .is_some_and(|file| file.check_writable().is_err());
-            ensure(!(sealed && shared && permissions.write), EPERM)?;
-            let (source, may_write) = (file.place.pages_of(&file.node)?, may_write && !sealed);
-            if shared {
-                Backing::Shared {
-                    source,
-                    first,
-                    may_write,
-                }
-            } else {
-                Backing::Private { source, first }
-            }
+            ensure(
+                !(file.ops.is_sealed() && shared && permissions.write),
+                EPERM,
+            )?;
+            Some(file.backing(first, shared)?)
         }
     };
     let start = thread
@@ -246,10 +222,7 @@ pub async fn madvise(thread: &Thread, address: u64, len: u64, advice: u32) -> Re
     };
     while !rest.is_empty() {
         let area = space.area_at(rest.clone())?;
-        ensure(
-            advice != linux::MADV_FREE || matches!(area.backing, Backing::Anonymous),
-            EINVAL,
-        )?;
+        ensure(advice != linux::MADV_FREE || area.backing.is_none(), EINVAL)?;
         rest.start = area.pages.end;
         if discard {
             ensure(!area.locked, EINVAL)?;

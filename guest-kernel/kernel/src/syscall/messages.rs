@@ -4,12 +4,10 @@ use linux_raw_sys::net::*;
 
 use super::descriptors::install;
 use super::io::segments;
+use super::prelude::*;
 use super::sockets::{read_address, socket_at, write_address};
-use crate::fs::{Fd, File, Segment, Transfer};
-use crate::memory::UserPtr;
-use crate::prelude::*;
-use crate::process::Thread;
-use crate::socket::{Envelope, Socket, Style};
+use crate::socket::{MessageHeader, Socket, SocketType};
+use crate::vfs::{Segment, Transfer};
 
 /// Linux's `SCM_MAX_FD`.
 const MOST_FILES: usize = 253;
@@ -57,13 +55,20 @@ async fn send(
 ) -> Result<usize> {
     let (file, socket) = socket_at(thread, fd)?;
     ensure(flags & MSG_OOB == 0, EOPNOTSUPP)?;
-    let to = if to == 0 || len == 0 {
-        None
-    } else {
-        Some(read_address(thread, UserPtr::new(to), len).await?)
-    };
-    let mut transfer = Transfer::new(thread, segments, 0, file.flags())?;
-    let result = socket.send(&mut transfer, to, files, flags).await;
+    let address = read_address(thread, UserPtr::new(to), if to == 0 { 0 } else { len }).await?;
+    let mut transfer = Transfer::new(thread, segments)?;
+    transfer.flags = file.flags();
+    let result = socket
+        .send(
+            &mut transfer,
+            MessageHeader {
+                address,
+                files,
+                ..MessageHeader::default()
+            },
+            flags,
+        )
+        .await;
     transfer.outcome(result)
 }
 
@@ -73,32 +78,25 @@ async fn receive(
     fd: Fd,
     segments: &[Segment],
     flags: u32,
-) -> Result<(usize, bool, Envelope, Rc<Socket>)> {
+) -> Result<(usize, bool, MessageHeader, Rc<dyn Socket>)> {
     let (file, socket) = socket_at(thread, fd)?;
     ensure(flags & MSG_OOB == 0, EOPNOTSUPP)?;
-    let mut transfer = Transfer::new(thread, segments, 0, file.flags())?;
+    let mut transfer = Transfer::new(thread, segments)?;
+    transfer.flags = file.flags();
     let result = socket.receive(&mut transfer, flags).await;
     let len = transfer.outcome(result.as_ref().map(drop).map_err(|&error| error))?;
-    let envelope = result.unwrap_or_default();
-    let cut = socket.style != Style::Stream && envelope.len > len;
+    let message = result.unwrap_or_default();
+    let cut = socket.common().socket_type != SocketType::Stream && message.len > len;
     Ok((
         if cut && flags & MSG_TRUNC != 0 {
-            envelope.len
+            message.len
         } else {
             len
         },
         cut,
-        envelope,
+        message,
         socket,
     ))
-}
-
-fn sender_address(envelope: &Envelope) -> Vec<u8> {
-    if envelope.from.is_unnamed() {
-        Vec::new()
-    } else {
-        envelope.from.to_bytes()
-    }
 }
 
 pub async fn sendto(
@@ -130,9 +128,9 @@ pub async fn recvfrom(
     from: UserPtr<u8>,
     from_len: UserPtr<i32>,
 ) -> Result<usize> {
-    let (len, _, envelope, _) = receive(thread, fd, &[Segment { address, len }], flags).await?;
+    let (len, _, message, _) = receive(thread, fd, &[Segment { address, len }], flags).await?;
     if !from.is_null() {
-        write_address(thread, &sender_address(&envelope), from, from_len).await?;
+        write_address(thread, &message.address, from, from_len).await?;
     }
     Ok(len)
 }
@@ -241,36 +239,34 @@ pub async fn recvmsg(
         header.segment_count as usize,
     )
     .await?;
-    let (len, cut, envelope, socket) = receive(thread, fd, &segments, flags).await?;
+    let (len, cut, message, socket) = receive(thread, fd, &segments, flags).await?;
 
     let mut control = ControlBuffer {
         bytes: Vec::new(),
         room: header.control_len as usize,
         cut: false,
     };
-    if let Some(sender) = envelope
+    if let Some(sender) = message
         .sender
-        .filter(|_| socket.options.get().pass_credentials)
+        .filter(|_| socket.common().options.get().pass_credentials)
     {
-        control.add(SCM_CREDENTIALS, 3, |index| Some([sender.0, 0, 0][index]));
+        control.add(SCM_CREDENTIALS, 3, |index| {
+            Some([sender.pid, sender.uid, sender.gid][index])
+        });
     }
-    let open_flags = if flags & MSG_CMSG_CLOEXEC != 0 {
-        linux::O_CLOEXEC
-    } else {
-        0
-    };
+    let open_flags = flag_if(flags & MSG_CMSG_CLOEXEC != 0, linux::O_CLOEXEC);
     let pass = |index: usize| {
-        install(thread, envelope.files[index].clone(), open_flags)
+        install(thread, message.files[index].clone(), open_flags)
             .ok()
             .map(|fd| fd.0 as u32)
     };
-    control.add(SCM_RIGHTS, envelope.files.len(), pass);
+    control.add(SCM_RIGHTS, message.files.len(), pass);
     UserPtr::new(header.control)
         .write_array(thread, &control.bytes)
         .await?;
 
     if header.address != 0 {
-        let from = sender_address(&envelope);
+        let from = message.address;
         UserPtr::new(header.address)
             .write_array(thread, &from[..from.len().min(header.address_len as usize)])
             .await?;
@@ -340,11 +336,7 @@ pub async fn recvmmsg(
             index == 0 || deadline.is_none_or(|deadline| now() < deadline),
             EAGAIN,
         )?;
-        let hurry = if index > 0 && flags & MSG_WAITFORONE != 0 {
-            MSG_DONTWAIT
-        } else {
-            0
-        };
+        let hurry = flag_if(index > 0 && flags & MSG_WAITFORONE != 0, MSG_DONTWAIT);
         recvmsg(thread, fd, header, flags | hurry).await
     })
     .await

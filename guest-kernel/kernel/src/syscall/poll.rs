@@ -1,14 +1,13 @@
 //! Waiting for any of several files.
 
 use super::never_restarted;
+use super::prelude::*;
 use super::signal::wait_with_mask;
 use super::time::{Timespec, Timeval, UserTime};
-use crate::fs::{Events, Fd};
-use crate::memory::{self, UserPtr};
-use crate::prelude::*;
-use crate::process::Thread;
+use crate::memory::{self};
 use crate::sched::{WaitQueue, checkpoint};
 use crate::signal::Set;
+use crate::vfs::Events;
 
 /// `struct pollfd`.
 #[derive(Clone, Copy, FromBytes, Immutable, IntoBytes)]
@@ -40,14 +39,14 @@ async fn wait(
         let may_wait = deadline.is_none_or(|deadline| now() < deadline);
         for (watch, file) in watches.iter_mut().zip(&files) {
             let events = match file {
-                Some(file) => file.node.poll(),
+                Some(file) => file.ops.poll(),
                 None if watch.fd < 0 => Events::empty(),
                 None => Events::INVALID,
             };
             watch.found = events.bits() as u16 & (watch.wanted | always.bits() as u16);
             count += usize::from(watch.found != 0);
             if let Some(file) = file.as_ref().filter(|_| may_wait && count == 0) {
-                tickets.extend(file.node.changed().map(WaitQueue::join));
+                tickets.extend(file.ops.changed().map(WaitQueue::join));
             }
             checkpoint().await;
         }
@@ -92,7 +91,7 @@ async fn poll_until(
     deadline: Option<Instant>,
 ) -> Result<usize> {
     ensure(
-        u64::from(count) <= thread.process.limits.soft(linux::RLIMIT_NOFILE),
+        u64::from(count) <= thread.limit(linux::RLIMIT_NOFILE),
         EINVAL,
     )?;
     let mut watches = array.read_array(thread, count as usize).await?;

@@ -1,14 +1,11 @@
 //! Starting, replacing, ending and waiting for processes.
 
+use super::prelude::*;
 use redline_abi::report::Exit;
 
 use super::time::{Timeval, UserTime};
-use crate::fs::Fd;
-use crate::memory::{self, UserPtr};
-use crate::prelude::*;
-use crate::process::{
-    self, Birth, Children, Event, Invocation, Kinship, Pid, Process, TICK, Thread, Usage,
-};
+use crate::memory::{self};
+use crate::process::{self, Birth, Children, Event, Invocation, Kinship, Process, TICK, Usage};
 use crate::signal::{RawInfo, Signal};
 
 /// `struct clone_args`, as far as this kernel knows it.
@@ -170,8 +167,8 @@ pub async fn execve(
         flags & !(linux::AT_EMPTY_PATH | linux::AT_SYMLINK_NOFOLLOW) == 0,
         EINVAL,
     )?;
-    let place = super::names::find(thread, folder, path, flags).await?;
-    ensure(place.kind() != crate::fs::Kind::Symlink, ELOOP)?;
+    let found = super::names::find(thread, folder, path, flags).await?;
+    ensure(found.file_type() != FileType::Symlink, ELOOP)?;
     // A script's interpreter needs a path by which to find it.
     let path = match path.read_path(thread).await? {
         path if folder == Fd::WORKDIR || path.starts_with(b"/") => path,

@@ -1,9 +1,7 @@
 //! What a task may say about how it is scheduled. None of it changes its class: a real-time policy
 //! only gives it the greatest weight among those that share spare time.
 
-use crate::memory::UserPtr;
-use crate::prelude::*;
-use crate::process::{Pid, Thread, table};
+use super::prelude::*;
 use crate::sched::{self, Stop};
 
 const REAL_TIME_RANKS: core::ops::RangeInclusive<u32> = 1..=99;
@@ -20,7 +18,7 @@ fn thread_by_id(thread: &Thread, id: i32) -> Result<Rc<Thread>> {
 }
 
 fn find_thread(thread: &Thread, id: i32) -> Result<Rc<Thread>> {
-    table::thread(if id == 0 {
+    thread.system.pids.thread(if id == 0 {
         thread.id.get()
     } else {
         Pid(id as u32)
@@ -59,7 +57,7 @@ async fn for_each_thread(
     };
     let mut found = false;
     let mut last = Pid::INIT;
-    while let Some(process) = table::process_after(last) {
+    while let Some(process) = thread.system.pids.process_after(last) {
         last = process.pid;
         if group.is_none_or(|group| group == process.group.get()) {
             found |= !process.threads.borrow().is_empty();
@@ -113,7 +111,7 @@ pub async fn setscheduler(thread: &Thread, id: i32, policy: u32, rank: UserPtr<u
         EINVAL,
     )?;
     // It may have ended while the rank was read.
-    table::thread(target.id.get())?;
+    thread.system.pids.thread(target.id.get())?;
     target.policy.set((policy, rank));
     apply(&target);
     Ok(())

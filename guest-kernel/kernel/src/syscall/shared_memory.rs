@@ -3,12 +3,11 @@
 use redline_machine::{Page, Permissions};
 
 use super::descriptors::install;
-use crate::fs::{Fd, File};
-use crate::ipc::memfd::MemoryFile;
-use crate::ipc::sysv;
-use crate::memory::{Backing, Placement, UserPtr};
-use crate::prelude::*;
-use crate::process::Thread;
+use super::prelude::*;
+use crate::ipc::shm;
+use crate::memory::{Backing, Placement};
+use crate::tmpfs;
+use crate::vfs::NewInode;
 
 const IPC_CREAT: u32 = 0o1000;
 const IPC_EXCL: u32 = 0o2000;
@@ -46,42 +45,60 @@ pub async fn memfd_create(thread: &Thread, name: UserPtr<u8>, flags: u32) -> Res
         EINVAL,
     )?;
     let description = format!("/memfd:{} (deleted)", String::from_utf8_lossy(&name));
-    let file = File::anonymous(
-        MemoryFile::new(flags & linux::MFD_ALLOW_SEALING != 0),
-        &description,
-        linux::O_LARGEFILE,
-    );
+    let ((fs, mount), who) = (&thread.system.memory_files, thread.credentials());
+    let (file_type, permissions, uid, gid) = (FileType::Regular, 0o777, who.uid.fs, who.gid.fs);
+    let inode = fs.memory_file(NewInode {
+        file_type,
+        permissions,
+        uid,
+        gid,
+        ..NewInode::default()
+    })?;
+    let path = mount.unnamed(inode, description.as_bytes());
+    let file = File::open(thread, path, linux::O_RDWR | linux::O_LARGEFILE).await?;
+    if let Some(data) = file.ops_as::<tmpfs::Data>() {
+        data.seals.set(flag_if(
+            flags & linux::MFD_ALLOW_SEALING == 0,
+            linux::F_SEAL_SEAL,
+        ));
+    }
     install(
         thread,
         file,
-        if flags & linux::MFD_CLOEXEC != 0 {
-            linux::O_CLOEXEC
-        } else {
-            0
-        },
+        flag_if(flags & linux::MFD_CLOEXEC != 0, linux::O_CLOEXEC),
     )
 }
 
 pub async fn shmget(thread: &Thread, key: i32, size: u64, flags: u32) -> Result<i32> {
-    if let Some(id) = sysv::find(key) {
+    if let Some(id) = thread.system.state.segments.find(key) {
         ensure(
             flags & (IPC_CREAT | IPC_EXCL) != IPC_CREAT | IPC_EXCL,
             EEXIST,
         )?;
-        return sysv::with_segment(id, |segment| {
+        return thread.system.state.segments.with_segment(id, |segment| {
             ensure(size <= segment.size, EINVAL).and(Ok(id))
         });
     }
-    ensure(key == sysv::PRIVATE || flags & IPC_CREAT != 0, ENOENT)?;
+    ensure(key == shm::PRIVATE || flags & IPC_CREAT != 0, ENOENT)?;
     ensure(size > 0, EINVAL)?;
     ensure(flags & SHM_HUGETLB == 0, ENOMEM)?;
     super::memory::check_plausible(size.div_ceil(PAGE))?;
-    sysv::create(key, size, flags & 0o777, thread.process.pid)
+    thread.system.state.segments.create(
+        key,
+        size,
+        flags & 0o777,
+        thread.pid(),
+        &thread.system.persistent,
+    )
 }
 
 pub async fn shmat(thread: &Thread, id: i32, address: u64, flags: u32) -> Result<u64> {
     let has = |flag| flags & flag != 0;
-    let (source, size) = sysv::with_segment(id, |segment| Ok((segment.memory()?, segment.size)))?;
+    let (source, size) = thread
+        .system
+        .state
+        .segments
+        .with_segment(id, |segment| Ok((segment.memory()?, segment.size)))?;
     ensure(has(SHM_RND) || address.is_multiple_of(PAGE), EINVAL)?;
     let placement = match Page::containing(address) {
         Page(0) => ensure(!has(SHM_REMAP), EINVAL).and(Ok(Placement::ANYWHERE))?,
@@ -93,11 +110,10 @@ pub async fn shmat(thread: &Thread, id: i32, address: u64, flags: u32) -> Result
         write: !has(SHM_RDONLY),
         execute: has(SHM_EXEC),
     };
-    let backing = Backing::Shared {
-        source,
-        first: 0,
+    let backing = Some(Backing {
         may_write: permissions.write,
-    };
+        ..Backing::new(source, true)
+    });
     let start = thread
         .space()
         .map(placement, size.div_ceil(PAGE), permissions, backing)
@@ -113,7 +129,7 @@ pub async fn shmdt(thread: &Thread, address: u64) -> Result {
     let pages = area
         .source(start.start)
         .filter(|(_, index)| *index == 0)
-        .and_then(|(source, _)| sysv::pages_of(source));
+        .and_then(|(source, _)| thread.system.state.segments.pages_of(source));
     space
         .unmap(start.start..start.start + pages.ok_or(EINVAL)?)
         .await
@@ -121,19 +137,19 @@ pub async fn shmdt(thread: &Thread, address: u64) -> Result {
 
 pub async fn shmctl(thread: &Thread, id: i32, command: u32, status: UserPtr<Status>) -> Result {
     match command {
-        IPC_RMID => sysv::with_segment(id, |segment| {
+        IPC_RMID => thread.system.state.segments.with_segment(id, |segment| {
             segment.remove();
             Ok(())
         }),
         IPC_SET => {
             let mode = status.read(thread).await?.mode & 0o777;
-            sysv::with_segment(id, |segment| {
+            thread.system.state.segments.with_segment(id, |segment| {
                 segment.mode = mode;
                 Ok(())
             })
         }
         IPC_STAT => {
-            let describe = |segment: &mut sysv::Segment| {
+            let describe = |segment: &mut shm::Segment| {
                 Ok(Status {
                     key: segment.key,
                     mode: segment.mode | if segment.removed { SHM_DEST } else { 0 },
@@ -144,7 +160,10 @@ pub async fn shmctl(thread: &Thread, id: i32, command: u32, status: UserPtr<Stat
                 })
             };
             status
-                .write(thread, sysv::with_segment(id, describe)?)
+                .write(
+                    thread,
+                    thread.system.state.segments.with_segment(id, describe)?,
+                )
                 .await
         }
         _ => Err(EINVAL),

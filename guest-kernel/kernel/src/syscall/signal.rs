@@ -1,11 +1,10 @@
 //! Sending, blocking, catching and waiting for signals.
 
 use super::never_restarted;
+use super::prelude::*;
 use super::time::{Timespec, UserTime};
-use crate::memory::UserPtr;
-use crate::prelude::*;
-use crate::process::{Pid, Process, Thread, table};
-use crate::signal::{self, Action, AltStack, Info, RawInfo, Set, Signal};
+use crate::process::Process;
+use crate::signal::{Action, AltStack, Info, RawInfo, Set, Signal};
 
 pub(super) fn check_set_size(size: usize) -> Result {
     ensure(size == size_of::<Set>(), EINVAL)
@@ -102,7 +101,7 @@ pub async fn sigtimedwait(
 
 /// Returns what the restored rax holds, which leaves it as it is.
 pub async fn sigreturn(thread: &Thread) -> Result<u64> {
-    signal::return_from_handler(thread).await;
+    crate::process::signal::return_from_handler(thread).await;
     Ok(thread.context.borrow().registers.general.rax)
 }
 
@@ -124,8 +123,17 @@ pub async fn kill(thread: &Thread, target: i32, number: u32) -> Result {
     let info = Signal::optional(number)?.map(|signal| Info::from_process(signal, caller.pid));
     let send = |process: &Rc<Process>| info.into_iter().for_each(|info| process.send(info));
     if target > 0 {
-        let of_thread = |_| table::thread(Pid(target as u32)).map(|thread| thread.process.clone());
-        return table::process(Pid(target as u32))
+        let of_thread = |_| {
+            thread
+                .system
+                .pids
+                .thread(Pid(target as u32))
+                .map(|thread| thread.process.clone())
+        };
+        return thread
+            .system
+            .pids
+            .process(Pid(target as u32))
             .or_else(of_thread)
             .map(|process| send(&process));
     }
@@ -135,23 +143,26 @@ pub async fn kill(thread: &Thread, target: i32, number: u32) -> Result {
         Pid(target.unsigned_abs())
     };
     let mut found = false;
-    table::for_each(|process| {
-        if if target == -1 {
-            process.pid != caller.pid
-        } else {
-            process.group.get() == group
-        } {
-            found = true;
-            send(process);
-        }
-    })
-    .await;
+    thread
+        .system
+        .pids
+        .for_each(|process| {
+            if if target == -1 {
+                process.pid != caller.pid
+            } else {
+                process.group.get() == group
+            } {
+                found = true;
+                send(process);
+            }
+        })
+        .await;
     ensure(found, ESRCH)
 }
 
 pub async fn tkill(thread: &Thread, id: i32, number: u32) -> Result {
     ensure(id > 0, EINVAL)?;
-    let target = table::thread(Pid(id as u32))?;
+    let target = thread.system.pids.thread(Pid(id as u32))?;
     let Some(signal) = Signal::optional(number)? else {
         return Ok(());
     };
@@ -167,7 +178,7 @@ pub async fn tkill(thread: &Thread, id: i32, number: u32) -> Result {
 pub async fn tgkill(thread: &Thread, pid: i32, id: i32, number: u32) -> Result {
     ensure(pid > 0 && id > 0, EINVAL)?;
     ensure(
-        table::thread(Pid(id as u32))?.process.pid == Pid(pid as u32),
+        thread.system.pids.thread(Pid(id as u32))?.process.pid == Pid(pid as u32),
         ESRCH,
     )?;
     tkill(thread, id, number).await
@@ -187,7 +198,7 @@ pub async fn sigqueueinfo(
         code < 0 && code != linux::SI_TKILL || Pid(pid) == thread.process.pid,
         EPERM,
     )?;
-    let target = table::process(Pid(pid))?;
+    let target = thread.system.pids.process(Pid(pid))?;
     let one = (id != 0)
         .then(|| target.threads.borrow().get(&Pid(id)).cloned().ok_or(ESRCH))
         .transpose()?;

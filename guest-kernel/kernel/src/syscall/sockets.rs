@@ -3,18 +3,15 @@
 use linux_raw_sys::net::*;
 
 use super::descriptors::{file_flags, install, install_pair};
+use super::prelude::*;
 use super::time::{Timeval, UserTime};
-use crate::fs::{Fd, File, Node};
-use crate::memory::UserPtr;
-use crate::prelude::*;
-use crate::process::Thread;
-use crate::socket::{Address, CAPACITY, Socket, SocketFile, Style};
+use crate::socket::{Family, Socket, SocketFile, SocketType};
 
-const STYLE_MASK: u32 = 0xf;
+const TYPE_MASK: u32 = 0xf;
 
-pub(super) fn socket_at(thread: &Thread, fd: Fd) -> Result<(Rc<File>, Rc<Socket>)> {
+pub(super) fn socket_at(thread: &Thread, fd: Fd) -> Result<(Rc<File>, Rc<dyn Socket>)> {
     let file = thread.process.files.get(fd)?;
-    let socket = file.node_as::<SocketFile>().ok_or(ENOTSOCK)?.0.clone();
+    let socket = file.ops_as::<SocketFile>().ok_or(ENOTSOCK)?.0.clone();
     Ok((file, socket))
 }
 
@@ -22,32 +19,32 @@ fn may_wait(file: &File) -> bool {
     file.flags() & linux::O_NONBLOCK == 0
 }
 
-fn file_of(socket: Rc<Socket>, flags: u32) -> Rc<File> {
-    let node = Rc::new(SocketFile(socket));
-    let description = format!("socket:[{}]", node.metadata().inode);
-    File::anonymous(node, &description, flags)
-}
-
-fn new_socket(thread: &Thread, family: u32, kind: u32, protocol: u32) -> Result<Rc<Socket>> {
-    file_flags(kind & !STYLE_MASK)?;
-    ensure(family == AF_UNIX, EAFNOSUPPORT)?;
-    ensure(protocol == 0 || protocol == AF_UNIX, EPROTONOSUPPORT)?;
-    let style = match kind & STYLE_MASK {
-        SOCK_STREAM => Style::Stream,
-        SOCK_DGRAM | SOCK_RAW => Style::Datagram,
-        SOCK_SEQPACKET => Style::Packets,
+fn family_and_type(
+    thread: &Thread,
+    family: u32,
+    kind: u32,
+) -> Result<(Rc<dyn Family>, SocketType)> {
+    file_flags(kind & !TYPE_MASK)?;
+    let family = thread.system.families.get(&family).ok_or(EAFNOSUPPORT)?;
+    let kind = match kind & TYPE_MASK {
+        SOCK_STREAM => SocketType::Stream,
+        SOCK_DGRAM | SOCK_RAW => SocketType::Datagram,
+        SOCK_SEQPACKET => SocketType::Packets,
         _ => return Err(ESOCKTNOSUPPORT),
     };
-    Ok(Socket::new(style, thread.process.pid))
+    Ok((family.clone(), kind))
 }
 
 pub(super) async fn read_address(
     thread: &Thread,
     address: UserPtr<u8>,
     len: u32,
-) -> Result<Address> {
-    ensure(len as usize <= size_of::<sockaddr_un>(), EINVAL)?;
-    Address::parse(&address.read_array(thread, len as usize).await?)
+) -> Result<Vec<u8>> {
+    ensure(
+        len as usize <= size_of::<__kernel_sockaddr_storage>(),
+        EINVAL,
+    )?;
+    address.read_array(thread, len as usize).await
 }
 
 /// Gives as much of `bytes` as `*len` has room for. Returns that room.
@@ -73,47 +70,34 @@ pub(super) async fn write_address(
     len.write(thread, bytes.len() as i32).await
 }
 
-pub async fn socket(thread: &Thread, family: u32, kind: u32, protocol: u32) -> Result<Fd> {
-    install(
-        thread,
-        file_of(
-            new_socket(thread, family, kind, protocol)?,
-            kind & !STYLE_MASK,
-        ),
-        kind,
-    )
+pub async fn socket(thread: &Thread, family: u32, flags: u32, protocol: u32) -> Result<Fd> {
+    let (family, kind) = family_and_type(thread, family, flags)?;
+    let socket = family.socket(thread, kind, protocol)?;
+    install(thread, SocketFile::open(thread, socket, flags), flags)
 }
 
 pub async fn socketpair(
     thread: &Thread,
     family: u32,
-    kind: u32,
+    flags: u32,
     protocol: u32,
     fds: UserPtr<i32>,
 ) -> Result {
-    let pair = [
-        new_socket(thread, family, kind, protocol)?,
-        new_socket(thread, family, kind, protocol)?,
-    ];
-    pair[0].pair(&pair[1]);
-    install_pair(
-        thread,
-        pair.map(|socket| file_of(socket, kind & !STYLE_MASK)),
-        kind,
-        fds,
-    )
-    .await
+    let (family, kind) = family_and_type(thread, family, flags)?;
+    let pair = family.pair(thread, kind, protocol)?;
+    let files = pair.map(|socket| SocketFile::open(thread, socket, flags));
+    install_pair(thread, files, flags, fds).await
 }
 
 pub async fn bind(thread: &Thread, fd: Fd, address: UserPtr<u8>, len: u32) -> Result {
     let (_file, socket) = socket_at(thread, fd)?;
     socket
-        .bind(thread, read_address(thread, address, len).await?)
+        .bind(thread, &read_address(thread, address, len).await?)
         .await
 }
 
 pub async fn listen(thread: &Thread, fd: Fd, backlog: u32) -> Result {
-    socket_at(thread, fd)?.1.listen(backlog, thread.process.pid)
+    socket_at(thread, fd)?.1.listen(thread, backlog)
 }
 
 pub async fn connect(thread: &Thread, fd: Fd, address: UserPtr<u8>, len: u32) -> Result {
@@ -136,9 +120,12 @@ pub async fn accept(
 ) -> Result<Fd> {
     let ((file, socket), flags) = (socket_at(thread, fd)?, file_flags(flags)?);
     let accepted = socket.accept(thread, may_wait(&file)).await?;
-    let (peer, accepted) = (accepted.peer()?, file_of(accepted, flags));
+    let (peer, accepted) = (
+        accepted.peer_address()?,
+        SocketFile::open(thread, accepted, flags),
+    );
     if !address.is_null() {
-        write_address(thread, &peer.address.to_bytes(), address, len).await?;
+        write_address(thread, &peer, address, len).await?;
     }
     install(thread, accepted, flags)
 }
@@ -149,13 +136,7 @@ pub async fn getsockname(
     address: UserPtr<u8>,
     len: UserPtr<i32>,
 ) -> Result {
-    write_address(
-        thread,
-        &socket_at(thread, fd)?.1.address().to_bytes(),
-        address,
-        len,
-    )
-    .await
+    write_address(thread, &socket_at(thread, fd)?.1.address(), address, len).await
 }
 
 pub async fn getpeername(
@@ -166,7 +147,7 @@ pub async fn getpeername(
 ) -> Result {
     write_address(
         thread,
-        &socket_at(thread, fd)?.1.peer()?.address.to_bytes(),
+        &socket_at(thread, fd)?.1.peer_address()?,
         address,
         len,
     )
@@ -193,7 +174,7 @@ pub async fn setsockopt(
     ensure(len as usize >= size_of::<i32>(), EINVAL)?;
     let (number, mut options) = (
         UserPtr::<i32>::new(value).read(thread).await?,
-        socket.options.get(),
+        socket.common().options.get(),
     );
     match name {
         SO_PASSCRED => options.pass_credentials = number != 0,
@@ -212,7 +193,7 @@ pub async fn setsockopt(
         | SO_PRIORITY => {}
         _ => return Err(ENOPROTOOPT),
     }
-    socket.options.set(options);
+    socket.common().options.set(options);
     Ok(())
 }
 
@@ -228,7 +209,7 @@ pub async fn getsockopt(
     ensure(level == SOL_SOCKET, EOPNOTSUPP)?;
     let (number, options) = (
         |number: u32| number.as_bytes().to_vec(),
-        socket.options.get(),
+        socket.common().options.get(),
     );
     let time = |timeout: Option<Nanos>| {
         Timeval::from_span(timeout.unwrap_or_default())
@@ -236,20 +217,22 @@ pub async fn getsockopt(
             .to_vec()
     };
     let bytes = match name {
-        SO_TYPE => number(socket.style as u32),
-        SO_DOMAIN => number(AF_UNIX),
+        SO_TYPE => number(socket.common().socket_type as u32),
+        SO_DOMAIN => number(socket.common().family),
         SO_PROTOCOL => number(0),
-        SO_ERROR => number(if socket.reset.take() {
-            ECONNRESET.number.into()
-        } else {
-            0
-        }),
+        SO_ERROR => number(
+            socket
+                .common()
+                .error
+                .take()
+                .map_or(0, |it| it.number.into()),
+        ),
         SO_ACCEPTCONN => number(socket.is_listening().into()),
-        SO_SNDBUF | SO_RCVBUF => number(CAPACITY as u32),
+        SO_SNDBUF | SO_RCVBUF => number(socket.common().capacity as u32),
         SO_PASSCRED => number(options.pass_credentials.into()),
         SO_PEERCRED => socket
-            .peer()
-            .map_or([0, u32::MAX, u32::MAX], |peer| [peer.pid.0, 0, 0])
+            .peer_credentials()
+            .map_or([0, u32::MAX, u32::MAX], |it| [it.pid, it.uid, it.gid])
             .as_bytes()
             .to_vec(),
         SO_RCVTIMEO_OLD => time(options.receive_timeout),

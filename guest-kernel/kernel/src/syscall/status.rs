@@ -1,13 +1,10 @@
 //! Asking about files and file systems.
 
-use redline_ext3::Timestamp;
-
 use super::names::find;
+use super::prelude::*;
 use super::time::Timespec;
-use crate::fs::{Fd, Metadata, Place, VolumeUsage};
-use crate::memory::UserPtr;
-use crate::prelude::*;
-use crate::process::Thread;
+use crate::clock::Timestamp;
+use crate::vfs::{DeviceNumber, Usage};
 
 const LOOKUP_FLAGS: u32 =
     linux::AT_SYMLINK_NOFOLLOW | linux::AT_EMPTY_PATH | linux::AT_NO_AUTOMOUNT;
@@ -72,18 +69,18 @@ pub struct Statfs {
     unused: [u64; 4],
 }
 
-impl From<Metadata> for Stat {
-    fn from(file: Metadata) -> Self {
-        let (major, minor) = (u64::from(file.device.0), u64::from(file.device.1));
+impl From<&Path> for Stat {
+    fn from(path: &Path) -> Self {
+        let file = path.metadata();
         Self {
-            volume: file.volume as u64,
+            volume: DeviceNumber(0, path.mount.superblock().device).encode(),
             inode: file.inode,
             links: file.links.into(),
-            mode: file.mode,
-            uid: file.uid,
-            gid: file.gid,
+            mode: file.mode(),
+            uid: file.uid.0,
+            gid: file.gid.0,
             padding: 0,
-            device: minor & 0xff | major << 8 | (minor & !0xff) << 12,
+            device: file.device.encode(),
             size: file.size,
             block_size: PAGE,
             sectors: file.sectors,
@@ -93,48 +90,49 @@ impl From<Metadata> for Stat {
     }
 }
 
-impl From<Metadata> for Statx {
-    fn from(file: Metadata) -> Self {
+impl From<&Path> for Statx {
+    fn from(path: &Path) -> Self {
+        let file = path.metadata();
         Self {
             mask: linux::STATX_BASIC_STATS,
             block_size: PAGE as u32,
             links: file.links,
-            uid: file.uid,
-            gid: file.gid,
-            mode: file.mode,
+            uid: file.uid.0,
+            gid: file.gid.0,
+            mode: file.mode(),
             inode: file.inode,
             size: file.size,
             sectors: file.sectors,
             times: [
                 file.accessed,
-                Timestamp {
-                    seconds: 0,
-                    nanos: 0,
-                },
+                Timestamp::default(),
                 file.changed,
                 file.modified,
             ]
             .map(Timespec::from),
-            device: file.device.into(),
-            volume: [0, file.volume as u32],
+            device: [file.device.0, file.device.1],
+            volume: [0, path.mount.superblock().device],
             ..Self::new_zeroed()
         }
     }
 }
 
-impl From<&Place> for Statfs {
-    fn from(place: &Place) -> Self {
+impl From<&Path> for Statfs {
+    fn from(path: &Path) -> Self {
         const ST_VALID: u64 = 0x20;
         const ST_NOATIME: u64 = 0x400;
-        let volume = place.node.metadata().volume;
-        let VolumeUsage {
-            magic,
+        let superblock = path.mount.superblock();
+        let Usage {
             block_size,
             blocks,
             free_blocks,
             inodes,
             free_inodes,
-        } = volume.usage();
+        } = superblock.fs.usage();
+        let (magic, block_size) = (
+            superblock.fs.identity().1,
+            if block_size == 0 { PAGE } else { block_size },
+        );
         Self {
             magic: magic.into(),
             block_size,
@@ -143,10 +141,10 @@ impl From<&Place> for Statfs {
             available_blocks: free_blocks,
             inodes,
             free_inodes,
-            id: volume as u64,
+            id: superblock.device.into(),
             longest_name: linux::NAME_MAX.into(),
             fragment_size: block_size,
-            flags: ST_VALID | ST_NOATIME,
+            flags: ST_VALID | ST_NOATIME | u64::from(path.mount.flags.get().bits()),
             unused: [0; 4],
         }
     }
@@ -160,30 +158,13 @@ pub async fn stat(
     flags: u32,
 ) -> Result {
     ensure(flags & !LOOKUP_FLAGS == 0, EINVAL)?;
-    out.write(
-        thread,
-        find(thread, folder, path, flags)
-            .await?
-            .node
-            .metadata()
-            .into(),
-    )
-    .await
+    let path = find(thread, folder, path, flags).await?;
+    out.write(thread, From::from(&path)).await
 }
 
 pub async fn fstat(thread: &Thread, fd: Fd, out: UserPtr<Stat>) -> Result {
-    out.write(
-        thread,
-        thread
-            .process
-            .files
-            .get_any(fd)?
-            .place
-            .node
-            .metadata()
-            .into(),
-    )
-    .await
+    let file = thread.process.files.get_any(fd)?;
+    out.write(thread, Stat::from(&file.path)).await
 }
 
 pub async fn statx(
@@ -199,31 +180,18 @@ pub async fn statx(
             && mask & linux::STATX__RESERVED == 0,
         EINVAL,
     )?;
-    out.write(
-        thread,
-        find(thread, folder, path, flags)
-            .await?
-            .node
-            .metadata()
-            .into(),
-    )
-    .await
+    let path = find(thread, folder, path, flags).await?;
+    out.write(thread, From::from(&path)).await
 }
 
 pub async fn statfs(thread: &Thread, path: UserPtr<u8>, out: UserPtr<Statfs>) -> Result {
-    out.write(
-        thread,
-        find(thread, Fd::WORKDIR, path, 0).await?.as_ref().into(),
-    )
-    .await
+    let path = find(thread, Fd::WORKDIR, path, 0).await?;
+    out.write(thread, Statfs::from(&path)).await
 }
 
 pub async fn fstatfs(thread: &Thread, fd: Fd, out: UserPtr<Statfs>) -> Result {
-    out.write(
-        thread,
-        thread.process.files.get_any(fd)?.place.as_ref().into(),
-    )
-    .await
+    let file = thread.process.files.get_any(fd)?;
+    out.write(thread, Statfs::from(&file.path)).await
 }
 
 pub async fn access(
@@ -237,6 +205,6 @@ pub async fn access(
         mode & !0o7 == 0 && flags & !(LOOKUP_FLAGS | linux::AT_EACCESS) == 0,
         EINVAL,
     )?;
-    let file = find(thread, folder, path, flags).await?.node.metadata();
-    thread.process.check_access(&file, mode)
+    let path = find(thread, folder, path, flags).await?;
+    path.check_access(&thread.credentials(), mode)
 }

@@ -1,38 +1,23 @@
 //! Making data durable.
 
-use crate::fs::Fd;
-use crate::fs::disk::{self, Durability};
-use crate::prelude::*;
-use crate::process::Thread;
+use super::prelude::*;
+use crate::memory::cache::Durability;
+use crate::vfs::timed_sync;
 
 pub async fn fsync(thread: &Thread, fd: Fd, durability: Durability) -> Result {
     let file = thread.process.files.get(fd)?;
-    if file.node_as::<crate::ipc::memfd::MemoryFile>().is_some() {
-        return Ok(());
-    }
-    ensure(file.node.is_seekable(), EINVAL)?;
-    thread
-        .process
-        .timed_sync(
-            file.place
-                .on_disk()
-                .map_err(|_| EINVAL)?
-                .make_durable(durability),
-        )
-        .await
+    ensure(file.is_regular() || file.path.is_directory(), EINVAL)?;
+    timed_sync(thread, file.path.inode().clone().sync(durability)).await
 }
 
 /// Linux's `sync` has no way to fail.
 pub async fn sync(thread: &Thread) -> Result {
-    _ = thread.process.timed_sync(disk::sync()).await;
-    Ok(())
+    timed_sync(thread, thread.system.vfs.sync()).await
 }
 
 pub async fn syncfs(thread: &Thread, fd: Fd) -> Result {
-    match thread.process.files.get(fd)?.place.on_disk() {
-        Ok(_) => thread.process.timed_sync(disk::sync()).await,
-        Err(_) => Ok(()),
-    }
+    let file = thread.process.files.get(fd)?;
+    timed_sync(thread, file.path.mount.superblock().fs.sync()).await
 }
 
 /// Mappings and the page cache are the same memory, so only `MS_SYNC` has work to do.
@@ -52,7 +37,7 @@ pub async fn msync(thread: &Thread, address: u64, len: u64, flags: u32) -> Resul
             && area.is_shared()
             && flags & linux::MS_SYNC != 0
         {
-            thread.process.timed_sync(source.sync()).await?;
+            timed_sync(thread, source.clone().sync()).await?;
         }
         crate::sched::checkpoint().await;
     }
@@ -63,8 +48,8 @@ pub async fn msync(thread: &Thread, address: u64, len: u64, flags: u32) -> Resul
 pub async fn sync_file_range(thread: &Thread, fd: Fd, offset: i64, len: i64, flags: u32) -> Result {
     let file = thread.process.files.get(fd)?;
     ensure(flags & !7 == 0 && offset >= 0 && len >= 0, EINVAL)?;
-    ensure(file.node.is_seekable(), ESPIPE)?;
-    if let Some(file) = file.place.on_disk().ok().filter(|_| flags != 0) {
+    ensure(file.ops.is_seekable(), ESPIPE)?;
+    if let Some(file) = file.ops.cache().filter(|_| flags != 0) {
         file.write_out().await;
     }
     Ok(())

@@ -1,17 +1,16 @@
 //! Facts about the system, random bytes and resource limits.
 
 use super::identity::process_by_id;
-use crate::fs::{Segment, Transfer};
-use crate::memory::{self, UserPtr};
-use crate::prelude::*;
-use crate::process::{Limit, Thread, table};
-use crate::random;
+use super::prelude::*;
+use crate::memory;
+use crate::process::{Limit, RELEASE};
+use crate::vfs::{Segment, Transfer};
 
 pub async fn uname(thread: &Thread, out: UserPtr<[[u8; 65]; 6]>) -> Result {
     let fields = [
         "Linux",
         "redline",
-        crate::RELEASE,
+        RELEASE,
         concat!("Redline ", env!("CARGO_PKG_VERSION")),
         "x86_64",
         "(none)",
@@ -43,9 +42,9 @@ pub async fn sysinfo(thread: &Thread, out: UserPtr<SystemInfo>) -> Result {
         loads: crate::sched::load_averages(),
         total_memory: redline_machine::total_frames() as u64 * PAGE,
         free_memory: redline_machine::free_frames() as u64 * PAGE,
-        total_swap: memory::total_slots() as u64 * PAGE,
-        free_swap: memory::free_slots() as u64 * PAGE,
-        tasks: table::thread_count() as u64,
+        total_swap: memory::usage().swap as u64 * PAGE,
+        free_swap: memory::usage().free_swap as u64 * PAGE,
+        tasks: thread.system.pids.thread_count() as u64,
         unit: 1,
         ..SystemInfo::default()
     };
@@ -58,8 +57,10 @@ pub async fn getrandom(thread: &Thread, address: u64, len: u64, flags: u32) -> R
         EINVAL,
     )?;
     let segments = [Segment { address, len }];
-    let mut transfer = Transfer::new(thread, &segments, 0, 0)?;
-    let result = transfer.generate(random::fill_buffer).await;
+    let mut transfer = Transfer::new(thread, &segments)?;
+    let result = transfer
+        .generate(|to| thread.system.random.fill_buffer(to))
+        .await;
     transfer.outcome(result)
 }
 

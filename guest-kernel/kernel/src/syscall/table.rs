@@ -5,10 +5,9 @@ use linux_raw_sys::general::{
 };
 
 use super::arguments::{Argument, Return};
+use super::prelude::*;
 use super::*;
-use crate::fs::disk::Durability;
-use crate::fs::{Access, Fd};
-use crate::memory::UserPtr;
+use crate::memory::cache::Durability;
 
 /// In a row, `_` is the call's next argument, and `{…}` is a value that the call implies.
 macro_rules! calls {

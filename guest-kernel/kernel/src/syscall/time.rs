@@ -1,12 +1,10 @@
 //! Clocks, sleeps and interval timers.
 
-use redline_ext3::Timestamp;
+use super::prelude::*;
 
 use super::identity::process_by_id;
-use crate::clock::Clock;
-use crate::memory::UserPtr;
-use crate::prelude::*;
-use crate::process::{Pid, Process, Setting, Thread, TimerClock, table};
+use crate::clock::{Clock, Timestamp};
+use crate::process::{Process, Setting, TimerClock};
 
 const SECOND: u64 = 1_000_000_000;
 
@@ -68,14 +66,18 @@ impl Named {
     pub fn find(thread: &Thread, id: i32) -> Result<Self> {
         /// A negative id names a CPU clock: this bit says a thread's, and those above it say whose.
         const OF_THREAD: i32 = 4;
-        let (owner, own) = (!(id >> 3), || table::thread(thread.id.get()));
+        let (owner, own) = (!(id >> 3), || thread.system.pids.thread(thread.id.get()));
         let found = match id as u32 {
             linux::CLOCK_PROCESS_CPUTIME_ID => Ok(Self::Process(thread.process.clone())),
             linux::CLOCK_THREAD_CPUTIME_ID => own().map(Self::Thread),
             _ if id >= 0 => Clock::from_id(id).map(Self::Wall).ok_or(EINVAL),
             _ if id & OF_THREAD == 0 => process_by_id(thread, owner).map(Self::Process),
             _ if owner == 0 => own().map(Self::Thread),
-            _ => table::thread(Pid(owner as u32)).map(Self::Thread),
+            _ => thread
+                .system
+                .pids
+                .thread(Pid(owner as u32))
+                .map(Self::Thread),
         };
         found.map_err(|_| EINVAL)
     }

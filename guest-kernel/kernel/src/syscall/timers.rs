@@ -1,13 +1,11 @@
 //! POSIX timers and timerfd.
 
-use super::descriptors::{file_flags, install};
+use super::descriptors::install_object;
+use super::prelude::*;
 use super::time::{Named, Timespec, UserTime};
 use crate::clock::Clock;
-use crate::fs::{Fd, File};
-use crate::ipc::timerfd::TimerFd;
-use crate::memory::UserPtr;
-use crate::prelude::*;
-use crate::process::{Base, Notice, Pid, Thread};
+use crate::events::timerfd::TimerFd;
+use crate::process::{Base, Notice};
 use crate::sched::Schedule;
 use crate::signal::Signal;
 
@@ -141,16 +139,12 @@ pub async fn timer_delete(thread: &Thread, id: u32) -> Result {
 }
 
 pub async fn timerfd_create(thread: &Thread, clock: i32, flags: u32) -> Result<Fd> {
-    let node = TimerFd::new(Clock::from_id(clock).ok_or(EINVAL)?);
-    install(
-        thread,
-        File::anonymous(node, "anon_inode:[timerfd]", file_flags(flags)?),
-        flags,
-    )
+    let timer = TimerFd::new(Clock::from_id(clock).ok_or(EINVAL)?);
+    install_object(thread, timer, "[timerfd]", flags)
 }
 
 fn timerfd(thread: &Thread, fd: Fd) -> Result<Rc<TimerFd>> {
-    thread.process.files.get(fd)?.node_as().ok_or(EINVAL)
+    thread.process.files.get(fd)?.ops_as().ok_or(EINVAL)
 }
 
 /// The clock is never set, so there is never a reason to cancel.

@@ -5,8 +5,8 @@ use linux_raw_sys::ioctl::*;
 use super::Terminal;
 use crate::memory::UserPtr;
 use crate::prelude::*;
-use crate::process::{Pid, Thread, group_exists, signal_group};
 use crate::signal::Signal;
+use crate::vfs::Caller;
 
 /// Which end the request came through.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -19,29 +19,30 @@ pub(super) enum Side {
 impl Terminal {
     pub(super) async fn control(
         self: &Rc<Self>,
-        thread: &Thread,
+        caller: &dyn Caller,
         request: u32,
         argument: u64,
         side: Side,
     ) -> Result {
-        let (process, number) = (&thread.process, UserPtr::<u32>::new(argument));
-        let is_ours = side == Side::Master || self.controls(process);
+        let jobs = self.all.jobs;
+        let (job, number) = (jobs.job(caller), UserPtr::<u32>::new(argument));
+        let is_ours = side == Side::Master || self.controls(job);
         if side == Side::Program
             && matches!(
                 request,
                 TCSETS | TCSETSW | TCSETSF | TIOCSPGRP | TCFLSH | TCXONC | TCSBRK
             )
         {
-            self.check_foreground(thread, Signal::TTOU).await?;
+            self.check_foreground(caller, Signal::TTOU).await?;
         }
         match request {
             TCGETS => {
                 let settings = self.discipline.borrow().settings();
-                return UserPtr::new(argument).write(thread, settings).await;
+                return UserPtr::new(argument).write(caller, settings).await;
             }
             // Output is processed as it is written, so there is none to wait for.
             TCSETS | TCSETSW | TCSETSF => {
-                let settings = UserPtr::new(argument).read(thread).await?;
+                let settings = UserPtr::new(argument).read(caller).await?;
                 let mut discipline = self.discipline.borrow_mut();
                 if request == TCSETSF {
                     discipline.flush_input();
@@ -63,9 +64,9 @@ impl Terminal {
                 ensure(argument <= linux::TCOON.into(), EINVAL)?;
                 self.discipline.borrow_mut().stopped = argument == linux::TCOOFF.into();
             }
-            TIOCGWINSZ => return UserPtr::new(argument).write(thread, self.size.get()).await,
+            TIOCGWINSZ => return UserPtr::new(argument).write(caller, self.size.get()).await,
             TIOCSWINSZ => {
-                self.resize(UserPtr::new(argument).read(thread).await?)
+                self.resize(UserPtr::new(argument).read(caller).await?)
                     .await
             }
             FIONREAD | TIOCOUTQ => {
@@ -81,33 +82,33 @@ impl Terminal {
                 } else {
                     output
                 };
-                return number.write(thread, len as u32).await;
+                return number.write(caller, len as u32).await;
             }
             TIOCGPGRP if is_ours => {
                 return number
-                    .write(thread, self.foreground.get().map_or(0, |group| group.0))
+                    .write(caller, self.foreground.get().map_or(0, |group| group.0))
                     .await;
             }
             TIOCGSID if is_ours => {
                 return number
-                    .write(thread, self.session.get().ok_or(ENOTTY)?.0)
+                    .write(caller, self.session.get().ok_or(ENOTTY)?.0)
                     .await;
             }
-            TIOCSPGRP if self.controls(process) => {
-                let group = Pid(number.read(thread).await?);
+            TIOCSPGRP if self.controls(job) => {
+                let group = Pid(number.read(caller).await?);
                 ensure(group.0 as i32 >= 0, EINVAL)?;
-                ensure(group_exists(group, process.session.get()).await, EPERM)?;
+                jobs.check_group(group, job.session).await?;
                 self.foreground.set(Some(group));
             }
-            TIOCSCTTY if self.controls(process) && process.session.get() == process.pid => {}
-            TIOCSCTTY => self.take_control(process)?,
-            TIOCNOTTY if self.controls(process) && process.session.get() == process.pid => {
+            TIOCSCTTY if self.controls(job) && job.session == job.pid => {}
+            TIOCSCTTY => self.take_control(job)?,
+            TIOCNOTTY if self.controls(job) && job.session == job.pid => {
                 if let Some(group) = self.give_up_control() {
-                    signal_group(group, Signal::HUP).await;
-                    signal_group(group, Signal::CONT).await;
+                    jobs.signal_group(group, Signal::HUP).await?;
+                    jobs.signal_group(group, Signal::CONT).await?;
                 }
             }
-            TIOCGETD => return number.write(thread, 0).await,
+            TIOCGETD => return number.write(caller, 0).await,
             _ => return Err(ENOTTY),
         }
         self.changed.wake_all();

@@ -1,42 +1,136 @@
 //! Terminals: the console, and pseudo-terminals.
 
-pub mod console;
 mod control;
 mod discipline;
-pub mod pty;
+mod pty;
 
 use redline_abi::boot::WindowSize;
 
 use self::discipline::Discipline;
-use crate::fs::{Events, Metadata, Node, Transfer};
+pub use self::pty::{DevPts, MAJOR as PTY_MAJOR};
 use crate::prelude::*;
-use crate::process::{Pid, Process, Thread, signal_group, table};
-use crate::sched::{WaitQueue, checkpoint};
-use crate::signal::{Info, Signal};
+use crate::sched::{Sleep, WaitQueue, checkpoint};
+use crate::signal::Signal;
+use crate::vfs::{Caller, DeviceNumber, Driver, Events, FileOps, Transfer, Vnode};
+
+/// Opening it gives the opener's controlling terminal.
+pub const OWN: DeviceNumber = DeviceNumber(5, 0);
+pub const CONSOLE: DeviceNumber = DeviceNumber(5, 1);
+/// Opening it makes a pseudo-terminal.
+pub const MULTIPLEXER: DeviceNumber = DeviceNumber(5, 2);
+
+/// Where a process stands in job control.
+#[derive(Clone, Copy)]
+pub struct Job {
+    pub pid: Pid,
+    pub group: Pid,
+    pub session: Pid,
+}
+
+/// What terminals need of processes.
+pub trait JobControl {
+    fn job(&self, caller: &dyn Caller) -> Job;
+
+    /// Whether the caller blocks or ignores a signal.
+    fn is_deaf_to(&self, caller: &dyn Caller, signal: Signal) -> bool;
+
+    /// Whether there is no shell to continue the caller's group if that stopped.
+    fn is_orphaned(&self, caller: &dyn Caller) -> bool;
+
+    /// Fails with `EPERM` unless `session` has this group.
+    fn check_group(&self, group: Pid, session: Pid) -> Boxed<'_>;
+
+    fn signal_process(&self, pid: Pid, signal: Signal);
+
+    fn signal_group(&self, group: Pid, signal: Signal) -> Boxed<'_>;
+}
+
+/// All terminals.
+pub struct Terminals {
+    jobs: &'static dyn JobControl,
+    pub console: OnceCell<Rc<Terminal>>,
+    /// By the session that each controls.
+    controlling: RefCell<BTreeMap<Pid, Rc<Terminal>>>,
+    masters: RefCell<BTreeMap<u32, Weak<pty::Master>>>,
+}
+
+impl Terminals {
+    pub fn new(jobs: &'static dyn JobControl) -> Self {
+        let (console, controlling, masters) = Default::default();
+        Self {
+            jobs,
+            console,
+            controlling,
+            masters,
+        }
+    }
+
+    pub fn of_session(&self, session: Pid) -> Option<Rc<Terminal>> {
+        self.controlling.borrow().get(&session).cloned()
+    }
+
+    /// Lets go of the terminal of a session whose leader is ending, and hangs up on its foreground.
+    pub async fn end_session(&self, session: Pid) {
+        if let Some(group) = self.of_session(session).and_then(|it| it.give_up_control()) {
+            _ = self.jobs.signal_group(group, Signal::HUP).await;
+        }
+    }
+
+    fn open(
+        &'static self,
+        caller: &dyn Caller,
+        file: &Vnode,
+        flags: u32,
+    ) -> Result<Rc<dyn FileOps>> {
+        let job = self.jobs.job(caller);
+        let terminal = match file.inode.metadata().device {
+            MULTIPLEXER => return pty::open(self, caller),
+            OWN => return Ok(self.of_session(job.session).ok_or(ENXIO)?.open()),
+            CONSOLE => self.console.get().cloned().ok_or(ENXIO)?,
+            DeviceNumber(PTY_MAJOR, number) if file.inode.is_current() => self.slave(number)?,
+            _ => return Err(ENXIO),
+        };
+        ensure(!terminal.hung_up.get(), EIO)?;
+        if flags & linux::O_NOCTTY == 0 {
+            // It is no error if the opener cannot take it.
+            _ = terminal.take_control(job);
+        }
+        Ok(terminal.open())
+    }
+}
+
+impl Driver for &'static Terminals {
+    fn open<'a>(
+        &'a self,
+        caller: &'a dyn Caller,
+        file: &'a Vnode,
+        flags: u32,
+    ) -> Boxed<'a, Rc<dyn FileOps>> {
+        ready(Terminals::open(self, caller, file, flags))
+    }
+}
 
 pub struct Terminal {
-    metadata: Metadata,
-    discipline: RefCell<Discipline>,
+    all: &'static Terminals,
+    pub device: DeviceNumber,
+    pub discipline: RefCell<Discipline>,
     size: Cell<WindowSize>,
     /// The session that it is the controlling terminal of.
     session: Cell<Option<Pid>>,
-    foreground: Cell<Option<Pid>>,
+    pub foreground: Cell<Option<Pid>>,
     /// Its other side has gone.
-    hung_up: Cell<bool>,
+    pub hung_up: Cell<bool>,
     /// How many times it is open, and whether it ever was.
     users: Cell<Option<usize>>,
-    changed: WaitQueue,
+    pub changed: WaitQueue,
 }
 
-/// By the session that each controls.
-static CONTROLLING: Global<RefCell<BTreeMap<Pid, Rc<Terminal>>>> =
-    Global::new(RefCell::new(BTreeMap::new()));
-
 impl Terminal {
-    fn new(metadata: Metadata, size: WindowSize) -> Rc<Self> {
+    pub fn new(all: &'static Terminals, device: DeviceNumber, size: WindowSize) -> Rc<Self> {
         let (discipline, session, foreground, hung_up, users, changed) = Default::default();
         Rc::new(Self {
-            metadata,
+            all,
+            device,
             discipline,
             size: Cell::new(size),
             session,
@@ -47,58 +141,49 @@ impl Terminal {
         })
     }
 
-    pub fn of(process: &Process) -> Option<Rc<Self>> {
-        CONTROLLING.borrow().get(&process.session.get()).cloned()
-    }
-
-    /// Its device number, and its foreground process group.
-    pub fn describe(&self) -> ((u32, u32), Option<Pid>) {
-        (self.metadata.device, self.foreground.get())
-    }
-
-    fn controls(&self, process: &Process) -> bool {
-        self.session.get() == Some(process.session.get())
+    fn controls(&self, job: Job) -> bool {
+        self.session.get() == Some(job.session)
     }
 
     /// Becomes the controlling terminal of a session, if that has none and `leader` leads it.
-    pub fn take_control(self: &Rc<Self>, leader: &Process) -> Result {
-        let session = leader.session.get();
-        ensure(
-            session == leader.pid && Self::of(leader).is_none() && self.session.get().is_none(),
-            EPERM,
-        )?;
-        self.session.set(Some(session));
-        self.foreground.set(Some(leader.group.get()));
-        CONTROLLING.borrow_mut().insert(session, self.clone());
+    fn take_control(self: &Rc<Self>, leader: Job) -> Result {
+        let is_free = self.all.of_session(leader.session).is_none() && self.session.get().is_none();
+        ensure(leader.session == leader.pid && is_free, EPERM)?;
+        self.session.set(Some(leader.session));
+        self.foreground.set(Some(leader.group));
+        self.all
+            .controlling
+            .borrow_mut()
+            .insert(leader.session, self.clone());
         Ok(())
     }
 
     /// Opens it for a program.
-    pub fn open(self: &Rc<Self>) -> Rc<dyn Node> {
+    fn open(self: &Rc<Self>) -> Rc<dyn FileOps> {
         self.users.update(|users| Some(users.unwrap_or(0) + 1));
         Rc::new(TerminalFile(self.clone()))
     }
 
     fn give_up_control(&self) -> Option<Pid> {
         let session = self.session.take()?;
-        CONTROLLING.borrow_mut().remove(&session);
+        self.all.controlling.borrow_mut().remove(&session);
         self.foreground.take()
     }
 
     async fn signal_foreground(&self, signal: Signal) {
         if let Some(group) = self.foreground.get() {
-            signal_group(group, signal).await;
+            _ = self.all.jobs.signal_group(group, signal).await;
         }
     }
 
-    async fn resize(&self, size: WindowSize) {
+    pub async fn resize(&self, size: WindowSize) {
         if self.size.replace(size) != size {
             self.signal_foreground(Signal::WINCH).await;
         }
     }
 
     /// Takes typed bytes, as many as it has room for, and counts them.
-    async fn receive(&self, bytes: &[u8]) -> usize {
+    pub async fn receive(&self, bytes: &[u8]) -> usize {
         for (done, &byte) in bytes.iter().enumerate() {
             if !self.discipline.borrow().has_input_room() {
                 return done;
@@ -113,49 +198,38 @@ impl Terminal {
         bytes.len()
     }
 
-    fn hang_up(&self) {
+    pub fn hang_up(&self) {
         self.hung_up.set(true);
         self.changed.wake_all();
-        if let Some(leader) = self
-            .session
-            .get()
-            .and_then(|session| table::process(session).ok())
-        {
-            [Signal::HUP, Signal::CONT]
-                .into_iter()
-                .for_each(|signal| leader.send(Info::from_kernel(signal)));
+        if let Some(leader) = self.session.get() {
+            self.all.jobs.signal_process(leader, Signal::HUP);
+            self.all.jobs.signal_process(leader, Signal::CONT);
         }
     }
 
     /// Job control: a process that is not in the foreground is sent `signal` instead.
-    async fn check_foreground(&self, thread: &Thread, signal: Signal) -> Result {
-        let (process, group) = (&thread.process, thread.process.group.get());
-        if !self.controls(process)
-            || self
-                .foreground
-                .get()
-                .is_none_or(|foreground| foreground == group)
-        {
+    async fn check_foreground(&self, caller: &dyn Caller, signal: Signal) -> Result {
+        let (jobs, job) = (self.all.jobs, self.all.jobs.job(caller));
+        let group = job.group;
+        if !self.controls(job) || self.foreground.get().is_none_or(|it| it == group) {
             return Ok(());
         }
-        if thread.signals.mask().contains(signal)
-            || process.signals.action(signal).is_explicit_ignore()
-        {
+        if jobs.is_deaf_to(caller, signal) {
             return ensure(signal == Signal::TTOU, EIO);
         }
-        ensure(!process.is_in_orphaned_group(), EIO)?;
-        signal_group(group, signal).await;
+        ensure(!jobs.is_orphaned(caller), EIO)?;
+        _ = self.all.jobs.signal_group(group, signal).await;
         Err(RESTART)
     }
 
     async fn read(&self, transfer: &mut Transfer<'_>) -> Result {
-        let thread = transfer.thread;
+        let caller = transfer.caller;
         let (least, patience) = self.discipline.borrow().read_rule();
         let mut deadline = patience
             .filter(|_| least == 0)
             .map(|patience| now() + patience);
         while transfer.remaining() > 0 && !self.hung_up.get() {
-            self.check_foreground(thread, Signal::TTIN).await?;
+            self.check_foreground(caller, Signal::TTIN).await?;
             let Some(bytes) = self.discipline.borrow_mut().read(transfer.remaining()) else {
                 if deadline.is_some_and(|deadline| deadline <= now()) {
                     break;
@@ -166,7 +240,7 @@ impl Terminal {
                         .then_some(())
                 };
                 ensure(
-                    thread.wait(&[&self.changed], deadline, is_ready).await != Err(RESTART),
+                    caller.wait(&[&self.changed], deadline, is_ready).await != Err(RESTART),
                     RESTART,
                 )?;
                 continue;
@@ -185,7 +259,7 @@ impl Terminal {
         /// So many bytes go in together, whatever other writers do.
         const CHUNK: usize = 2048;
         if self.discipline.borrow().stops_background_output() {
-            self.check_foreground(transfer.thread, Signal::TTOU).await?;
+            self.check_foreground(transfer.caller, Signal::TTOU).await?;
         }
         while transfer.remaining() > 0 {
             transfer
@@ -202,17 +276,9 @@ impl Terminal {
     }
 
     /// Takes up to `most` bytes of what is to be shown.
-    fn take_output(&self, most: usize) -> Vec<u8> {
+    pub fn take_output(&self, most: usize) -> Vec<u8> {
         self.changed.wake_all();
         self.discipline.borrow_mut().take_output(most)
-    }
-}
-
-/// Lets go of the terminal of a session whose leader is ending, and hangs up on its foreground.
-pub async fn end_session(leader: &Process) {
-    let terminal = Terminal::of(leader).filter(|_| leader.session.get() == leader.pid);
-    if let Some(group) = terminal.and_then(|terminal| terminal.give_up_control()) {
-        signal_group(group, Signal::HUP).await;
     }
 }
 
@@ -226,15 +292,7 @@ impl Drop for TerminalFile {
     }
 }
 
-impl Node for TerminalFile {
-    fn metadata(&self) -> Metadata {
-        self.0.metadata
-    }
-
-    fn is_seekable(&self) -> bool {
-        false
-    }
-
+impl FileOps for TerminalFile {
     fn read<'a>(&'a self, transfer: &'a mut Transfer<'_>) -> Boxed<'a, ()> {
         Box::pin(self.0.read(transfer))
     }
@@ -258,33 +316,18 @@ impl Node for TerminalFile {
         Some(&self.0.changed)
     }
 
-    fn ioctl<'a>(&'a self, thread: &'a Thread, request: u32, argument: u64) -> Boxed<'a, usize> {
+    fn ioctl<'a>(
+        &'a self,
+        caller: &'a dyn Caller,
+        request: u32,
+        argument: u64,
+    ) -> Boxed<'a, usize> {
         match self.0.hung_up.get() {
             true => ready(Err(EIO)),
             false => done(
                 self.0
-                    .control(thread, request, argument, control::Side::Program),
+                    .control(caller, request, argument, control::Side::Program),
             ),
         }
-    }
-}
-
-/// The name of a terminal in `/dev`.
-pub struct Port(pub Rc<Terminal>);
-
-impl Node for Port {
-    fn metadata(&self) -> Metadata {
-        self.0.metadata
-    }
-
-    fn open<'a>(&'a self, opener: &'a Thread, flags: u32) -> Boxed<'a, Option<Rc<dyn Node>>> {
-        if self.0.hung_up.get() || pty::is_locked(&self.0) {
-            return ready(Err(EIO));
-        }
-        if flags & linux::O_NOCTTY == 0 {
-            // It is no error if the opener cannot take it.
-            _ = self.0.take_control(&opener.process);
-        }
-        ready(Ok(Some(self.0.open())))
     }
 }

@@ -3,50 +3,75 @@
 use linux_raw_sys::ioctl::{TIOCGPTLCK, TIOCGPTN, TIOCSPTLCK};
 
 use super::control::Side;
-use super::{Port, Terminal};
-use crate::fs::{
-    Entry, Events, Kind, Metadata, Node, Transfer, Volume, character_device, parse_number,
-};
+use super::{Terminal, Terminals};
 use crate::memory::UserPtr;
 use crate::prelude::*;
-use crate::process::Thread;
 use crate::sched::WaitQueue;
+use crate::vfs::{
+    Attributes, Caller, DeviceNumber, Entry, Events, FileOps, FileSystem, FileType, Inode,
+    Metadata, PseudoInode, Transfer, parse_number,
+};
 
 /// Linux's default `kernel.pty.max`.
 const MOST: u32 = 4096;
-const MAJOR: u32 = 136;
-pub const MULTIPLEXER: (u32, u32) = (5, 2);
-
-static MASTERS: Global<RefCell<BTreeMap<u32, Weak<Master>>>> =
-    Global::new(RefCell::new(BTreeMap::new()));
+pub const MAJOR: u32 = 136;
+/// The group that terminals belong to, as distributions mount `/dev/pts`.
+const TTY_GROUP: Gid = Gid(5);
 
 /// The side that stands in for a keyboard and a screen.
-struct Master {
+pub(super) struct Master {
     number: u32,
     terminal: Rc<Terminal>,
     locked: Cell<bool>,
+    slave: Rc<Slave>,
 }
 
-fn master(number: u32) -> Option<Rc<Master>> {
-    MASTERS.borrow().get(&number)?.upgrade()
+/// A file in `/dev/pts`.
+struct Slave {
+    file: PseudoInode,
+    has_master: Cell<bool>,
 }
 
-pub(super) fn is_locked(terminal: &Terminal) -> bool {
-    let (major, minor) = terminal.metadata.device;
-    major == MAJOR && master(minor).is_some_and(|master| master.locked.get())
+impl Terminals {
+    fn master(&self, number: u32) -> Option<Rc<Master>> {
+        self.masters.borrow().get(&number)?.upgrade()
+    }
+
+    pub(super) fn slave(&self, number: u32) -> Result<Rc<Terminal>> {
+        let master = self.master(number).filter(|master| !master.locked.get());
+        Ok(master.ok_or(EIO)?.terminal.clone())
+    }
 }
 
 /// Makes a pseudo-terminal, and returns its master.
-pub fn open() -> Result<Rc<dyn Node>> {
-    let mut masters = MASTERS.borrow_mut();
+pub(super) fn open(all: &'static Terminals, caller: &dyn Caller) -> Result<Rc<dyn FileOps>> {
+    let mut masters = all.masters.borrow_mut();
     let number = (0..MOST)
         .find(|number| !masters.contains_key(number))
         .ok_or(ENOSPC)?;
-    let terminal = Terminal::new(character_device((MAJOR, number)), [0; 4]);
+    let (device, uid) = (DeviceNumber(MAJOR, number), caller.credentials().uid.fs);
+    let new = Metadata::new(
+        u64::from(number) + 3,
+        FileType::CharacterDevice,
+        0o620,
+        now(),
+    );
+    let file = PseudoInode(Cell::new(Metadata {
+        device,
+        uid,
+        gid: TTY_GROUP,
+        ..new
+    }));
+    let slave = Rc::new(Slave {
+        file,
+        has_master: Cell::new(true),
+    });
+    let (terminal, locked) = (Terminal::new(all, device, [0; 4]), Cell::new(true));
     let master = Rc::new(Master {
         number,
         terminal,
-        locked: Cell::new(true),
+        locked,
+        slave,
     });
     masters.insert(number, Rc::downgrade(&master));
     Ok(master)
@@ -65,20 +90,13 @@ impl Master {
 
 impl Drop for Master {
     fn drop(&mut self) {
-        MASTERS.borrow_mut().remove(&self.number);
+        self.terminal.all.masters.borrow_mut().remove(&self.number);
+        self.slave.has_master.set(false);
         self.terminal.hang_up();
     }
 }
 
-impl Node for Master {
-    fn metadata(&self) -> Metadata {
-        character_device(MULTIPLEXER)
-    }
-
-    fn is_seekable(&self) -> bool {
-        false
-    }
-
+impl FileOps for Master {
     fn read<'a>(&'a self, transfer: &'a mut Transfer<'_>) -> Boxed<'a, ()> {
         Box::pin(async move {
             transfer
@@ -124,19 +142,24 @@ impl Node for Master {
         Some(&self.terminal.changed)
     }
 
-    fn ioctl<'a>(&'a self, thread: &'a Thread, request: u32, argument: u64) -> Boxed<'a, usize> {
+    fn ioctl<'a>(
+        &'a self,
+        caller: &'a dyn Caller,
+        request: u32,
+        argument: u64,
+    ) -> Boxed<'a, usize> {
         let number = UserPtr::<u32>::new(argument);
         done(async move {
             match request {
-                TIOCGPTN => number.write(thread, self.number).await,
-                TIOCGPTLCK => number.write(thread, self.locked.get().into()).await,
+                TIOCGPTN => number.write(caller, self.number).await,
+                TIOCGPTLCK => number.write(caller, self.locked.get().into()).await,
                 TIOCSPTLCK => number
-                    .read(thread)
+                    .read(caller)
                     .await
                     .map(|lock| self.locked.set(lock != 0)),
                 _ => {
                     self.terminal
-                        .control(thread, request, argument, Side::Master)
+                        .control(caller, request, argument, Side::Master)
                         .await
                 }
             }
@@ -144,32 +167,57 @@ impl Node for Master {
     }
 }
 
-/// `/dev/pts`.
-pub struct Folder;
-
-impl Node for Folder {
+impl Inode for Slave {
     fn metadata(&self) -> Metadata {
-        Metadata::synthetic(Volume::Devices, MAJOR.into(), Kind::Folder, 0o755)
+        self.file.metadata()
     }
 
-    fn has_fixed_names(&self) -> bool {
-        false
+    fn is_current(&self) -> bool {
+        self.has_master.get()
     }
 
-    fn lookup<'a>(&'a self, name: &'a [u8]) -> Boxed<'a, Rc<dyn Node>> {
-        let master = parse_number(name).and_then(master).ok_or(ENOENT);
-        ready(master.map(|master| Rc::new(Port(master.terminal.clone())) as Rc<dyn Node>))
+    fn set_attributes(&self, attributes: Attributes) -> Boxed<'_> {
+        self.file.set_attributes(attributes)
+    }
+}
+
+/// The file system at `/dev/pts`, which is also its one folder.
+pub struct DevPts(pub &'static Terminals);
+
+impl FileSystem for DevPts {
+    fn identity(&self) -> (&'static str, u32) {
+        ("devpts", linux::DEVPTS_SUPER_MAGIC)
+    }
+
+    fn root(self: Rc<Self>) -> Rc<dyn Inode> {
+        self
+    }
+}
+
+impl Inode for DevPts {
+    fn metadata(&self) -> Metadata {
+        Metadata::new(1, FileType::Directory, 0o755, Instant(0))
+    }
+
+    fn lookup<'a>(&'a self, name: &'a [u8]) -> Boxed<'a, Rc<dyn Inode>> {
+        let master = parse_number(name).and_then(|number| self.0.master(number));
+        ready(
+            master
+                .map(|it| it.slave.clone() as Rc<dyn Inode>)
+                .ok_or(ENOENT),
+        )
     }
 
     fn entries(&self, position: u64) -> Boxed<'_, Vec<Entry>> {
-        let masters = MASTERS.borrow();
-        let entry = |&number: &u32| {
+        let masters = self.0.masters.borrow();
+        let entry = |it: Rc<Master>| {
             (
-                u64::from(number) + 2,
-                format!("{number}").into(),
-                character_device((MAJOR, number)),
+                u64::from(it.number) + 2,
+                format!("{}", it.number).into(),
+                it.slave.metadata(),
             )
         };
-        ready(Ok(Entry::list(self, position, masters.keys().map(entry))))
+        let children = masters.values().filter_map(Weak::upgrade).map(entry);
+        ready(Ok(Entry::list(self.metadata(), position, children)))
     }
 }

@@ -6,13 +6,13 @@ use redline_machine::{Page, Permissions, USER_END};
 
 use self::format::{DAMAGED, Layout, PF_W, Piece};
 pub use self::format::{Header, PF_R, PF_X, PT_DYNAMIC, PT_LOAD, Segment};
-use crate::fs::Place;
-use crate::memory::{AddressSpace, Area, Backing, Placement};
+use crate::memory::{AddressSpace, Area, Placement};
 use crate::prelude::*;
+use crate::vfs::File;
 
 /// A checked ELF file.
 pub struct Program {
-    file: Rc<Place>,
+    pub file: Rc<File>,
     layout: Layout,
 }
 
@@ -40,11 +40,11 @@ fn pages(addresses: &Range<u64>) -> (Page, Page) {
 
 impl Program {
     /// Checks the file that starts with `head`.
-    pub async fn open(file: Rc<Place>, head: &[u8]) -> Result<Self> {
+    pub async fn open(file: Rc<File>, head: &[u8]) -> Result<Self> {
         let header = Header::parse(head).map_err(refuse)?;
         let mut segments = vec![Segment::default(); header.segment_count.into()];
         let table = segments.as_mut_bytes();
-        let len = file.node.read_at(header.segments_offset, table).await?;
+        let len = file.read_at(header.segments_offset, table).await?;
         ensure(len == table.len(), refuse(DAMAGED))?;
         let layout = Layout::new(header, segments, USER_END).map_err(refuse)?;
         Ok(Self { file, layout })
@@ -60,7 +60,7 @@ impl Program {
             return Ok(None);
         };
         let mut path = vec![0; (place.end - place.start) as usize];
-        self.file.node.read_at(place.start, &mut path).await?;
+        self.file.read_at(place.start, &mut path).await?;
         path.truncate(path.iter().position(|&byte| byte == 0).ok_or(ENOEXEC)?);
         Ok(Some(path))
     }
@@ -72,7 +72,7 @@ impl Program {
         if self.layout.is_movable() {
             let count = end - start;
             let base = space
-                .map(placement, count, Permissions::default(), Backing::Anonymous)
+                .map(placement, count, Permissions::default(), None)
                 .await?;
             space.unmap(base..base + count).await?;
             bias = base.address().wrapping_sub(start.address());
@@ -97,10 +97,7 @@ impl Program {
             execute: has(PF_X),
         };
         if !piece.from_file.is_empty() {
-            let backing = Backing::Private {
-                source: self.file.pages_of(&self.file.node)?,
-                first: piece.offset / PAGE,
-            };
+            let backing = Some(self.file.backing(piece.offset / PAGE, false)?);
             let (start, end) = pages(&piece.from_file);
             space
                 .map(Placement::Over(start), end - start, permissions, backing)
@@ -118,9 +115,7 @@ impl Program {
             };
             let (start, end) = pages(&piece.fresh);
             let place = Placement::Over(start);
-            space
-                .map(place, end - start, permissions, Backing::Anonymous)
-                .await?;
+            space.map(place, end - start, permissions, None).await?;
         }
         Ok(())
     }

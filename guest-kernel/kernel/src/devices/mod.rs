@@ -1,0 +1,5 @@
+//! The character devices, but for terminals.
+
+pub mod evdev;
+pub mod framebuffer;
+pub mod mem;

@@ -1,0 +1,192 @@
+//! The run as a whole: put the kernel together, start the first program, wait for its end, and
+//! power off.
+
+mod console;
+mod monitor;
+mod mounts;
+
+use alloc::string::ToString;
+
+use linux_raw_sys::net::AF_UNIX;
+use redline_abi::boot::Config;
+use redline_abi::control::{Outcome, Record, StartStep};
+use redline_abi::spec::Class;
+use redline_machine::Boot;
+
+use self::monitor::Monitor;
+use crate::devices::framebuffer::{self, Screen};
+use crate::devices::{evdev, mem};
+use crate::drivers::block::Disk;
+use crate::drivers::gpu::Gpu;
+use crate::drivers::input::Inputs;
+use crate::ext3::Ext3;
+use crate::memory::{self, Quota, SwapArea};
+use crate::prelude::*;
+use crate::process::{self, Invocation, PidTable, SpecTable, System, Thread};
+use crate::random::Random;
+use crate::socket::Family;
+use crate::terminal::{self, Terminals};
+use crate::tmpfs::Tmpfs;
+use crate::vfs::{self, Caller, Special, Vfs};
+use crate::{pipe, records, sched, syscall, unix};
+
+/// The parts that only this module needs to know by name.
+#[derive(Clone, Copy)]
+struct Kernel {
+    system: &'static System,
+    disk: &'static Disk,
+    screen: &'static Screen,
+    monitor: &'static Monitor,
+}
+
+/// Runs the kernel.
+pub fn main(Boot { cpus, config }: Boot) -> ! {
+    let mut config = Config::decode(&config).expect("the monitor sent a malformed configuration");
+    records::init(config.report, config.trace.then_some(cpus.len()));
+    sched::init(!config.disabled.cpu, memory::fits_in_memory);
+    let (disk, gpu) = (leak(Disk::open(!config.disabled.io)), leak(Gpu::open()));
+    let (inputs, pids) = (leak(Inputs::default()), leak(PidTable::default()));
+    let bytes = disk.size.saturating_sub(config.swap_size)..disk.size;
+    memory::init(config.disabled, Some(SwapArea { disk, bytes }), pids);
+
+    let (vfs, memory_files) = (leak(Vfs::default()), Tmpfs::new(None, 0));
+    let system = leak(System {
+        pids,
+        vfs,
+        terminals: leak(Terminals::new(pids)),
+        random: leak(Random::new(config.seed)),
+        specs: SpecTable::new(core::mem::take(&mut config.specs)),
+        dispatch: syscall::dispatch,
+        families: [(AF_UNIX, Rc::<unix::Unix>::default() as Rc<dyn Family>)].into(),
+        vdso: process::vdso::build(),
+        persistent: Quota::new(memory::usage().most_persistent(), None),
+        memory_files: (memory_files.clone(), vfs.new_mount(memory_files, b"none")),
+        state: Default::default(),
+    });
+    let (screen, monitor) = (leak(Screen::new(gpu)), leak(Monitor::open(system)));
+    let register = |major, driver| vfs.register(Special::CharacterDevice(major), driver);
+    register(mem::MAJOR, Rc::new(mem::MemoryDevices(system.random)));
+    register(evdev::MAJOR, Rc::new(evdev::Evdev(inputs)));
+    register(framebuffer::MAJOR, Rc::new(screen));
+    register(terminal::CONSOLE.0, Rc::new(system.terminals));
+    register(terminal::PTY_MAJOR, Rc::new(system.terminals));
+    vfs.register(Special::Fifo, Rc::new(pipe::Fifos));
+
+    let kernel = Kernel {
+        system,
+        disk,
+        screen,
+        monitor,
+    };
+    sched::spawn_kernel_task(Class::BestEffort, kernel.supervise(config));
+    sched::start(
+        cpus,
+        leak(|| {
+            disk.poll();
+            gpu.poll();
+            inputs.poll();
+            monitor.poll();
+        }),
+    )
+}
+
+impl Kernel {
+    async fn supervise(self, config: Config) {
+        let (state, discard_disk) = (&self.system.state, config.discard_disk);
+        let root = Ext3::mount(self.disk, self.disk.size.saturating_sub(config.swap_size)).await;
+        match &root {
+            Ok(root) => self.start(root.clone(), config),
+            Err(error) => self.fail(StartStep::Mount, EIO, error.to_string()),
+        }
+        state
+            .finished
+            .sleep_until(|| self.system.is_finished())
+            .await;
+        let at = now();
+        self.system.report_survivors().await;
+        self.screen.present_last().await;
+        if let (Ok(root), false) = (root, discard_disk) {
+            self.unmount(&root).await;
+        }
+        self.monitor.drain_outputs().await;
+        records::trace::finish();
+        let outcome = state.outcome.get().cloned().expect("the run has finished");
+        records::send(&Record::Finished {
+            outcome,
+            at,
+            stolen: sched::stolen(),
+        });
+        self.monitor.drain_records().await;
+        redline_machine::power_off();
+    }
+
+    /// Ends the run because the first program could not start.
+    fn fail(self, step: StartStep, error: Error, reason: String) {
+        let errno = error.number;
+        self.system.finish(Outcome::NotStarted {
+            step,
+            errno,
+            reason,
+        });
+    }
+
+    fn start(self, root: Rc<Ext3>, config: Config) {
+        let vfs = self.system.vfs;
+        vfs.attach(vfs.new_mount(root, b"/dev/vda"), None);
+        let first = async move |thread: &Thread| {
+            if let Err((step, error)) = self.prepare(thread, config).await {
+                self.fail(step, error, error.reason.into());
+            }
+        };
+        if let Err(error) = process::start_first(self.system, first) {
+            self.fail(StartStep::Exec, error, error.reason.into());
+        }
+    }
+
+    /// What the first thread does to get its program.
+    async fn prepare(self, thread: &Thread, config: Config) -> Result<(), (StartStep, Error)> {
+        let at = |step| move |error| (step, error);
+        let mounted = mounts::mount_all(thread, self.disk, config.terminal.is_some()).await;
+        mounted.map_err(at(StartStep::Mount))?;
+        let streams = self
+            .monitor
+            .open_streams(thread, config.merge_output, config.terminal);
+        streams.await.map_err(at(StartStep::Exec))?;
+        let enter = async {
+            let folder = vfs::resolve(thread, thread.fs().root(), &config.workdir, true).await?;
+            folder.check_search(&thread.credentials()).and(Ok(folder))
+        };
+        thread
+            .fs()
+            .workdir
+            .replace(enter.await.map_err(at(StartStep::Workdir))?);
+        let (path, arguments, environment) = (config.program, config.arguments, config.environment);
+        let invocation = Invocation {
+            path,
+            arguments,
+            environment,
+        };
+        process::exec(thread, invocation)
+            .await
+            .map_err(at(StartStep::Exec))
+    }
+
+    /// Leaves the disk clean. The monitor hears of it for as long as the disk makes progress.
+    async fn unmount(self, root: &Ext3) {
+        let progress = &self.disk.finished_requests;
+        sched::spawn_kernel_task(Class::Interactive, async {
+            let mut last = 0;
+            loop {
+                if core::mem::replace(&mut last, progress.get()) != last {
+                    records::send(&Record::Syncing);
+                }
+                sched::sleep(Nanos::from_secs(1)).await;
+            }
+        });
+        if let Err(Error { reason, .. }) = root.unmount().await {
+            records::send(&Record::SyncFailed {
+                reason: reason.into(),
+            });
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! Taking free frames. `redline_policy` decides who may.
+//!
+//! Some frames are always held back, so that the heap, page tables and drivers can take a few
+//! without waiting or failing. In return, whoever is about to take more than a few, and every
+//! system call and fault, first awaits [`make_room`].
+
+use redline_abi::miss::Cause;
+use redline_machine::{free_frames, heap_frames, heap_spare_frames, table_frames, total_frames};
+use redline_policy::memory::{Usage, protection_period};
+
+use super::{MEMORY, reclaim};
+use crate::prelude::*;
+use crate::sched::{self, Claim};
+
+/// Whether the current task may take so many frames now. If they are the reserve's, it pays.
+pub fn try_make_room(frames: usize) -> bool {
+    let (mut allocator, free) = (MEMORY.allocator.borrow_mut(), free_frames());
+    allocator.is_plentiful(frames, free) || {
+        reclaim::wake_background();
+        let pay = |pool| sched::payer().take_from_reserve(frames, pool);
+        allocator.grant(Claim::current().class(), frames, free, now(), pay)
+    }
+}
+
+/// How long the pages that `claim` uses stay protected, if at all.
+pub fn protection(claim: Claim) -> Option<Nanos> {
+    let spec = claim.spec.filter(|_| MEMORY.mechanisms.protection);
+    spec.as_ref().map(protection_period)
+}
+
+/// Notes that reclaim has freed a frame.
+pub(super) fn count_reclaimed() {
+    MEMORY.allocator.borrow_mut().reclaimed += 1;
+}
+
+/// The count of frames that hold the data of pipes, which those keep up to date.
+pub fn buffer_pages() -> &'static Cell<usize> {
+    &MEMORY.buffer_pages
+}
+
+pub fn usage() -> Usage {
+    Usage {
+        total: total_frames(),
+        free: free_frames(),
+        cached: MEMORY.lru.len(),
+        records: heap_frames() - heap_spare_frames(),
+        pinned: table_frames() + MEMORY.buffer_pages.get(),
+        swap: MEMORY.swap.borrow().total_slots(),
+        free_swap: MEMORY.swap.borrow().free_slots(),
+    }
+}
+
+/// How many frames could be had without swapping, at a guess.
+pub fn available() -> usize {
+    usage().available(&MEMORY.levels)
+}
+
+/// The test of §6.1: whether what a process has mapped but not in memory would fit in free memory.
+pub fn fits_in_memory(pid: Pid) -> bool {
+    let space = MEMORY.owners.get(pid).and_then(|owner| owner.space());
+    let absent = space.map_or(0, |space| space.size().saturating_sub(space.resident()));
+    !MEMORY.mechanisms.protection || absent < available()
+}
+
+/// Whether another task that takes `cost` frames may be made.
+pub fn has_room_for_task(cost: usize, privileged: bool) -> bool {
+    usage().has_room_for_task(&MEMORY.levels, cost, privileged)
+}
+
+/// Whether a process that has `held` records of some kind may have more.
+pub fn has_room_for_record(held: usize) -> bool {
+    usage().has_room_for_record(Claim::current().class(), held)
+}
+
+/// Makes sure that so many frames are free, as they stay until the next `await`. It fails only if
+/// the caller is killed meanwhile.
+pub async fn make_room(frames: usize) -> Result {
+    match try_make_room(frames) {
+        true => Ok(()),
+        false => sched::blaming(Cause::PageIn, Box::pin(reclaim::for_task(frames))).await,
+    }
+}
+
+/// Like [`make_room`], for so many bytes of the heap that a call keeps while it waits. Every task
+/// could be in such a call, so it is refused once records have taken their share.
+pub async fn make_room_for_buffer(bytes: usize) -> Result {
+    const SMALL: usize = 1024;
+    ensure(bytes <= SMALL || has_room_for_record(0), ENOMEM)?;
+    make_room(bytes / PAGE_SIZE).await
+}
+
+/// Waits until so many frames can be taken from those that are held back. It is for the disk's
+/// own needs, which freeing memory may depend on.
+pub async fn make_room_for_disk(frames: usize) {
+    while free_frames() < MEMORY.levels.kernel / 8 + frames {
+        reclaim::wake_background();
+        sched::sleep(Nanos::from_micros(500)).await;
+    }
+}
+
+/// A frame of zeros.
+pub async fn frame() -> Result<Frame> {
+    make_room(1).await?;
+    Frame::zeroed().ok_or(ENOMEM)
+}

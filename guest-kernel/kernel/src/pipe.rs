@@ -1,0 +1,344 @@
+//! Pipes.
+
+use redline_machine::virtio::Buffer;
+
+use crate::drivers::buffer_of;
+use crate::memory::{self, Touch, buffer_pages};
+use crate::prelude::*;
+use crate::sched::{Sleep, WaitQueue};
+use crate::signal::Signal;
+use crate::vfs::{Access, Caller, Driver, Events, File, FileOps, FileType, Path, Transfer, Vnode};
+
+/// How many pages a new pipe holds.
+const DEFAULT_PAGES: usize = 16;
+/// Linux's default `fs.pipe-max-size`.
+const MOST_PAGES: usize = 256;
+
+#[derive(Default)]
+pub struct Pipe {
+    /// Opening it waits for the other side.
+    is_named: bool,
+    /// None is empty.
+    buffers: RefCell<VecDeque<Buffer>>,
+    capacity: Cell<usize>,
+    readers: Cell<usize>,
+    writers: Cell<usize>,
+    /// How many ends have ever been opened for reading, and for writing.
+    openings: Cell<[u64; 2]>,
+    /// A reader has found it empty since bytes last came.
+    starved: Cell<bool>,
+    pub changed: WaitQueue,
+}
+
+/// A pipe, open for reading or writing or both.
+pub struct End {
+    pub pipe: Rc<Pipe>,
+    access: Access,
+    /// There is no hang-up until more writers than this have come.
+    writers_before: u64,
+}
+
+/// Opens FIFOs, and pipes by way of `/proc`.
+pub struct Fifos;
+
+impl Driver for Fifos {
+    fn open<'a>(
+        &'a self,
+        caller: &'a dyn Caller,
+        file: &'a Vnode,
+        flags: u32,
+    ) -> Boxed<'a, Rc<dyn FileOps>> {
+        let pipe = file.attached().unwrap_or_else(|| Pipe::with_naming(true));
+        file.attach(&pipe);
+        Box::pin(async move { Ok(pipe.open(caller, flags).await? as Rc<dyn FileOps>) })
+    }
+}
+
+impl Pipe {
+    pub fn new() -> Rc<Self> {
+        Self::with_naming(false)
+    }
+
+    fn with_naming(is_named: bool) -> Rc<Self> {
+        let mut pipe = Self::default();
+        (pipe.is_named, pipe.capacity) = (is_named, Cell::new(DEFAULT_PAGES));
+        Rc::new(pipe)
+    }
+
+    /// Open files for these ends of it, which belong to `caller`.
+    pub fn files<const N: usize>(
+        self: &Rc<Self>,
+        caller: &dyn Caller,
+        ends: [Access; N],
+        flags: u32,
+    ) -> [Rc<File>; N] {
+        let path = Path::anonymous(caller, FileType::Fifo, "pipe:[{}]");
+        path.vnode().attach(self);
+        ends.map(|access| File::new(path.clone(), self.end(access), access, flags))
+    }
+
+    pub fn end(self: &Rc<Self>, access: Access) -> Rc<End> {
+        self.counts(access)
+            .for_each(|count| count.update(|count| count + 1));
+        let ([reads, writes], has) = (self.openings.get(), |direction| {
+            u64::from(access.contains(direction))
+        });
+        self.openings
+            .set([reads + has(Access::READ), writes + has(Access::WRITE)]);
+        self.changed.wake_waiters();
+        Rc::new(End {
+            pipe: self.clone(),
+            access,
+            writers_before: writes.saturating_sub(self.writers.get().min(1) as u64),
+        })
+    }
+
+    async fn open(self: &Rc<Self>, opener: &dyn Caller, flags: u32) -> Result<Rc<End>> {
+        let (access, blocks) = (
+            Access::from_open_flags(flags),
+            flags & linux::O_NONBLOCK == 0,
+        );
+        let is_unheard = self.is_named && access == Access::WRITE && self.readers.get() == 0;
+        ensure(blocks || !is_unheard, ENXIO)?;
+        let (end, may_wait) = (self.end(access), blocks && self.is_named);
+        let (others, side) = if access == Access::READ {
+            (&self.writers, 1)
+        } else {
+            (&self.readers, 0)
+        };
+        let before = self.openings.get()[side];
+        opener
+            .wait_until(&self.changed, || {
+                !may_wait || others.get() > 0 || self.openings.get()[side] > before
+            })
+            .await?;
+        Ok(end)
+    }
+
+    fn counts(&self, access: Access) -> impl Iterator<Item = &Cell<usize>> {
+        access.iter().map(|direction| {
+            if direction == Access::READ {
+                &self.readers
+            } else {
+                &self.writers
+            }
+        })
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.buffers.borrow().is_empty()
+    }
+
+    /// How many pages its bytes take.
+    pub fn pages(&self) -> usize {
+        self.buffers.borrow().len()
+    }
+
+    pub fn is_starved(&self) -> bool {
+        self.starved.get()
+    }
+
+    /// In bytes.
+    pub fn capacity(&self) -> usize {
+        self.capacity.get() * PAGE_SIZE
+    }
+
+    pub fn set_capacity(&self, bytes: usize) -> Result {
+        let pages = bytes.div_ceil(PAGE_SIZE).next_power_of_two();
+        ensure(pages <= MOST_PAGES, EPERM)?;
+        ensure(pages >= self.buffers.borrow().len(), EBUSY)?;
+        self.capacity.set(pages);
+        self.changed.wake_all();
+        Ok(())
+    }
+
+    /// Adds bytes whatever the capacity. They join the last page if they fit there.
+    pub fn append(&self, buffer: Buffer) {
+        if buffer.range.is_empty() {
+            return;
+        }
+        let mut buffers = self.buffers.borrow_mut();
+        match buffers
+            .back_mut()
+            .filter(|last| last.range.end + buffer.range.len() <= PAGE_SIZE)
+        {
+            Some(last) => {
+                last.frame
+                    .copy_from(last.range.end, &buffer.frame, buffer.range.clone());
+                last.range.end += buffer.range.len();
+            }
+            None => {
+                buffer_pages().update(|total| total + 1);
+                buffers.push_back(buffer);
+            }
+        }
+        self.starved.set(false);
+        self.changed.wake_all();
+    }
+
+    /// Adds the kernel's own bytes whatever the capacity.
+    pub fn push(&self, bytes: &[u8]) {
+        bytes
+            .chunks(PAGE_SIZE)
+            .map(buffer_of)
+            .for_each(|buffer| self.append(buffer));
+    }
+
+    /// Takes out up to so many pages.
+    pub fn take(&self, pages: usize) -> Vec<Buffer> {
+        self.changed.wake_all();
+        let mut buffers = self.buffers.borrow_mut();
+        let count = pages.min(buffers.len());
+        buffer_pages().update(|total| total - count);
+        buffers.drain(..count).collect()
+    }
+
+    /// Takes out the bytes of one page.
+    pub fn take_bytes(&self) -> Vec<u8> {
+        let Some(Buffer { frame, range }) = self.take(1).pop() else {
+            return Vec::new();
+        };
+        let mut bytes = vec![0; range.len()];
+        frame.read(range.start, &mut bytes);
+        bytes
+    }
+
+    /// Whether a read would not wait.
+    pub fn can_read(&self) -> bool {
+        self.starved.set(self.is_empty());
+        !self.is_empty() || self.writers.get() == 0
+    }
+
+    /// Once all pipes have a sixteenth of memory, each holds only one page.
+    pub fn has_room(&self, len: usize) -> bool {
+        let buffers = self.buffers.borrow();
+        let scarce = buffer_pages().get() > redline_machine::total_frames() / 16;
+        buffers.len() < if scarce { 1 } else { self.capacity.get() }
+            || buffers
+                .back()
+                .is_some_and(|last| last.range.end + len <= PAGE_SIZE)
+    }
+
+    async fn read(&self, transfer: &mut Transfer<'_>) -> Result {
+        while transfer.remaining() > 0 {
+            if transfer.done() == 0 {
+                transfer.wait(&self.changed, || self.can_read()).await?;
+            }
+            if self.is_empty() {
+                break;
+            }
+            let to = transfer.next(Touch::Write).await?;
+            // Another reader may have come first meanwhile.
+            let mut buffers = self.buffers.borrow_mut();
+            let Some(first) = buffers.front_mut() else {
+                continue;
+            };
+            let len = to.range.len().min(first.range.len());
+            to.frame.copy_from(
+                to.range.start,
+                &first.frame,
+                first.range.start..first.range.start + len,
+            );
+            transfer.advance(len);
+            first.range.start += len;
+            if first.range.is_empty() {
+                let was_full = buffers.len() >= self.capacity.get();
+                buffers.pop_front();
+                buffer_pages().update(|total| total - 1);
+                drop(buffers);
+                if was_full || self.is_empty() {
+                    self.changed.wake_all();
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Each page's worth goes in whole, which makes writes of up to `PIPE_BUF` bytes atomic.
+    async fn write(&self, transfer: &mut Transfer<'_>) -> Result {
+        while transfer.remaining() > 0 {
+            let (frame, before) = (memory::frame().await?, transfer.done());
+            let mut result = transfer.take(&frame, 0..PAGE_SIZE).await;
+            let len = transfer.done() - before;
+            if result.is_ok() {
+                result = transfer
+                    .wait(&self.changed, || {
+                        self.has_room(len) || self.readers.get() == 0
+                    })
+                    .await;
+            }
+            if self.readers.get() == 0 {
+                transfer.caller.raise(Signal::PIPE);
+                result = Err(EPIPE);
+            }
+            result.inspect_err(|_| transfer.undo(len))?;
+            self.append(Buffer {
+                frame,
+                range: 0..len,
+            });
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Pipe {
+    fn drop(&mut self) {
+        buffer_pages().update(|total| total - self.buffers.get_mut().len());
+    }
+}
+
+impl Drop for End {
+    fn drop(&mut self) {
+        for count in self.pipe.counts(self.access) {
+            count.update(|count| count - 1);
+            if count.get() == 0 {
+                self.pipe.changed.wake_all();
+            }
+        }
+    }
+}
+
+impl FileOps for End {
+    fn read<'a>(&'a self, transfer: &'a mut Transfer<'_>) -> Boxed<'a, ()> {
+        Box::pin(self.pipe.read(transfer))
+    }
+
+    fn write<'a>(&'a self, transfer: &'a mut Transfer<'_>) -> Boxed<'a, ()> {
+        Box::pin(self.pipe.write(transfer))
+    }
+
+    fn buffered(&self) -> usize {
+        self.pipe.buffers.borrow().len() * PAGE_SIZE
+    }
+
+    fn poll(&self) -> Events {
+        let (pipe, mut events) = (&self.pipe, Events::empty());
+        if self.access.contains(Access::READ) && pipe.can_read() {
+            events.set(Events::READABLE, !pipe.is_empty());
+            events.set(
+                Events::HANG_UP,
+                pipe.writers.get() == 0 && pipe.openings.get()[1] > self.writers_before,
+            );
+        }
+        if self.access.contains(Access::WRITE) {
+            events.set(Events::WRITABLE, pipe.has_room(PAGE_SIZE));
+            events.set(Events::ERROR, pipe.readers.get() == 0);
+        }
+        events
+    }
+
+    fn changed(&self) -> Option<&WaitQueue> {
+        Some(&self.pipe.changed)
+    }
+
+    fn readable(&self) -> Option<usize> {
+        Some(
+            self.pipe
+                .buffers
+                .borrow()
+                .iter()
+                .map(|it| it.range.len())
+                .sum(),
+        )
+    }
+}

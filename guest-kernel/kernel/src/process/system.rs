@@ -1,0 +1,67 @@
+//! What all processes share. Each has a reference to it, by which a system call reaches the rest
+//! of the kernel.
+
+use redline_abi::control::Outcome;
+
+use super::futex::Futexes;
+use super::specs::SpecTable;
+use super::{PidTable, Thread};
+use crate::events::epoll::Nests;
+use crate::ipc::shm::Segments;
+use crate::memory::{Quota, SharedMemory};
+use crate::prelude::*;
+use crate::random::Random;
+use crate::sched::WaitQueue;
+use crate::socket::Family;
+use crate::terminal::Terminals;
+use crate::vfs::{Mount, Vfs};
+
+/// The release that `uname` gives. Programs go by it to know which interface they have.
+pub const RELEASE: &str = "6.1.0-redline";
+
+/// Starts the system call of this number, if the kernel has it.
+pub type Dispatch = for<'a> fn(&'a Thread, u32, [u64; 6]) -> Option<Boxed<'a, u64>>;
+
+pub struct System {
+    pub pids: &'static PidTable,
+    pub vfs: &'static Vfs,
+    pub terminals: &'static Terminals,
+    pub random: &'static Random,
+    pub specs: SpecTable,
+    pub dispatch: Dispatch,
+    /// By their `AF_` constants.
+    pub families: BTreeMap<u32, Rc<dyn Family>>,
+    pub vdso: Rc<SharedMemory>,
+    /// Covers the objects that outlive their makers.
+    pub persistent: Rc<Quota>,
+    /// Where the files of `memfd_create` are.
+    pub memory_files: (Rc<crate::tmpfs::Tmpfs>, Rc<Mount>),
+    pub state: State,
+}
+
+/// The part that starts out empty.
+#[derive(Default)]
+pub struct State {
+    pub futexes: Futexes,
+    pub epolls: Nests,
+    pub segments: Segments,
+    /// Woken when any signal begins to wait for anyone.
+    pub signal_queued: WaitQueue,
+    /// The system calls that the monitor has been told are missing.
+    pub(super) unknown_calls: RefCell<BTreeSet<u64>>,
+    /// How the run has ended. No task returns to its program after that.
+    pub outcome: OnceCell<Outcome>,
+    pub finished: WaitQueue,
+}
+
+impl System {
+    /// Ends the run, unless it has ended already.
+    pub fn finish(&self, outcome: Outcome) {
+        self.state.outcome.get_or_init(|| outcome);
+        self.state.finished.wake_all();
+    }
+
+    pub fn is_finished(&self) -> bool {
+        self.state.outcome.get().is_some()
+    }
+}

@@ -1,0 +1,126 @@
+//! `/proc/PID/redline`: a process's class, spec and counters, and the way to change its spec.
+//! `/proc/redline`: what each class has had.
+
+use redline_abi::spec::{Class, Spec};
+
+use super::Subject;
+use crate::memory::Owner;
+use crate::prelude::*;
+use crate::process::Process;
+use crate::sched;
+
+fn class_name(class: Class) -> &'static str {
+    match class {
+        Class::Interactive => "Iact",
+        Class::BestEffort => "BE",
+    }
+}
+
+/// A decimal number of `unit`s, with no needless zeros.
+fn decimal(time: Nanos, unit: Nanos) -> String {
+    let text = format!(
+        "{}.{:09}",
+        time.0 / unit.0,
+        time.0 % unit.0 * (1_000_000_000 / unit.0)
+    );
+    text.trim_end_matches('0').trim_end_matches('.').into()
+}
+
+/// As in a spec table, without the path.
+fn spec_line(spec: Spec) -> String {
+    if spec.class == Class::BestEffort {
+        return class_name(spec.class).into();
+    }
+    let [budget, period] =
+        [spec.budget, spec.period].map(|time| decimal(time, Nanos::from_millis(1)));
+    let flags = ["-", "I", "R", "IR"][usize::from(spec.inherit) + 2 * usize::from(spec.revocable)];
+    let protection = spec
+        .protection
+        .map_or("-".into(), |period| decimal(period, Nanos::from_secs(1)));
+    let io = spec
+        .io_priority
+        .map_or("-".into(), |priority| format!("{priority}"));
+    format!("Iact:{budget}:{period}:{flags}:{protection}:{io}")
+}
+
+pub(super) fn describe(process: &Process) -> String {
+    let Some(cpu) = process.account().map(|account| account.usage()) else {
+        return String::new();
+    };
+    let (memory, fsync) = (process.memory_use(), process.fsync.get());
+    let counters = [
+        ("cpu_us", cpu.time.0 / 1000),
+        ("reserved_us", cpu.reserved_time.0 / 1000),
+        ("periods", cpu.periods),
+        ("deadline_misses", cpu.deadline_misses),
+        ("wakeup_p99_us", cpu.wakeup_latency.p99.0 / 1000),
+        ("resident_pages", memory.resident),
+        ("protected_pages", memory.protected),
+        ("swapped_pages", memory.swapped),
+        ("minor_faults", memory.minor_faults),
+        ("major_faults", memory.major_faults),
+        ("reserve_pages", memory.from_reserve),
+        ("speed_bumps", memory.speed_bumps),
+        ("fsyncs", fsync.count),
+        ("fsync_us", fsync.total.0 / 1000),
+    ];
+    let (class, spec) = (
+        class_name(process.claim().class()),
+        cpu.spec.map_or("-".into(), spec_line),
+    );
+    format!("class: {class}\nspec: {spec}\n") + &lines(&counters)
+}
+
+fn lines(counters: &[(&str, u64)]) -> String {
+    let line = |(name, value): &(&str, u64)| format!("{name}: {value}\n");
+    counters.iter().map(line).collect()
+}
+
+pub(super) fn survey(Subject { system, disk, .. }: Subject) -> Boxed<'static, String> {
+    Box::pin(async move {
+        let mut resident = 0;
+        system
+            .pids
+            .for_each(|process| {
+                if process.claim().class() == Class::Interactive {
+                    resident += process.own_space().map_or(0, |space| space.resident());
+                }
+            })
+            .await;
+        let total = redline_machine::total_frames();
+        let used = total - redline_machine::free_frames();
+        let cpu_us = |class| sched::class_time(class).0 / 1000;
+        Ok(lines(&[
+            ("uptime_us", now().0 / 1000),
+            ("cpus", sched::cpu_count() as u64),
+            ("iact_cpu_us", cpu_us(Class::Interactive)),
+            ("be_cpu_us", cpu_us(Class::BestEffort)),
+            ("stolen_us", sched::stolen_time().0 / 1000),
+            ("total_pages", total as u64),
+            ("iact_pages", resident.min(used) as u64),
+            ("other_pages", used.saturating_sub(resident) as u64),
+            ("iact_disk_bytes", disk.bytes_moved(Class::Interactive)),
+            ("be_disk_bytes", disk.bytes_moved(Class::BestEffort)),
+        ]))
+    })
+}
+
+/// Gives `target` the spec in `line`, through admission. If that refuses it, the target waits for
+/// reactivation as after any refusal, and the write fails with `EBUSY`.
+pub(super) fn change(writer: &Process, target: &Process, line: &[u8]) -> Result {
+    ensure(writer.claim().spec.is_some(), EPERM)?;
+    let entries = redline_specs::parse(&[b"/process:", line].concat()).map_err(|_| EINVAL)?;
+    let [entry] = entries.as_slice() else {
+        return Err(EINVAL);
+    };
+    let account = target.account().ok_or(ESRCH)?;
+    ensure(
+        account.usage().spec.is_none_or(|held| held.revocable),
+        EPERM,
+    )?;
+    account.exec(Some(Spec {
+        revocable: true,
+        ..entry.spec
+    }));
+    ensure(account.claim().class() == entry.spec.class, EBUSY)
+}

@@ -1,0 +1,59 @@
+//! What a CPU does between steps: it fires timers, and makes the wake-ups that were put off.
+//!
+//! Tasks decide how many of those there are, and nobody is charged for them. So they are done a
+//! little at a time, and only urgent timers may interrupt a reservation often.
+
+use super::timer::{self, Rank};
+use super::{earliest, wait};
+use crate::prelude::*;
+
+/// How long a program runs while such work is waiting.
+const STRETCH_WHILE_BEHIND: Nanos = Nanos::from_micros(250);
+/// How long a reservation is spared all but urgent timers.
+const CALM: Nanos = Nanos::from_millis(1);
+
+#[derive(Default)]
+pub(super) struct DeferredWork {
+    /// When any were last seen to, and when the ordinary ones were.
+    seen: Instant,
+    last: Instant,
+}
+
+impl DeferredWork {
+    /// Does some. `is_reserved` says that a reservation is in the middle of its work.
+    pub fn do_some(&mut self, is_reserved: bool) {
+        let time = now();
+        self.seen = time;
+        wait::begin_step();
+        timer::fire_some(Rank::Urgent, time);
+        if !is_reserved || time >= self.last + CALM {
+            timer::fire_some(Rank::Ordinary, time);
+            wait::wake_some();
+            self.last = time;
+        }
+    }
+
+    /// Whether some are due at `time`.
+    pub fn are_waiting(&self, time: Instant) -> bool {
+        let first = earliest(timer::next(Rank::Urgent), timer::next(Rank::Ordinary));
+        wait::has_backlog() || first.is_some_and(|due| due <= time)
+    }
+
+    /// When a step that begins at `start` is to be interrupted for them.
+    pub fn next(&self, start: Instant, is_reserved: bool) -> Option<Instant> {
+        let ahead = |due| {
+            if due > self.seen {
+                due
+            } else {
+                start + STRETCH_WHILE_BEHIND
+            }
+        };
+        let ordinary = match wait::has_backlog() {
+            true => Some(self.seen),
+            false => timer::next(Rank::Ordinary),
+        };
+        let soonest = if is_reserved { self.last + CALM } else { start };
+        let ordinary = ordinary.map(|due| ahead(due).max(soonest));
+        earliest(timer::next(Rank::Urgent).map(ahead), ordinary)
+    }
+}
