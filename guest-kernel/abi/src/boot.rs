@@ -62,6 +62,8 @@ pub struct Config {
     pub environment: Vec<Vec<u8>>,
     /// Its working folder.
     pub workdir: Vec<u8>,
+    /// Whom it runs as.
+    pub user: User,
     /// The spec table.
     pub specs: Vec<Entry>,
     /// The mechanisms that are switched off.
@@ -82,6 +84,17 @@ pub struct Config {
     pub terminal: Option<WindowSize>,
     /// Seeds the kernel's random numbers.
     pub seed: [u8; 32],
+}
+
+/// The credentials of the first program. The default is root, with no supplementary groups.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct User {
+    /// Its real, effective and saved user id.
+    pub uid: u32,
+    /// Its real, effective and saved group id.
+    pub gid: u32,
+    /// Its supplementary groups, in ascending order. There are at most 65,536.
+    pub groups: Vec<u32>,
 }
 
 /// A terminal's rows and columns, then its width and height in pixels.
