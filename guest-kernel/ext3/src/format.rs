@@ -28,6 +28,7 @@ pub const INLINE_LINK_LIMIT: usize = 60;
 pub const SECTOR_SIZE: u64 = 512;
 
 pub const COMPAT_HAS_JOURNAL: u32 = 0x4;
+pub const COMPAT_EXT_ATTR: u32 = 0x8;
 pub const INCOMPAT_FILETYPE: u32 = 0x2;
 pub const INCOMPAT_RECOVER: u32 = 0x4;
 pub const RO_COMPAT_SPARSE_SUPER: u32 = 0x1;
@@ -212,6 +213,26 @@ pub const ATTRIBUTE_MAGIC: u32 = 0xea02_0000;
 pub struct AttributeHeader {
     pub magic: U32,
     pub users: U32,
+    /// Always 1.
+    pub blocks: U32,
+    /// Of the entries' hashes. Linux finds a block to share by it.
+    pub hash: U32,
+    _rest: [u8; 16],
+}
+
+/// Describes one extended attribute. Its name follows, without the namespace's prefix.
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct AttributeEntry {
+    pub name_len: u8,
+    pub namespace: u8,
+    /// From the start of the block, or from the first entry in an inode's body.
+    pub value_offset: U16,
+    /// 0 without the `ea_inode` feature.
+    pub value_inode: U32,
+    pub value_len: U32,
+    /// Of the name and the value.
+    pub hash: U32,
 }
 
 /// Starts each entry of a folder. The name follows it.

@@ -1,5 +1,7 @@
 //! Inodes, as they are read from and written to their tables.
 
+use alloc::vec::Vec;
+
 use zerocopy::FromZeros;
 
 use crate::format::{self, InodeExtra, Pointers, RawInode, join_time, split_time};
@@ -187,13 +189,44 @@ fn extra_fields(slot: &[u8]) -> Option<InodeExtra> {
         .filter(|extra| usize::from(extra.size) >= size_of::<InodeExtra>())
 }
 
+/// What follows the fields in a slot. An inode that does not say where those end has no body.
+fn body(slot: &[u8]) -> Result<&[u8], Error> {
+    if slot.len() == EXTRA_OFFSET {
+        return Ok(&[]);
+    }
+    match usize::from(format::get::<InodeExtra>(slot, EXTRA_OFFSET).size) {
+        0 => Ok(&[]),
+        size => (slot.get(EXTRA_OFFSET + size..))
+            .filter(|_| size.is_multiple_of(size_of::<u32>()))
+            .ok_or(Error::Corrupt(
+                "the size of an inode's fields is impossible",
+            )),
+    }
+}
+
 impl Step<'_> {
-    /// Reads an inode whether or not it is in use.
-    pub fn any_inode(&mut self, number: InodeNo) -> Attempt<Inode> {
+    fn read_slot<T>(&mut self, number: InodeNo, read: impl FnOnce(&[u8]) -> T) -> Attempt<T> {
         let (table, offset) = self.layout.inode_place(number)?;
         let block = self.read_first(table)?;
-        let inode = Inode::decode(number, &block[offset..][..self.layout.inode_size as usize]);
-        Ok(inode)
+        Ok(read(&block[offset..][..self.layout.inode_size as usize]))
+    }
+
+    /// Reads an inode whether or not it is in use.
+    pub fn any_inode(&mut self, number: InodeNo) -> Attempt<Inode> {
+        self.read_slot(number, |slot| Inode::decode(number, slot))
+    }
+
+    /// The room for extended attributes in an inode itself.
+    pub fn inode_body(&mut self, number: InodeNo) -> Attempt<Vec<u8>> {
+        Ok(self.read_slot(number, |slot| body(slot).map(Vec::from))??)
+    }
+
+    /// Replaces all that [`Step::inode_body`] returns.
+    pub fn store_inode_body(&mut self, number: InodeNo, body: &[u8]) -> Attempt<()> {
+        let slot = self.slot(number)?;
+        let start = slot.len() - body.len();
+        slot[start..].copy_from_slice(body);
+        Ok(())
     }
 
     /// Reads an inode that has a name, or is an orphan.

@@ -39,6 +39,7 @@ mod space;
 mod store;
 mod truncate;
 mod volume;
+mod xattr;
 
 use alloc::string::String;
 

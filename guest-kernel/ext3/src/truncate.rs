@@ -3,7 +3,7 @@
 use zerocopy::little_endian::U32;
 
 use crate::block_map::pointers;
-use crate::format::{self, AttributeHeader, DIRECT_POINTERS};
+use crate::format::{self, DIRECT_POINTERS};
 use crate::store::{Attempt, Step};
 use crate::{Disk, Error, Inode, InodeNo, Volume};
 
@@ -73,7 +73,7 @@ impl Volume {
             if !step.prune(&mut inode, 0)? {
                 return step.store_inode(&inode).map(|()| false);
             }
-            step.drop_attributes(&mut inode)?;
+            step.drop_attribute_block(&mut inode)?;
             step.remove_orphan(&mut inode)?;
             step.free_inode(&inode).map(|()| true)
         };
@@ -120,25 +120,6 @@ impl Step<'_> {
         let finished = pruner.budget > 0;
         inode.pointers = roots;
         Ok(finished)
-    }
-
-    /// Lets go of an inode's block of extended attributes, which the last user frees.
-    fn drop_attributes(&mut self, inode: &mut Inode) -> Attempt<()> {
-        let block = core::mem::take(&mut inode.attribute_block);
-        if block == 0 {
-            return Ok(());
-        }
-        self.layout.check_blocks(block, 1)?;
-        let mut header: AttributeHeader = format::get(&self.read(block)?, 0);
-        if header.magic != format::ATTRIBUTE_MAGIC {
-            return Err(Error::Corrupt("a block of extended attributes is malformed").into());
-        }
-        if header.users <= 1 {
-            return self.free_blocks(inode, block, 1, true);
-        }
-        header.users -= 1;
-        format::put(self.write(block)?, 0, &header);
-        Ok(())
     }
 }
 

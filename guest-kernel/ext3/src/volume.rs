@@ -184,6 +184,9 @@ impl Volume {
             if summary.large_file {
                 superblock.ro_compat |= format::RO_COMPAT_LARGE_FILE;
             }
+            if summary.extended_attributes {
+                superblock.compat |= format::COMPAT_EXT_ATTR;
+            }
         });
         block
     }

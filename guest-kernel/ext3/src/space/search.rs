@@ -35,7 +35,7 @@ pub enum Purpose {
     },
     /// A table that an allocation has kept room for.
     Table,
-    /// For a folder or a symbolic link, which may use neither.
+    /// For a folder, a symbolic link or extended attributes, which may use neither.
     Name,
 }
 

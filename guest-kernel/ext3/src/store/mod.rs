@@ -45,6 +45,8 @@ pub struct Summary {
     pub first_orphan: Option<InodeNo>,
     /// A file has reached 2 GiB.
     pub large_file: bool,
+    /// An extended attribute has been set.
+    pub extended_attributes: bool,
     /// How often a folder has got a new parent since the mount.
     pub folder_moves: u64,
 }
