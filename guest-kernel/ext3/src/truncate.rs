@@ -1,5 +1,8 @@
 //! Freeing a file's blocks, from the end and a few at a time.
 
+use core::ops::Range;
+
+use zerocopy::IntoBytes;
 use zerocopy::little_endian::U32;
 
 use crate::block_map::pointers;
@@ -39,6 +42,28 @@ impl Volume {
         self.finish_truncation(disk, number).await
     }
 
+    /// Frees the blocks of a regular file that lie wholly within `bytes`. Its size, its times and
+    /// the blocks at the edges are left alone. A crash or an error may leave some of them unfreed.
+    pub async fn punch_hole(
+        &self,
+        disk: &impl Disk,
+        number: InodeNo,
+        bytes: Range<u64>,
+    ) -> Result<(), Error> {
+        let layout = &self.store.layout;
+        let end = bytes.end - bytes.end % u64::from(layout.block_size);
+        let blocks = layout.blocks_in(bytes.start)..layout.blocks_in(end);
+        let punch = |step: &mut Step| {
+            let mut inode = step.regular_file(number)?;
+            let finished = step.prune(&mut inode, blocks.clone())?;
+            if !step.draft.changes.is_empty() {
+                step.store_inode(&inode)?;
+            }
+            Ok(finished)
+        };
+        self.store.repeat(disk, punch).await
+    }
+
     /// Frees what a truncation has left past the end of a file. That can outlast
     /// [`Volume::set_size`] if it fails, and must be gone before the file grows again.
     pub(crate) async fn finish_truncation(
@@ -70,7 +95,7 @@ impl Volume {
                 return Err(Error::Invalid.into());
             }
             let mut inode = step.inode(number)?;
-            if !step.prune(&mut inode, 0)? {
+            if !step.prune(&mut inode, 0..u32::MAX)? {
                 return step.store_inode(&inode).map(|()| false);
             }
             step.drop_attribute_block(&mut inode)?;
@@ -85,7 +110,7 @@ impl Step<'_> {
     /// Frees some of the blocks past an inode's size, and stores it. While more remain it is on the
     /// orphan list, so that the next mount finishes the job after a crash.
     fn truncate(&mut self, inode: &mut Inode) -> Attempt<()> {
-        let finished = self.prune(inode, self.layout.blocks_in(inode.size))?;
+        let finished = self.prune(inode, self.layout.blocks_in(inode.size)..u32::MAX)?;
         if finished && inode.links != 0 {
             self.remove_orphan(inode)?;
         } else {
@@ -94,9 +119,9 @@ impl Step<'_> {
         self.store_inode(inode)
     }
 
-    /// Frees some of a file's blocks after the first `keep`. Says whether that was all of them.
-    fn prune(&mut self, inode: &mut Inode, keep: u32) -> Attempt<bool> {
-        if !inode.has_blocks() {
+    /// Frees some of a file's blocks whose indexes are in `range`. Says whether that was all of them.
+    fn prune(&mut self, inode: &mut Inode, range: Range<u32>) -> Attempt<bool> {
+        if !inode.has_blocks() || range.is_empty() {
             return Ok(true);
         }
         self.space.windows.borrow_mut().close(inode.number);
@@ -105,18 +130,15 @@ impl Step<'_> {
         let mut pruner = Pruner {
             step: self,
             inode,
-            keep,
+            range,
             budget: RUNS_PER_STEP,
         };
         let (direct, indirect) = roots.split_at_mut(DIRECT_POINTERS);
-        for (root, depth) in indirect.iter_mut().rev().zip([3, 2, 1]) {
+        for (root, depth) in indirect.chunks_mut(1).rev().zip([3, 2, 1]) {
             base -= pruner.step.layout.reach(depth);
-            if pruner.tables(&[*root], depth, base)? == 0 {
-                root.set(0);
-            }
+            pruner.tables(root, depth, base)?;
         }
-        let left = pruner.leaves(direct, 0)?;
-        direct[left..].fill(U32::ZERO);
+        pruner.leaves(direct, 0)?;
         let finished = pruner.budget > 0;
         inode.pointers = roots;
         Ok(finished)
@@ -126,26 +148,34 @@ impl Step<'_> {
 /// One step's walk backwards through a tree of pointers.
 ///
 /// Its methods take some pointers and the index in the file of the first block below them. They
-/// return how many of the pointers remain; the caller zeroes the rest.
+/// zero the pointers to what they free.
 struct Pruner<'a, 'b> {
     step: &'a mut Step<'b>,
     inode: &'a mut Inode,
-    keep: u32,
+    /// The indexes of the blocks to free.
+    range: Range<u32>,
     /// How many more runs may be freed.
     budget: u32,
 }
 
 impl Pruner<'_, '_> {
+    /// Which of `count` pointers lead into the range, if each reaches so many blocks.
+    fn slots_in_range(&self, count: usize, reach: u32, base: u32) -> Range<usize> {
+        let first = self.range.start.saturating_sub(base) / reach;
+        let end = self.range.end.saturating_sub(base).div_ceil(reach);
+        first as usize..count.min(end as usize)
+    }
+
     /// Prunes pointers to the file's own blocks.
-    fn leaves(&mut self, slots: &[U32], base: u32) -> Attempt<usize> {
+    fn leaves(&mut self, slots: &mut [U32], base: u32) -> Attempt<()> {
         let journaled = self.inode.file_type() != format::TYPE_FILE;
         let max_run = if journaled {
             MAX_JOURNALED_RUN
         } else {
             slots.len()
         };
-        let kept = self.keep.saturating_sub(base) as usize;
-        let mut left = slots.len();
+        let in_range = self.slots_in_range(slots.len(), 1, base);
+        let (kept, mut left) = (in_range.start, in_range.end);
         while left > kept && self.budget > 0 {
             let end = left;
             left -= 1;
@@ -158,43 +188,42 @@ impl Pruner<'_, '_> {
             }
             let (first, count) = (slots[left].get(), (end - left) as u32);
             self.step.free_blocks(self.inode, first, count, journaled)?;
+            slots[left..end].fill(U32::ZERO);
             self.budget -= 1;
         }
-        Ok(left)
+        Ok(())
     }
 
     /// Prunes pointers that each lead through `depth` levels of tables.
-    fn tables(&mut self, slots: &[U32], depth: u32, base: u32) -> Attempt<usize> {
+    fn tables(&mut self, slots: &mut [U32], depth: u32, base: u32) -> Attempt<()> {
         let reach = self.step.layout.reach(depth);
-        for (at, slot) in slots.iter().enumerate().rev() {
-            let base = base + at as u32 * reach;
-            if self.budget == 0
-                || base + reach <= self.keep
-                || *slot != 0 && !self.table(slot.get(), depth, base)?
-            {
-                return Ok(at + 1);
+        for at in self.slots_in_range(slots.len(), reach, base).rev() {
+            if self.budget == 0 {
+                break;
+            }
+            if slots[at] != 0 && self.table(slots[at].get(), depth, base + at as u32 * reach)? {
+                slots[at].set(0);
             }
         }
-        Ok(0)
+        Ok(())
     }
 
     /// Prunes one table. Says whether that left it empty, and so freed it.
     fn table(&mut self, number: u32, depth: u32, base: u32) -> Attempt<bool> {
         self.step.layout.check_blocks(number, 1)?;
         let table = self.step.read(number)?;
-        let slots = pointers(&table);
-        let left = match depth {
-            1 => self.leaves(slots, base)?,
-            _ => self.tables(slots, depth - 1, base)?,
-        };
-        let unused = |slots: &[U32]| slots.iter().all(|&slot| slot == 0);
-        if unused(&slots[..left]) {
+        let mut slots = pointers(&table).to_vec();
+        match depth {
+            1 => self.leaves(&mut slots, base)?,
+            _ => self.tables(&mut slots, depth - 1, base)?,
+        }
+        if slots.iter().all(|&slot| slot == 0) {
             self.step.free_blocks(self.inode, number, 1, true)?;
             self.budget = self.budget.saturating_sub(RUNS_PER_TABLE);
             return Ok(true);
         }
-        if !unused(&slots[left..]) {
-            self.step.write(number)?[left * size_of::<U32>()..].fill(0);
+        if slots.as_bytes() != &table[..] {
+            self.step.write(number)?.copy_from_slice(slots.as_bytes());
         }
         Ok(false)
     }

@@ -21,8 +21,9 @@ const MIN_CACHE_BLOCKS: usize = 32;
 
 /// A mounted file system.
 ///
-/// For any one inode, calls of [`set_size`](Self::set_size), [`allocate`](Self::allocate),
-/// [`attach`](Self::attach) and [`release`](Self::release) must not overlap. Any other calls may.
+/// For any one inode, calls of [`set_size`](Self::set_size), [`punch_hole`](Self::punch_hole),
+/// [`allocate`](Self::allocate), [`attach`](Self::attach) and [`release`](Self::release) must not
+/// overlap. Any other calls may.
 pub struct Volume {
     pub(crate) store: Store,
     pub(crate) journal: Journal,
