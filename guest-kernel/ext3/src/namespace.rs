@@ -63,7 +63,30 @@ impl Volume {
         self.store.run(disk, create).await
     }
 
-    /// Gives another name to a file that still has one, and is not a folder.
+    /// Makes a file with no name, as `O_TMPFILE` does, close to the folder `near`. It cannot be a
+    /// folder. Unless [`Volume::link`] names it, [`Volume::release`] or the next mount frees it.
+    pub async fn create_unnamed(
+        &self,
+        disk: &impl Disk,
+        near: InodeNo,
+        node: NewNode<'_>,
+    ) -> Result<InodeNo, Error> {
+        if node.mode & format::TYPE_MASK == format::TYPE_FOLDER {
+            return Err(Error::IsFolder);
+        }
+        let mut search = InodeSearch::default();
+        let create = |step: &mut Step| {
+            let near = step.inode(near)?;
+            let mut inode = step.new_inode(&mut search, &near, &node)?;
+            inode.links = 0;
+            step.add_orphan(&mut inode).linkable = true;
+            step.store_inode(&inode).map(|()| inode.number)
+        };
+        self.store.run(disk, create).await
+    }
+
+    /// Gives a name to a file that is not a folder. It must have a name already, or come from
+    /// [`Volume::create_unnamed`] and never have had one.
     pub async fn link(
         &self,
         disk: &impl Disk,
@@ -76,10 +99,11 @@ impl Volume {
             let mut inode = step.inode(number)?;
             match inode.links {
                 _ if inode.is_folder() => return Err(Error::IsFolder.into()),
-                0 => return Err(Error::NotFound.into()),
+                0 => step.adopt_orphan(&mut inode)?,
                 MAX_LINKS.. => return Err(Error::TooManyLinks.into()),
-                _ => inode.links += 1,
+                _ => {}
             }
+            inode.links += 1;
             inode.ctime = step.now();
             step.store_inode(&inode)?;
             step.add_entry(dir, name, &inode)?;

@@ -1,8 +1,8 @@
 //! The orphan list: inodes with blocks that a mount after a crash must free.
 //!
-//! An inode is on it from the loss of its last name until its release, and during a truncation of
-//! more than one step. On the disk each points to the next. Memory adds the links back, so any
-//! inode can leave the list in one step.
+//! An inode is on it while it has no name, and during a truncation of more than one step. On the
+//! disk each points to the next. Memory adds the links back, so any inode can leave the list in one
+//! step.
 
 use crate::store::{Attempt, Step};
 use crate::{Disk, Error, Inode, InodeNo, Volume};
@@ -12,6 +12,8 @@ pub struct Orphan {
     previous: Option<InodeNo>,
     /// It may have blocks past its size.
     pub truncating: bool,
+    /// It has never had a name, and may be given one.
+    pub linkable: bool,
 }
 
 impl Step<'_> {
@@ -54,6 +56,19 @@ impl Step<'_> {
         Ok(())
     }
 
+    /// Prepares an inode that has no name for its first one. The caller stores it.
+    pub fn adopt_orphan(&mut self, inode: &mut Inode) -> Attempt<()> {
+        let orphan = self.add_orphan(inode);
+        if !core::mem::take(&mut orphan.linkable) {
+            Err(Error::NotFound.into())
+        } else if orphan.truncating {
+            // The end of the truncation takes it off the list.
+            Ok(())
+        } else {
+            self.remove_orphan(inode)
+        }
+    }
+
     fn link_back(&mut self, from: Option<InodeNo>, previous: Option<InodeNo>) {
         if let Some(number) = from
             && let Some(orphan) = self.orphan(number)
@@ -74,6 +89,7 @@ impl Volume {
             let orphan = Orphan {
                 previous,
                 truncating: true,
+                linkable: false,
             };
             if state.borrow_mut().orphans.insert(number, orphan).is_some() {
                 return Err(Error::Corrupt("the orphan list has a loop"));

@@ -96,6 +96,7 @@ impl Volume {
             }
             let mut inode = step.inode(number)?;
             if !step.prune(&mut inode, 0..u32::MAX)? {
+                step.add_orphan(&mut inode).linkable = false;
                 return step.store_inode(&inode).map(|()| false);
             }
             step.drop_attribute_block(&mut inode)?;
