@@ -39,10 +39,6 @@ pub fn heap_spare_frames() -> usize {
     (heap.size - heap.used) / PAGE_SIZE
 }
 
-pub(crate) fn contains(address: usize) -> bool {
-    address >= START
-}
-
 impl Heap {
     /// Adds up to [`GROWTH`] bytes. Fails if it can add none.
     fn grow(&mut self) -> Option<()> {
