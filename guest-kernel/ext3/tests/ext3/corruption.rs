@@ -13,6 +13,9 @@ use crate::machine::{FILE, FOLDER, Machine, ROOT, run};
 /// Reads, changes and removes what it can, to a fixed depth since a corrupt tree can have loops.
 fn explore(machine: &Machine, number: InodeNo, depth: u32) -> Result<(), Error> {
     let volume = machine.volume();
+    machine.attributes(number)?;
+    machine.set_attribute(number, "user.small", None)?;
+    machine.set_attribute(number, "user.new", Some(&[1; 100]))?;
     match run(volume.inode(machine, number))?.mode >> 12 {
         0o04 if depth > 0 => {
             for entry in machine.list(number)?.iter().skip(2).take(8) {
@@ -23,6 +26,8 @@ fn explore(machine: &Machine, number: InodeNo, depth: u32) -> Result<(), Error> 
                 }
             }
             machine.create(number, "new", FOLDER)?;
+            let unnamed = machine.create_unnamed(number)?;
+            run(volume.link(machine, number, b"named", unnamed))?;
             let name = &number.0.to_string().into_bytes();
             run(volume.rename(machine, number, b"new", ROOT, name, RenameMode::Replace)).map(drop)
         }
@@ -33,6 +38,7 @@ fn explore(machine: &Machine, number: InodeNo, depth: u32) -> Result<(), Error> 
                 let end = found.disk_offset.map_or(0, |start| start + found.len);
                 assert!(found.len > 0 && end <= volume.usage().blocks * machine.block_size());
             }
+            run(volume.punch_hole(machine, number, 5000..280 << 10))?;
             run(volume.set_size(machine, number, 300 << 10))?;
             let allocation = run(volume.allocate(machine, number, 1 << 30, 4096))?;
             run(volume.attach(machine, number, 1 << 30, allocation, 2 << 30))
@@ -54,6 +60,11 @@ fn random_damage_gives_errors() {
     let image = Image::from_folder("-b 1024 -N 512 -O ^resize_inode", 3 << 20, dir.path());
     // Leave a log to replay, and an orphan.
     let machine = Machine::mount(&image);
+    for number in ["dense", "short", "many"].map(|name| machine.open(name)) {
+        for (name, len) in [("user.small", 9), ("user.large", 200), ("trusted.x", 99)] {
+            (machine.set_attribute(number, name, Some(&vec![b'x'; len]))).unwrap();
+        }
+    }
     let orphan = machine.create(ROOT, "orphan", FILE).unwrap();
     machine.extend(orphan, 0, 20_000).unwrap();
     run(machine.volume().unlink(&machine, ROOT, b"orphan")).unwrap();

@@ -104,7 +104,7 @@ fn a_mount_finishes_a_truncation_that_a_crash_cut_short() {
         machine.volume(),
         machine.create(ROOT, "file", FILE).unwrap(),
     );
-    (0..200).for_each(|at| machine.extend(file, at * 2048, 1024).unwrap());
+    machine.fragment(file);
     let mut truncation = Box::pin(volume.set_size(&machine, file, 1000));
     assert!(poll(truncation.as_mut()).is_pending());
     let past_the_end = run(volume.map(&machine, file, 2048, 1024)).unwrap();

@@ -78,28 +78,6 @@ fn reads_and_changes_what_mke2fs_writes() {
     }
 }
 
-#[test]
-fn the_last_user_frees_a_block_of_attributes() {
-    let image = Image::formatted("-b 1024 -I 128", 4 << 20);
-    let said = image.debugfs("write /dev/null a\nwrite /dev/null b\nea_set a user.k v\nstat a");
-    let block = number_after(&said, "File ACL: ");
-    image.debugfs(&format!("sif b file_acl {block}\nsif b blocks 2"));
-    image.write(block * 1024 + 4, &2u32.to_le_bytes());
-    image.assert_clean();
-    for (name, freed) in [("a", 0), ("b", 1)] {
-        let machine = Machine::mount(&image);
-        let before = machine.volume().usage().free_blocks;
-        machine.delete(ROOT, name);
-        assert_eq!(machine.volume().usage().free_blocks, before + freed);
-        machine.unmount_and_check();
-    }
-}
-
-fn number_after(text: &str, label: &str) -> u64 {
-    let (_, rest) = text.split_once(label).unwrap();
-    rest.split_whitespace().next().unwrap().parse().unwrap()
-}
-
 /// Where each block of a journal of 1024 blocks of 1 KiB is, in bytes.
 pub fn journal_offsets(image: &Image) -> Vec<u64> {
     let script: String = (0..1024).map(|at| format!("bmap <8> {at}\n")).collect();

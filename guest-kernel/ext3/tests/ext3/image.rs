@@ -88,3 +88,9 @@ impl Image {
         assert!(recovered && !said.contains('?'), "{said}");
     }
 }
+
+/// The number that follows a label in what a tool said.
+pub fn number_after(text: &str, label: &str) -> u64 {
+    let (_, rest) = text.split_once(label).unwrap();
+    rest.split_whitespace().next().unwrap().parse().unwrap()
+}

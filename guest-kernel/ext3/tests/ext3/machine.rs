@@ -1,6 +1,7 @@
 //! A disk that yields, records and fails, and tasks that interleave at random.
 
 use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
 use std::future::poll_fn;
 use std::os::unix::fs::FileExt;
 use std::pin::Pin;
@@ -98,6 +99,19 @@ impl<'a> Machine<'a> {
         run(self.volume().create(self, dir, name.as_bytes(), node))
     }
 
+    pub fn create_unnamed(&self, near: InodeNo) -> Result<InodeNo, Error> {
+        let node = NewNode {
+            mode: FILE,
+            ..NewNode::default()
+        };
+        run(self.volume().create_unnamed(self, near, node))
+    }
+
+    /// Gives a file 200 blocks of 1 KiB with holes between, which take several steps to free.
+    pub fn fragment(&self, number: InodeNo) {
+        (0..200).for_each(|at| self.extend(number, at * 2048, 1024).unwrap());
+    }
+
     pub fn open(&self, path: &str) -> InodeNo {
         let lookup = |dir, name: &str| run(self.volume().lookup(self, dir, name.as_bytes()));
         path.split('/').try_fold(ROOT, lookup).unwrap()
@@ -119,6 +133,26 @@ impl<'a> Machine<'a> {
             all.extend(entries);
             offset = next;
         }
+    }
+
+    /// Every extended attribute that an inode lists.
+    pub fn attributes(&self, number: InodeNo) -> Result<BTreeMap<Vec<u8>, Vec<u8>>, Error> {
+        let with_value = |name: Vec<u8>| {
+            let value = run(self.volume().attribute(self, number, &name))?;
+            Ok((name, value.expect("a listed name has a value")))
+        };
+        let names = run(self.volume().attribute_names(self, number))?;
+        names.into_iter().map(with_value).collect()
+    }
+
+    /// Sets or removes an extended attribute, whether or not it exists.
+    pub fn set_attribute(
+        &self,
+        number: InodeNo,
+        name: &str,
+        value: Option<&[u8]>,
+    ) -> Result<(), Error> {
+        run((self.volume()).set_attribute(self, number, name.as_bytes(), value, None))
     }
 
     /// Reads a file from the start of a block to its end.

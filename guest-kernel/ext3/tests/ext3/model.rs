@@ -17,6 +17,7 @@ pub struct Node {
     pub mode: u16,
     pub owner: u32,
     pub links: u16,
+    pub attributes: BTreeMap<Vec<u8>, Vec<u8>>,
     /// `None` for a folder, and for a file that a task is changing.
     pub data: Option<Data>,
 }
@@ -31,6 +32,8 @@ pub struct Data {
 pub struct Model {
     pub nodes: BTreeMap<InodeNo, Node>,
     pub names: BTreeMap<(InodeNo, String), InodeNo>,
+    /// The inodes that have never had a name.
+    pub unnamed: BTreeSet<InodeNo>,
     /// How many calls under way use each inode.
     pub users: BTreeMap<InodeNo, u32>,
 }
@@ -91,7 +94,7 @@ impl Model {
 
     pub fn link(&mut self, dir: InodeNo, name: &str, number: InodeNo) -> Result<(), Error> {
         self.check_vacant(dir, name)?;
-        if self.nodes[&number].links == 0 {
+        if self.nodes[&number].links == 0 && !self.unnamed.remove(&number) {
             return Err(Error::NotFound);
         }
         self.add(dir, name, number);
@@ -137,6 +140,23 @@ impl Model {
         Ok((moved, other))
     }
 
+    pub fn set_attribute(
+        &mut self,
+        number: InodeNo,
+        name: &[u8],
+        value: Option<&[u8]>,
+        must_exist: Option<bool>,
+    ) -> Result<(), Error> {
+        let attributes = &mut self.node(number).attributes;
+        match (attributes.contains_key(name), must_exist, value) {
+            (false, Some(true), _) => return Err(Error::NotFound),
+            (true, Some(false), _) => return Err(Error::Exists),
+            (.., Some(value)) => attributes.insert(name.into(), value.into()),
+            (.., None) => attributes.remove(name),
+        };
+        Ok(())
+    }
+
     pub fn tree(&self) -> Tree {
         let (mut tree, mut pending) = (Tree::new(), vec![(String::new(), ROOT)]);
         while let Some((path, dir)) = pending.pop() {
@@ -153,7 +173,10 @@ impl Model {
 pub fn agrees(found: &Tree, expected: &Tree) -> bool {
     let same = |(found, expected): (&Node, &Node)| {
         let data = expected.data.as_ref().and(found.data.clone());
-        Node { data, ..*found } == *expected
+        Node {
+            data,
+            ..found.clone()
+        } == *expected
     };
     found.keys().eq(expected.keys()) && found.values().zip(expected.values()).all(same)
 }
@@ -213,6 +236,7 @@ impl Machine<'_> {
             mode: inode.mode,
             owner: inode.uid,
             links: inode.links,
+            attributes: self.attributes(number).unwrap(),
             data: (inode.mode != FOLDER).then_some(data),
         }
     }

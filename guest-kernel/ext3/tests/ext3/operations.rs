@@ -3,7 +3,7 @@
 use redline_ext3::{Attributes, Error, NewNode, RenameMode, Timestamp};
 
 use crate::building::{built, folder};
-use crate::image::Image;
+use crate::image::{Image, number_after};
 use crate::machine::{FILE, FOLDER, LARGE_CACHE, Machine, NOW, ROOT, SYMLINK, poll, run};
 use crate::workload::exercise;
 
@@ -113,6 +113,43 @@ fn keeps_attributes_and_special_files() {
         assert_eq!((inode.mtime, inode.atime.seconds), (kept, NOW.seconds));
         machine.unmount_and_check();
         assert!(image.debugfs("stat wide").contains("259:70000"));
+    }
+}
+
+#[test]
+fn owners_have_32_bits() {
+    for options in ["-I 256", "-I 128"] {
+        let image = Image::formatted(options, 4 << 20);
+        image.debugfs("write /dev/null theirs\nsif theirs uid 0xfedc1234\nsif theirs gid 0x10002");
+        let machine = Machine::mount(&image);
+        let (volume, theirs) = (machine.volume(), machine.open("theirs"));
+        let inode = run(volume.inode(&machine, theirs)).unwrap();
+        assert_eq!((inode.uid, inode.gid), (0xfedc_1234, 0x1_0002));
+
+        let node = NewNode {
+            mode: FILE,
+            uid: 2_000_000_001,
+            gid: 1_000_000_002,
+            ..NewNode::default()
+        };
+        run(volume.create(&machine, ROOT, b"ours", node)).unwrap();
+        let new = Attributes {
+            uid: Some(7),
+            gid: Some(70_000),
+            ..Attributes::default()
+        };
+        run(volume.set_attributes(&machine, theirs, new)).unwrap();
+        machine.unmount_and_check();
+        for (name, owner) in [
+            ("ours", [2_000_000_001, 1_000_000_002]),
+            ("theirs", [7, 70_000]),
+        ] {
+            let said = image.debugfs(&format!("stat {name}"));
+            assert_eq!(
+                ["User:", "Group:"].map(|label| number_after(&said, label)),
+                owner
+            );
+        }
     }
 }
 

@@ -79,8 +79,8 @@ impl<'a> Task<'a> {
 
     async fn call(&mut self, unique: u32) {
         let (disk, volume) = (self.machine, self.machine.volume());
-        match self.random.u32(..100) {
-            0..20 => self.create(unique).await,
+        match self.random.u32(..118) {
+            0..20 => self.create(unique, true).await,
             20..24 => {
                 let (dir, name) = self.place(10);
                 if let Some(number) = self.pick(|node| node.mode != FOLDER) {
@@ -114,6 +114,8 @@ impl<'a> Task<'a> {
             48..62 => self.rename().await,
             62..84 => self.change_file().await,
             84..96 => self.release().await,
+            96..99 => self.create(unique, false).await,
+            99..113 => self.set_attribute(unique).await,
             _ => disk.request_commit().await.unwrap(),
         }
     }
@@ -125,7 +127,7 @@ impl<'a> Task<'a> {
         }
     }
 
-    async fn create(&mut self, owner: u32) {
+    async fn create(&mut self, owner: u32, named: bool) {
         let (disk, (dir, name)) = (self.machine, self.place(5));
         let mode = self
             .random
@@ -138,12 +140,15 @@ impl<'a> Task<'a> {
             target,
             ..NewNode::default()
         };
-        let made = disk.volume().create(disk, dir, name.as_bytes(), node).await;
+        let (made, expected) = if named {
+            let made = disk.volume().create(disk, dir, name.as_bytes(), node).await;
+            (made, self.model().check_vacant(dir, &name))
+        } else {
+            let made = disk.volume().create_unnamed(disk, dir, node).await;
+            (made, (mode != FOLDER).then_some(()).ok_or(Error::IsFolder))
+        };
         if made != Err(Error::NoSpace) {
-            assert_eq!(
-                made.clone().map(drop),
-                self.model().check_vacant(dir, &name)
-            );
+            assert_eq!(made.clone().map(drop), expected);
         }
         if let Ok(number) = made {
             let size = if mode == SYMLINK {
@@ -158,12 +163,40 @@ impl<'a> Task<'a> {
             let node = Node {
                 mode,
                 owner,
-                links: 0,
                 data,
+                ..Node::default()
             };
             assert_eq!(self.model().nodes.insert(number, node), None);
-            self.model().add(dir, &name, number);
-            self.check_cached([dir, number]);
+            if named {
+                self.model().add(dir, &name, number);
+                self.check_cached([dir, number]);
+            } else {
+                self.model().unnamed.insert(number);
+            }
+        }
+    }
+
+    async fn set_attribute(&mut self, unique: u32) {
+        // Half of the calls go to inodes that have some already, so that tables fill up.
+        let any = self.random.bool();
+        // e2fsck forgets the block of attributes when it clears an orphan that is a short link.
+        let wanted = |node: &Node| node.mode != SYMLINK && (any || !node.attributes.is_empty());
+        let Some(number) = self.pick(wanted) else {
+            return;
+        };
+        let names = ["user.a", "user.longer", "trusted.a", "security.é"];
+        let name = self.random.choice(names).unwrap().as_bytes();
+        let most = self.random.choice([1, 40, 40, 1200]).unwrap();
+        let value = vec![unique as u8; self.random.usize(..most)];
+        let value = (self.random.u32(..3) > 0).then_some(&value[..]);
+        let must_exist = [None, Some(false), Some(true)][self.random.usize(..4) % 3];
+        let (disk, volume) = (self.machine, self.machine.volume());
+        let set = (volume.set_attribute(disk, number, name, value, must_exist)).await;
+        if set != Err(Error::NoSpace) {
+            assert_eq!(
+                set,
+                self.model().set_attribute(number, name, value, must_exist)
+            );
         }
     }
 
@@ -201,6 +234,7 @@ impl<'a> Task<'a> {
         };
         if let Some(number) = unused {
             self.model().nodes.remove(&number);
+            self.model().unnamed.remove(&number);
             self.machine
                 .volume()
                 .release(self.machine, number)
@@ -220,7 +254,7 @@ impl<'a> Task<'a> {
             .choice([20, 20, 600, 70_000, (5 << 30) / block_size])
             .unwrap();
         let first = self.random.u64(..scale);
-        match self.random.u32(..8) {
+        match self.random.u32(..10) {
             0..2 => {
                 data.size = (first * block_size).saturating_sub(self.random.u64(..block_size));
                 data.blocks.split_off(&data.size.div_ceil(block_size));
@@ -234,6 +268,15 @@ impl<'a> Task<'a> {
                 for index in (first..).step_by(2).take(40) {
                     self.fill(number, &mut data, index, 1).await;
                 }
+            }
+            3..5 => {
+                let start = self.random.choice(&data.blocks).unwrap_or(&first) * block_size;
+                let start = start.saturating_sub(self.random.u64(..2 * block_size));
+                let end = start + self.random.u64(..scale * block_size);
+                let whole = start.div_ceil(block_size)..end / block_size;
+                data.blocks.retain(|index| !whole.contains(index));
+                let punched = disk.volume().punch_hole(disk, number, start..end);
+                punched.await.unwrap();
             }
             _ => {
                 let count = self.random.u64(1..60);
