@@ -6,7 +6,7 @@ use std::convert::Infallible;
 use std::sync::LazyLock;
 
 use pollster::block_on;
-use redline_ext3::build::{Content, Node, Plan, Sink};
+use redline_ext3::build::{Content, Node, Owner, Plan, Sink};
 use redline_ext3::{Disk, Error, InodeNo, NewNode, RenameMode, Timestamp, Volume};
 
 use crate::{Number, values};
@@ -20,6 +20,10 @@ const FOLDER: NewNode = NewNode {
     gid: 0,
     device: (0, 0),
     target: b"",
+};
+const FILE: NewNode = NewNode {
+    mode: 0o100_644,
+    ..FOLDER
 };
 
 /// By offset. Those that are missing are zero.
@@ -102,10 +106,11 @@ impl Disk for Image {
     }
 }
 
-/// A small tree, with a journal to replay and an orphan.
+/// A small tree, with extended attributes, a journal to replay and an orphan.
 async fn sample() -> Result<Sectors, Error> {
     let node = |content| Node {
         permissions: 0o755,
+        owner: Owner::default(),
         mtime: 1,
         content,
     };
@@ -123,6 +128,12 @@ async fn sample() -> Result<Sectors, Error> {
         .unwrap()
         .write(&mut image, [7; 16]);
     let volume = image.mount().await?;
+    for owner in [ROOT, volume.lookup(&image, ROOT, b"b").await?] {
+        for (name, len) in [(b"user.a", 9), (b"user.b", 200), (b"user.c", 150)] {
+            let value = Some(&[b'x'; 200][..len]);
+            (volume.set_attribute(&image, owner, name, value, None)).await?;
+        }
+    }
     volume.unlink(&image, ROOT, b"a").await?;
     volume.commit(&image).await?;
     let mut sectors = image.sectors.take();
@@ -130,8 +141,20 @@ async fn sample() -> Result<Sectors, Error> {
     Ok(sectors)
 }
 
+async fn change_attributes(image: &Image, volume: &Volume, node: InodeNo) -> Result<(), Error> {
+    for name in volume.attribute_names(image, node).await?.iter().take(2) {
+        assert!(volume.attribute(image, node, name).await?.is_some());
+        (volume.set_attribute(image, node, name, None, Some(true))).await?;
+    }
+    for value in [&[1; 5][..], &[2; 300]] {
+        (volume.set_attribute(image, node, b"trusted.x", Some(value), None)).await?;
+    }
+    Ok(())
+}
+
 /// Reads, changes and removes what it can, to a fixed depth since a damaged tree can have loops.
 async fn visit(image: &Image, volume: &Volume, node: InodeNo, depth: u32) -> Result<(), Error> {
+    change_attributes(image, volume, node).await?;
     match volume.inode(image, node).await?.mode >> 12 {
         0o04 if depth > 0 => {
             let (entries, _) = volume.read_dir(image, node, 0).await?;
@@ -147,6 +170,8 @@ async fn visit(image: &Image, volume: &Volume, node: InodeNo, depth: u32) -> Res
                 }
             }
             volume.create(image, node, b"new", FOLDER).await?;
+            let unnamed = volume.create_unnamed(image, node, FILE).await?;
+            volume.link(image, node, b"named", unnamed).await?;
             let (name, mode) = (node.0.to_string(), RenameMode::Replace);
             let moved = volume.rename(image, node, b"new", ROOT, name.as_bytes(), mode);
             moved.await.map(drop)
@@ -160,6 +185,7 @@ async fn visit(image: &Image, volume: &Volume, node: InodeNo, depth: u32) -> Res
             let room = volume.allocate(image, node, 5 << 30, 4096).await?;
             assert!(room.disk_offset() + room.bytes() <= SIZE);
             volume.attach(image, node, 5 << 30, room, 6 << 30).await?;
+            volume.punch_hole(image, node, 9000..4250 << 10).await?;
             volume.set_size(image, node, 50 << 10).await
         }
         _ => Ok(()),

@@ -32,8 +32,8 @@ pub static FILES: &[(&str, u16, &[u8])] = &[
 
 /// Files that a root gets only if it lacks them.
 pub static DEFAULTS: &[(&str, u16, &[u8])] = &[
-    ("/etc/passwd", 0o644, b"root:x:0:0:root:/root:/bin/sh\n"),
-    ("/etc/group", 0o644, b"root:x:0:\n"),
+    ("/etc/passwd", 0o644, b"root:x:0:0:root:/root:/bin/sh\nnobody:x:65534:65534:nobody:/nonexistent:/usr/sbin/nologin\n"),
+    ("/etc/group", 0o644, b"root:x:0:\nnogroup:x:65534:\n"),
 ];
 
 /// The `export` subcommand.

@@ -11,6 +11,8 @@ use redline_abi::boot::Disabled;
 use redline_abi::layout::{MAX_CPUS, MAX_MEMORY, MIN_MEMORY, PAGE_SIZE};
 use redline_devices::block::Model;
 
+use crate::user::UserSpec;
+
 const EPILOGUE: &str = "\
 On a terminal every key goes to the guest, Ctrl-C included, except Ctrl-], which ends the VM.
 
@@ -126,6 +128,11 @@ pub struct RunOptions {
     /// The program's working folder in the guest
     #[arg(long, value_name = "DIR", default_value = "/")]
     pub workdir: PathBuf,
+    /// Run the program as this user of the guest, who then owns the added files; GID may be a name
+    /// too [default: root]
+    #[arg(long, value_name = "NAME|UID[:GID]", allow_negative_numbers = true)]
+    #[arg(value_parser = OsStringValueParser::new().try_map(UserSpec::parse))]
+    pub user: Option<UserSpec>,
     /// End the VM after this long, such as 30s or 5m
     #[arg(long, value_name = "DURATION", value_parser = duration)]
     pub timeout: Option<Duration>,

@@ -21,6 +21,7 @@ mod suggest;
 mod supervisor;
 mod terminal;
 mod trace;
+mod user;
 mod vm;
 
 use std::process::ExitCode;

@@ -2,7 +2,7 @@
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::{env, mem};
 
 use redline_abi::boot::Config;
@@ -22,10 +22,13 @@ use crate::root::Root;
 use crate::spec_table::SpecTable;
 use crate::supervisor::{Ending, Summary, Supervisor};
 use crate::terminal::{self, Terminal};
+use crate::user::{Account, UserSpec};
 use crate::vm::{Host, Kernel, Vm};
 use crate::{builtin, streams};
 
 const DEFAULT_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
+/// The most bytes in an `/etc/passwd` or `/etc/group` that `--user` reads.
+const MAX_ACCOUNT_FILE: u64 = 16 << 20;
 
 /// Returns the exit status.
 pub fn run(options: &RunOptions) -> Result<u8> {
@@ -140,16 +143,9 @@ fn configure(
         .iter()
         .map(|addition| root.add(addition))
         .collect::<Result<_>>()?;
+    let account = (options.user.as_ref().map(|user| find_account(user, root))).transpose()?;
     let term = env::var_os("TERM").filter(|_| has_terminal);
-    let mut environment: Vec<(&[u8], &[u8])> =
-        vec![(b"PATH", DEFAULT_PATH.as_bytes()), (b"HOME", b"/root")];
-    environment.extend(term.iter().map(|term| (&b"TERM"[..], term.as_bytes())));
-    for (name, value) in &options.env {
-        match environment.iter_mut().find(|(known, _)| known == name) {
-            Some(variable) => variable.1 = value,
-            None => environment.push((name, value)),
-        }
-    }
+    let environment = environment(options, account.as_ref(), term.as_deref());
     let variable = |name: &[u8]| {
         environment
             .iter()
@@ -164,12 +160,22 @@ fn configure(
     root.check_workdir(&workdir)?;
     let search_path = OsStr::from_bytes(environment[0].1);
     let program = root.provide_program(&command[0], &workdir, search_path)?;
+    let user = account
+        .as_ref()
+        .map(|account| account.user.clone())
+        .unwrap_or_default();
+    if user.uid != 0 {
+        root.set_user(&user);
+        let needed = [workdir.clone(), workdir.join(&program)];
+        root.warn_of_closed_folder(&user, needed.iter().chain(&added).map(PathBuf::as_path));
+    }
     let assignment = |(name, value)| [name, b"=".as_slice(), value].concat();
     Ok(Config {
         program: program.into_os_string().into_vec(),
         arguments: command.into_iter().map(OsString::into_vec).collect(),
         environment: environment.into_iter().map(assignment).collect(),
         workdir: workdir.into_os_string().into_vec(),
+        user,
         disabled: options.disabled(),
         merge_output: streams::outputs_are_merged(),
         swap_size: options.swap_size(),
@@ -178,6 +184,33 @@ fn configure(
         seed: random()?,
         ..Config::default()
     })
+}
+
+fn find_account(user: &UserSpec, root: &Root) -> Result<Account> {
+    let read = |path| root.read(Path::new(path), MAX_ACCOUNT_FILE);
+    user.resolve(&read("/etc/passwd")?, &read("/etc/group")?)
+}
+
+/// The program's variables, by name and value. `PATH` is the first.
+fn environment<'a>(
+    options: &'a RunOptions,
+    account: Option<&'a Account>,
+    term: Option<&'a OsStr>,
+) -> Vec<(&'a [u8], &'a [u8])> {
+    let home = account.map_or(&b"/root"[..], |account| &account.home);
+    let mut environment: Vec<(&[u8], &[u8])> =
+        vec![(b"PATH", DEFAULT_PATH.as_bytes()), (b"HOME", home)];
+    if let Some(name) = account.and_then(|account| account.name.as_deref()) {
+        environment.extend([(&b"USER"[..], name), (b"LOGNAME", name)]);
+    }
+    environment.extend(term.map(|term| (&b"TERM"[..], term.as_bytes())));
+    for (name, value) in &options.env {
+        match environment.iter_mut().find(|(known, _)| known == name) {
+            Some(variable) => variable.1 = value,
+            None => environment.push((name, value)),
+        }
+    }
+    environment
 }
 
 fn random<const N: usize>() -> Result<[u8; N]> {
@@ -262,4 +295,39 @@ fn out_of_memory_warning(records: &Records) -> Option<String> {
         "the guest ran out of memory and killed {} (process {pid}){others}; raise --memory or --swap",
         printable(path)
     ))
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::Parser;
+    use redline_abi::boot::User;
+
+    use super::*;
+    use crate::cli::Cli;
+
+    /// The user, and the variables after `PATH`.
+    fn configured(options: &str) -> (User, String) {
+        let cli = Cli::parse_from(format!("vmm {options} -- player").split_whitespace());
+        let mut root = Root::new(Vec::new(), None).unwrap();
+        let config = configure(&cli.run, cli.run.command.clone(), false, &mut root).unwrap();
+        (config.user, printable(&config.environment[1..].join(&b' ')))
+    }
+
+    #[test]
+    fn the_environment_follows_the_user_unless_it_is_given() {
+        let user = |id| User {
+            uid: id,
+            gid: id,
+            groups: vec![id],
+        };
+        assert_eq!(configured(""), (User::default(), "HOME=/root".into()));
+        assert_eq!(configured("--user 1000"), (user(1000), "HOME=/".into()));
+        assert_eq!(
+            configured("--user nobody:nogroup --env USER=me"),
+            (
+                user(65534),
+                "HOME=/nonexistent USER=me LOGNAME=nobody".into()
+            )
+        );
+    }
 }

@@ -168,6 +168,15 @@ pub struct RawInode {
     _rest: [u8; 4],
 }
 
+impl RawInode {
+    pub fn set_owner(&mut self, uid: u32, gid: u32) {
+        self.uid.set(uid as u16);
+        self.uid_high.set((uid >> 16) as u16);
+        self.gid.set(gid as u16);
+        self.gid_high.set((gid >> 16) as u16);
+    }
+}
+
 /// Block numbers, where 0 is a hole.
 pub type Pointers = [U32; DIRECT_POINTERS + 3];
 

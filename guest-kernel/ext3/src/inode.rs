@@ -153,10 +153,7 @@ impl Inode {
     fn encode(&self, slot: &mut [u8]) -> Result<(), Error> {
         let mut raw: RawInode = format::get(slot, 0);
         raw.mode.set(self.mode);
-        raw.uid.set(self.uid as u16);
-        raw.uid_high.set((self.uid >> 16) as u16);
-        raw.gid.set(self.gid as u16);
-        raw.gid_high.set((self.gid >> 16) as u16);
+        raw.set_owner(self.uid, self.gid);
         raw.size.set(self.size as u32);
         raw.size_high.set((self.size >> 32) as u32);
         raw.links.set(self.links);

@@ -8,7 +8,7 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::MetadataExt;
 use std::path::{self, Component, Path, PathBuf};
 
-use redline_ext3::build::Content;
+use redline_ext3::build::{Content, Owner};
 
 use super::progress::{self, Amount, say};
 use super::{MAX_SYMLINKS, Node, OVERLAID, Root, Source, as_path, symlink};
@@ -151,6 +151,10 @@ fn read(path: PathBuf, metadata: &Metadata) -> Result<Node> {
     };
     Ok(Node {
         permissions: (metadata.mode() & 0o7777) as u16,
+        owner: Owner {
+            uid: metadata.uid(),
+            gid: metadata.gid(),
+        },
         mtime: metadata.mtime(),
         content,
     })

@@ -20,12 +20,13 @@ impl Root {
     /// Brings the stored image up to date. If there is none, makes one of `size` at `path`, or
     /// else a temporary one.
     pub fn into_image(
-        self,
+        mut self,
         path: Option<&Path>,
         size: Option<u64>,
         uuid: [u8; 16],
     ) -> Result<Image> {
         const LAY_OUT: &str = "lay out the guest's root";
+        self.assign_owners();
         if let Some(stored) = self.stored {
             let image = stored.update(&self.top)?;
             let actual = image.file.metadata().map(|metadata| metadata.len()).ok();

@@ -5,6 +5,7 @@ mod add;
 mod image;
 mod libraries;
 mod loader;
+mod owners;
 mod program;
 mod progress;
 mod stored;
@@ -19,7 +20,7 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-use redline_ext3::build::{self, Content};
+use redline_ext3::build::{self, Content, Owner};
 
 use self::stored::Stored;
 use crate::builtin;
@@ -59,6 +60,8 @@ pub struct Root {
     stored: Option<Stored>,
     /// The program's `LD_LIBRARY_PATH`.
     library_path: Vec<u8>,
+    /// Who gets the added files, if not root.
+    user: Option<Owner>,
 }
 
 impl Root {
@@ -72,9 +75,11 @@ impl Root {
             top: folder(0o755, mtime),
             stored: image.map(Stored::new).transpose()?,
             library_path: Vec::new(),
+            user: None,
         };
         let file = |permissions, bytes: Cow<'static, [u8]>| Node {
             permissions,
+            owner: Owner::default(),
             mtime,
             content: Content::File {
                 size: bytes.len() as u64,
@@ -129,6 +134,33 @@ impl Root {
             );
         }
         Ok(())
+    }
+
+    /// What the guest will read at a path. It is empty unless that leads to a regular file.
+    pub fn read(&self, path: &Path, limit: u64) -> Result<Vec<u8>> {
+        let check = |size: u64| {
+            if size > limit {
+                fail!(
+                    "the guest's {0} is over {1} MiB; add a shorter one with --add FILE:{0}",
+                    path.display(),
+                    limit >> 20
+                );
+            }
+            Ok(())
+        };
+        let Some(path) = self.resolve(path) else {
+            return Ok(Vec::new());
+        };
+        match (self.node(&path).map(|node| &node.content), &self.stored) {
+            (Some(Content::File { size, source }), _) => {
+                check(*size)?;
+                let mut bytes = vec![0; *size as usize];
+                source.check_read(source.open()?.read_exact(&mut bytes))?;
+                Ok(bytes)
+            }
+            (None, Some(stored)) => stored.read(&path, check),
+            _ => Ok(Vec::new()),
+        }
     }
 
     fn is_folder(&self, path: &Path) -> bool {
@@ -262,7 +294,7 @@ fn merge(old: &mut Node, new: Node, path: &Path) -> Result<()> {
             path.display()
         ),
     }
-    (old.permissions, old.mtime) = (new.permissions, new.mtime);
+    (old.permissions, old.owner, old.mtime) = (new.permissions, new.owner, new.mtime);
     Ok(())
 }
 
@@ -292,6 +324,7 @@ fn in_blocks(bytes: u64) -> u64 {
 fn folder(permissions: u16, mtime: i64) -> Node {
     Node {
         permissions,
+        owner: Owner::default(),
         mtime,
         content: Content::Folder(BTreeMap::new()),
     }
@@ -300,6 +333,7 @@ fn folder(permissions: u16, mtime: i64) -> Node {
 fn symlink(target: PathBuf, mtime: i64) -> Node {
     Node {
         permissions: 0o777,
+        owner: Owner::default(),
         mtime,
         content: Content::Symlink(target.into_os_string().into_vec()),
     }

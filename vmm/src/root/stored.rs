@@ -35,28 +35,44 @@ impl Stored {
 
     /// What is at a path that has no symbolic links, `.` or `..` before its end.
     pub(super) fn at(&self, path: &Path) -> Option<Found<'static>> {
-        let look = || {
-            let mut number = InodeNo::ROOT;
-            for name in names(path) {
-                let Some(child) = self.volume.child(number, name)? else {
-                    return Ok(None);
-                };
-                number = child;
-            }
-            let inode = self.volume.inode(number)?;
-            Ok(Some(match file_type(&inode) {
-                FileType::Directory => Found::Folder,
-                FileType::Symlink => Found::Symlink(self.volume.read_link(number)?),
-                _ => Found::File {
-                    permissions: inode.mode,
-                    host: None,
-                },
-            }))
-        };
-        look().unwrap_or_else(|error| {
-            self.damage.set(Some(error));
-            None
+        let (number, inode) = self.lookup(path)?;
+        Some(match file_type(&inode) {
+            FileType::Directory => Found::Folder,
+            FileType::Symlink => Found::Symlink(self.note_damage(self.volume.read_link(number))?),
+            _ => Found::File {
+                permissions: inode.mode,
+                host: None,
+            },
         })
+    }
+
+    /// The inode at such a path.
+    pub(super) fn lookup(&self, path: &Path) -> Option<(InodeNo, Inode)> {
+        let child = |folder, name| self.note_damage(self.volume.child(folder, name))?;
+        let number = names(path).try_fold(InodeNo::ROOT, child)?;
+        Some((number, self.note_damage(self.volume.inode(number))?))
+    }
+
+    fn note_damage<T>(&self, result: std::result::Result<T, Error>) -> Option<T> {
+        result.map_err(|error| self.damage.set(Some(error))).ok()
+    }
+
+    /// The regular file at such a path, if `check` accepts its size. Anything else reads as empty.
+    pub(super) fn read(&self, path: &Path, check: impl Fn(u64) -> Result<()>) -> Result<Vec<u8>> {
+        let is_regular = |(_, inode): &(_, Inode)| file_type(inode) == FileType::RegularFile;
+        let Some((file, Inode { size, .. })) = self.lookup(path).filter(is_regular) else {
+            return Ok(Vec::new());
+        };
+        check(size)?;
+        let (mut bytes, mut piece) = (Vec::new(), Vec::new());
+        while let offset = bytes.len() as u64
+            && offset < size
+        {
+            let len = self.in_image(self.volume.read_on(file, offset, size, &mut piece))?;
+            piece.resize(len as usize, 0);
+            bytes.extend(&piece);
+        }
+        Ok(bytes)
     }
 
     /// Fails if a look-up has met damage.

@@ -5,6 +5,7 @@ use std::fs::{self, Permissions};
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::os::unix::net::UnixListener;
 
+use redline_abi::boot::User;
 use tempfile::TempDir;
 
 use super::*;
@@ -157,4 +158,136 @@ fn programs_that_cannot_run_get_the_shells_statuses() {
         assert_eq!(failure.status, status, "{failure:?}");
         assert!(failure.message.contains(cause), "{failure:?}");
     }
+}
+
+fn user(uid: u32) -> User {
+    User {
+        uid,
+        gid: uid + 1,
+        groups: vec![uid + 1],
+    }
+}
+
+impl Fixture {
+    /// Writes the image, and starts a second run on it.
+    fn next_run(&mut self) {
+        let root = std::mem::replace(&mut self.root, Root::new(Vec::new(), None).unwrap());
+        let image = root.into_image(None, Some(64 << 20), [0; 16]).unwrap();
+        image.complete().unwrap();
+        self.root = Root::new(Vec::new(), Some(image)).unwrap();
+    }
+
+    /// Pretends that the host has this owner for an added file, which only root could arrange.
+    fn set_host_owner(&mut self, guest: &str, uid: u32) {
+        let node = names(Path::new(guest)).fold(&mut self.root.top, |node, name| {
+            let Content::Folder(children) = &mut node.content else {
+                panic!("{guest} is below a file");
+            };
+            children.get_mut(name).unwrap()
+        });
+        node.owner.uid = uid;
+    }
+
+    /// Checks the user and the permissions of files in the image.
+    #[track_caller]
+    fn assert_stored(&self, expected: &[(&str, u32, u16)]) {
+        for &(path, uid, permissions) in expected {
+            let stored = self.root.stored.as_ref().unwrap();
+            let (_, inode) = stored.lookup(Path::new(path)).unwrap();
+            let gid = if uid == 0 { 0 } else { user(uid).gid };
+            let found = (inode.uid, inode.gid, inode.mode & 0o7777);
+            assert_eq!(found, (uid, gid, permissions), "{path}");
+        }
+    }
+}
+
+#[test]
+fn added_files_go_to_the_user_but_the_systems_stay_roots() {
+    const UID: u32 = 100_000;
+    for uid in [0, UID] {
+        let mut f = Fixture::new();
+        f.file("data/secret", 0o600, "");
+        f.file("su", 0o4755, "");
+        fs::set_permissions(f.host.join("data"), Permissions::from_mode(0o700)).unwrap();
+        for guest in ["/root/work/data", "/tmp", "/etc/ours", "/etc/theirs"] {
+            f.add(&format!("data:{guest}")).unwrap();
+        }
+        f.add("su:/srv/su").unwrap();
+        f.set_host_owner("/root/work/data/secret", 0);
+        f.set_host_owner("/etc/ours/secret", 0);
+        f.set_host_owner("/etc/theirs/secret", 101);
+        if uid != 0 {
+            f.root.set_user(&user(uid));
+        }
+        f.next_run();
+        f.assert_stored(&[
+            ("/root", 0, if uid == 0 { 0o700 } else { 0o755 }),
+            ("/root/work", uid, 0o755),
+            ("/root/work/data", uid, 0o700),
+            ("/root/work/data/secret", uid, 0o600),
+            ("/tmp", 0, if uid == 0 { 0o700 } else { 0o1777 }),
+            ("/run/shm", 0, 0o1777),
+            ("/srv/su", 0, 0o4755),
+            ("/etc/ours/secret", 0, 0o600),
+            ("/etc/theirs/secret", uid, 0o600),
+            ("/etc/passwd", 0, 0o644),
+            (builtin::PLAYER, 0, 0o755),
+            ("/", 0, 0o755),
+        ]);
+    }
+}
+
+#[test]
+fn what_an_image_has_keeps_its_owner_and_mode() {
+    let mut f = Fixture::new();
+    f.file("old", 0o600, "");
+    f.add("old:/srv/old").unwrap();
+    f.root.set_user(&user(5));
+    f.next_run();
+    for guest in ["/srv/old", "/srv/new/file", "/root/file"] {
+        f.add(&format!("old:{guest}")).unwrap();
+    }
+    f.root.set_user(&user(7));
+    let closed = |path| f.root.closed_folder(&user(7), Path::new(path));
+    assert_eq!(
+        (closed("/root/file"), closed("/srv/old")),
+        (Some("/root".into()), None)
+    );
+    f.next_run();
+    f.assert_stored(&[
+        ("/root", 0, 0o700),
+        ("/srv", 5, 0o755),
+        ("/srv/old", 5, 0o600),
+        ("/srv/new", 7, 0o755),
+        ("/srv/new/file", 7, 0o600),
+    ]);
+}
+
+#[test]
+fn a_file_is_read_as_the_guest_will_have_it() {
+    let mut f = Fixture::new();
+    let read = |f: &Fixture, path| f.root.read(Path::new(path), 1 << 20);
+    assert!(read(&f, "/etc/passwd").unwrap().starts_with(b"root:"));
+    let long = "stored\n".repeat(50_000);
+    f.file("first/passwd", 0o644, &long);
+    f.file("first/huge", 0o644, &"x".repeat((1 << 20) + 1));
+    symlink("passwd", f.host.join("first/link")).unwrap();
+    symlink("loop", f.host.join("first/loop")).unwrap();
+    f.add("first:/etc").unwrap();
+    for _added_then_stored in 0..2 {
+        assert!(read(&f, "/etc/link").unwrap() == long.as_bytes());
+        assert!(
+            read(&f, "/etc/huge")
+                .unwrap_err()
+                .message
+                .contains("over 1 MiB")
+        );
+        for path in ["/etc", "/etc/loop", "/etc/missing", "/lost+found"] {
+            assert_eq!(read(&f, path).unwrap(), b"");
+        }
+        f.next_run();
+    }
+    f.file("second", 0o644, "added");
+    f.add("second:/etc/passwd").unwrap();
+    assert_eq!(read(&f, "/etc/link").unwrap(), b"added");
 }

@@ -82,6 +82,8 @@ fn put(disk: &Mounted, folder: InodeNo, name: &[u8], node: &Node) -> Outcome {
     let create = |name, kind: FileType, target| {
         let new = NewNode {
             mode: kind.as_raw_mode() as u16 | node.permissions,
+            uid: node.owner.uid,
+            gid: node.owner.gid,
             target,
             ..NewNode::default()
         };

@@ -1,7 +1,7 @@
 //! Lays out a new file system that holds a given tree.
 //!
-//! Blocks are 4 KiB, each file's data is in one piece but for the group headers in its way, and
-//! everything belongs to root. Only what is not zero is written, so the image can be sparse.
+//! Blocks are 4 KiB, and each file's data is in one piece but for the group headers in its way.
+//! Only what is not zero is written, so the image can be sparse.
 
 mod geometry;
 mod plan;
@@ -17,10 +17,21 @@ pub use plan::Plan;
 pub struct Node<S> {
     /// The low twelve bits of its mode.
     pub permissions: u16,
+    /// Whose it is.
+    pub owner: Owner,
     /// When it last changed, in seconds since 1970.
     pub mtime: i64,
     /// What it holds.
     pub content: Content<S>,
+}
+
+/// The user and the group that a [`Node`] belongs to. The default is root.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Owner {
+    /// The user.
+    pub uid: u32,
+    /// The group.
+    pub gid: u32,
 }
 
 /// What a [`Node`] holds.

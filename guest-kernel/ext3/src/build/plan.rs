@@ -6,7 +6,7 @@ use alloc::vec::Vec;
 use zerocopy::IntoBytes;
 
 use super::geometry::{BLOCK_SIZE, Geometry, MAX_SIZE, byte_offset, journal_blocks};
-use super::{Content, Node, Unfit};
+use super::{Content, Node, Owner, Unfit};
 use crate::InodeNo;
 use crate::format::{self, DIRECT_POINTERS, DirHeader};
 
@@ -24,6 +24,7 @@ pub struct Plan<'a, S> {
 pub(super) struct File<'a, S> {
     pub number: u32,
     pub mode: u16,
+    pub owner: Owner,
     pub links: u16,
     pub mtime: i64,
     pub data: Data<'a, S>,
@@ -119,6 +120,7 @@ impl<'a, S> Plan<'a, S> {
         let mut own_files = Vec::from([File {
             number: format::JOURNAL_INODE,
             mode: format::TYPE_FILE | 0o600,
+            owner: Owner::default(),
             links: 1,
             mtime: root.mtime,
             data: Data::Journal(journal_blocks),
@@ -126,11 +128,15 @@ impl<'a, S> Plan<'a, S> {
         if !top.contains_key(LOST_AND_FOUND) {
             let number = walk.take_number();
             listing.add_child(LOST_AND_FOUND, number, format::TYPE_FOLDER)?;
-            own_files.push(Listing::new(number, root_number).finish(0o700, root.mtime));
+            own_files.push(Listing::new(number, root_number).finish(
+                0o700,
+                Owner::default(),
+                root.mtime,
+            ));
         }
         walk.list(&mut listing, top)?;
 
-        let mut files = Vec::from([listing.finish(root.permissions, root.mtime)]);
+        let mut files = Vec::from([listing.finish(root.permissions, root.owner, root.mtime)]);
         files.append(&mut own_files);
         while let Some((node, number, parent)) = walk.pending.pop_front() {
             files.push(walk.visit(node, number, parent)?);
@@ -182,7 +188,7 @@ impl<'a, S> Walk<'a, S> {
             Content::Folder(children) => {
                 let mut listing = Listing::new(number, parent);
                 self.list(&mut listing, children)?;
-                return Ok(listing.finish(node.permissions, node.mtime));
+                return Ok(listing.finish(node.permissions, node.owner, node.mtime));
             }
             Content::File { size, source } => Data::Source(source, *size),
             Content::Symlink(target) => match target.len() {
@@ -194,6 +200,7 @@ impl<'a, S> Walk<'a, S> {
         Ok(File {
             number,
             mode: file_type(node) | node.permissions & !format::TYPE_MASK,
+            owner: node.owner,
             links: 1,
             mtime: node.mtime,
             data,
@@ -269,11 +276,12 @@ impl Listing {
         self.bytes[field..field + 2].copy_from_slice(&record_len.to_le_bytes());
     }
 
-    fn finish<'a, S>(mut self, permissions: u16, mtime: i64) -> File<'a, S> {
+    fn finish<'a, S>(mut self, permissions: u16, owner: Owner, mtime: i64) -> File<'a, S> {
         self.fill_block();
         File {
             number: self.number,
             mode: format::TYPE_FOLDER | permissions & !format::TYPE_MASK,
+            owner,
             links: self.links,
             mtime,
             data: Data::Bytes(self.bytes),

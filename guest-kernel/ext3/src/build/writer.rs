@@ -131,6 +131,7 @@ impl<K> Writer<'_, K> {
         let sectors = file.data.blocks() * BLOCK_SIZE as u64 / format::SECTOR_SIZE;
         let mut raw = RawInode::new_zeroed();
         raw.mode.set(file.mode);
+        raw.set_owner(file.owner.uid, file.owner.gid);
         raw.links.set(file.links);
         raw.size.set(file.data.size() as u32);
         raw.size_high.set((file.data.size() >> 32) as u32);

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::os::unix::fs::{FileExt, MetadataExt};
 
-use redline_ext3::build::{Content, Node, Plan, Sink, Unfit};
+use redline_ext3::build::{Content, Node, Owner, Plan, Sink, Unfit};
 
 use crate::image::Image;
 use crate::machine::{Machine, ROOT, run};
@@ -51,6 +51,10 @@ pub fn noise(len: usize) -> Vec<u8> {
 fn node(content: Content<Tail>) -> Node<Tail> {
     Node {
         permissions: 0o750,
+        owner: Owner {
+            uid: 100_000,
+            gid: 200_000,
+        },
         mtime: 5_000_000_000,
         content,
     }
@@ -95,6 +99,7 @@ fn built_images_are_clean_and_read_back() {
         (inode.mode, inode.mtime.seconds),
         (0o100_750, 5_000_000_000)
     );
+    assert_eq!((inode.uid, inode.gid), (100_000, 200_000));
     let first = run(volume.map(&machine, number, 0, u64::MAX)).unwrap();
     assert_eq!(first.len, 1037 * 4096, "the data is in one piece");
     machine.delete(ROOT, "huge");
