@@ -203,7 +203,7 @@ fn body(slot: &[u8]) -> Result<&[u8], Error> {
 
 impl Step<'_> {
     fn read_slot<T>(&mut self, number: InodeNo, read: impl FnOnce(&[u8]) -> T) -> Attempt<T> {
-        let (table, offset) = self.layout.inode_place(number)?;
+        let (table, offset) = self.layout.inode_location(number)?;
         let block = self.read_first(table)?;
         Ok(read(&block[offset..][..self.layout.inode_size as usize]))
     }
@@ -249,7 +249,7 @@ impl Step<'_> {
     }
 
     fn slot(&mut self, number: InodeNo) -> Attempt<&mut [u8]> {
-        let (table, offset) = self.layout.inode_place(number)?;
+        let (table, offset) = self.layout.inode_location(number)?;
         let len = self.layout.inode_size as usize;
         Ok(&mut self.write(table.start)?[offset..][..len])
     }

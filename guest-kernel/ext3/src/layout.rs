@@ -51,13 +51,13 @@ impl Layout {
         }
         let groups = layout.inodes / layout.inodes_per_group;
         let reserved = u32::from(superblock.reserved_descriptor_blocks);
-        let headers_end = layout.descriptor_place(groups - 1).0 + 1 + reserved;
+        let headers_end = layout.descriptor_location(groups - 1).0 + 1 + reserved;
         layout.system.insert(0..headers_end);
 
         let mut free = Free::default();
         let mut bytes = vec![0; layout.block_size as usize];
         for group in 0..groups {
-            let (block, offset) = layout.descriptor_place(group);
+            let (block, offset) = layout.descriptor_location(group);
             if offset == 0 {
                 disk.read(layout.offset(block), &mut bytes).await?;
             }
@@ -176,14 +176,14 @@ impl Layout {
     }
 
     /// The block that holds a group's descriptor, and its offset there.
-    pub fn descriptor_place(&self, group: u32) -> (u32, usize) {
+    pub fn descriptor_location(&self, group: u32) -> (u32, usize) {
         let offset = group * DESCRIPTOR_SIZE;
         let block = self.first_block + 1 + offset / self.block_size;
         (block, (offset % self.block_size) as usize)
     }
 
     /// The inode table from the block that holds an inode onwards, and its offset in that block.
-    pub fn inode_place(&self, number: InodeNo) -> Result<(Range<u32>, usize), Error> {
+    pub fn inode_location(&self, number: InodeNo) -> Result<(Range<u32>, usize), Error> {
         if !(1..=self.inodes).contains(&number.0) {
             return Err(Error::Corrupt("an inode number is out of range"));
         }

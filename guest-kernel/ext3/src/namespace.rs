@@ -212,14 +212,14 @@ impl Step<'_> {
             return Err(Error::Invalid.into());
         }
         inode.size = target.len() as u64;
-        let place = if inode.has_blocks() {
+        let storage = if inode.has_blocks() {
             let block = self.new_block(inode, self.layout.home(inode.number), Purpose::Name)?;
             inode.pointers[0].set(block);
             self.write(block)?
         } else {
             inode.pointers.as_mut_bytes()
         };
-        place[..target.len()].copy_from_slice(target);
+        storage[..target.len()].copy_from_slice(target);
         Ok(())
     }
 

@@ -31,8 +31,8 @@ impl Step<'_> {
             inode.next_orphan = self.draft.summary.first_orphan.replace(inode.number);
             self.link_back(inode.next_orphan, Some(inode.number));
         }
-        let place = self.draft.orphans.entry(inode.number).or_default();
-        place.insert(orphan.unwrap_or_default())
+        let entry = self.draft.orphans.entry(inode.number).or_default();
+        entry.insert(orphan.unwrap_or_default())
     }
 
     /// Takes an inode off the list, if it is there. The caller stores it.

@@ -35,12 +35,12 @@ impl Volume {
             from: Side {
                 dir: from_dir,
                 name: from_name,
-                climb: None,
+                walk: None,
             },
             to: Side {
                 dir: to_dir,
                 name: to_name,
-                climb: None,
+                walk: None,
             },
             mode,
         };
@@ -57,11 +57,11 @@ struct Rename<'a> {
 struct Side<'a> {
     dir: InodeNo,
     name: &'a [u8],
-    climb: Option<Climb>,
+    walk: Option<AncestorWalk>,
 }
 
 /// A walk from a folder towards the root, which may take many steps.
-struct Climb {
+struct AncestorWalk {
     /// What it looks for, and how many folders had moved when it began. If either changes, it
     /// starts again.
     premise: (InodeNo, u64),
@@ -78,26 +78,26 @@ impl Side<'_> {
             return Ok(false);
         }
         let premise = (ancestor.number, step.draft.summary.folder_moves);
-        self.climb.take_if(|climb| climb.premise != premise);
-        let start = Climb {
+        self.walk.take_if(|walk| walk.premise != premise);
+        let start = AncestorWalk {
             premise,
             at: self.dir,
             hops: 0,
             landmark: self.dir,
         };
-        let climb = self.climb.get_or_insert(start);
+        let walk = self.walk.get_or_insert(start);
         for _ in 0..ANCESTORS_PER_STEP {
-            if climb.at == ancestor.number || climb.at == InodeNo::ROOT {
-                return Ok(climb.at == ancestor.number);
+            if walk.at == ancestor.number || walk.at == InodeNo::ROOT {
+                return Ok(walk.at == ancestor.number);
             }
-            let folder = step.folder(climb.at)?;
-            climb.at = step.parent_entry(&folder)?.inode;
-            if climb.at == climb.landmark {
+            let folder = step.folder(walk.at)?;
+            walk.at = step.parent_entry(&folder)?.inode;
+            if walk.at == walk.landmark {
                 return Err(Error::Corrupt("a folder is its own ancestor").into());
             }
-            climb.hops += 1;
-            if climb.hops.is_power_of_two() {
-                climb.landmark = climb.at;
+            walk.hops += 1;
+            if walk.hops.is_power_of_two() {
+                walk.landmark = walk.at;
             }
         }
         Err(Stall::Pause)

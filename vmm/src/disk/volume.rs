@@ -116,12 +116,12 @@ impl Mounted {
         let run = block_on(self.volume().map(self, file, offset, size - offset))?;
         let len = run.len.min(size - offset);
         data.clear();
-        let Some(place) = run.disk_offset else {
+        let Some(disk_offset) = run.disk_offset else {
             return Ok(len);
         };
         let len = len.min(CHUNK as u64) as usize;
         data.resize(len.next_multiple_of(SECTOR), 0);
-        block_on(self.read(place, data))?;
+        block_on(self.read(disk_offset, data))?;
         data.truncate(len);
         Ok(len as u64)
     }

@@ -77,7 +77,7 @@ impl Root {
             let mut next = link.with_file_name("").join(&target);
             next.extend(rest);
             let link = absolute(link).cannot(format_args!("add {}", link.display()))?;
-            if self.place_for(&link, false)? == link && self.vacate(&link) {
+            if self.resolve_destination(&link, false)? == link && self.vacate(&link) {
                 self.place(&link, symlink(target, self.top.mtime))?;
             }
             path = next;
@@ -100,7 +100,8 @@ impl Root {
 
     pub(super) fn place(&mut self, guest: &Path, node: Node) -> Result<()> {
         // A folder merges through a link at its own name; anything else would clash with it.
-        let resolved = self.place_for(guest, matches!(node.content, Content::Folder(_)))?;
+        let resolved =
+            self.resolve_destination(guest, matches!(node.content, Content::Folder(_)))?;
         if let Some(overlaid) = OVERLAID.iter().find(|&path| resolved.starts_with(path)) {
             fail!(
                 "cannot put {} in the guest, whose kernel provides {overlaid}; choose another \

@@ -9,7 +9,7 @@ use std::path::Path;
 use redline_ext3::build::{Plan, Sink};
 
 use super::progress::{self, Amount};
-use super::{Root, Source, bulk, in_blocks};
+use super::{Root, Source, disk_usage, in_blocks};
 use crate::disk::Image;
 use crate::failure::{Context, Failure, Result, fail, say};
 
@@ -52,7 +52,7 @@ impl Root {
         let fill = |image: &Image| {
             let mut sink = NewImage(image);
             sink.check(image.file.set_len(plan.size()))?;
-            let total = Amount::Bytes(bulk(&self.top));
+            let total = Amount::Bytes(disk_usage(&self.top));
             progress::during("Copying files", total, || plan.write(&mut sink, uuid))
         };
         match path {

@@ -41,12 +41,12 @@ impl Missing {
 
 /// A file or folder, by its path on each side.
 #[derive(Clone)]
-struct Place {
+struct PathPair {
     guest: PathBuf,
     host: PathBuf,
 }
 
-impl Place {
+impl PathPair {
     fn same(path: impl Into<PathBuf>) -> Self {
         let host = path.into();
         let guest = host.clone();
@@ -87,12 +87,12 @@ impl Root {
     /// Brings what the ELF files at or under an added path need. A lack is an error for a single
     /// file, and a warning in a folder, where many files may never be used.
     pub fn add_libraries(&mut self, added: &Path) -> Result<()> {
-        let path = self.place_for(added, true)?;
+        let path = self.resolve_destination(added, true)?;
         let Some(node) = self.node(&path) else {
             return Ok(());
         };
         let (mut files, mut names) = (Vec::new(), BTreeSet::new());
-        survey(node, path, &mut files, &mut names);
+        collect_files(node, path, &mut files, &mut names);
         let is_folder = self.is_folder(added);
         let link = |file: &PathBuf| {
             progress::advance(1);
@@ -125,7 +125,7 @@ impl Root {
             MERGED
                 .iter()
                 .try_for_each(|path| self.copy_links(Path::new(path)))?;
-            if !self.bring(&Place::same(interpreter))? {
+            if !self.bring(&PathPair::same(interpreter))? {
                 missing.push(Missing {
                     name: interpreter.into(),
                     needed_by: path.into(),
@@ -171,21 +171,21 @@ impl Root {
     }
 
     /// What a file needs, if it is an x86-64 ELF file that comes from the host.
-    fn needs(&self, path: &Path) -> Option<(Place, Needs)> {
+    fn needs(&self, path: &Path) -> Option<(PathPair, Needs)> {
         let guest = self.resolve(path)?;
         let Found::File { host, .. } = self.at(&guest)? else {
             return None;
         };
         let host = host?.to_owned();
         let needs = Elf::parse(&ReadCache::new(File::open(&host).ok()?))?.needs();
-        Some((Place { guest, host }, needs))
+        Some((PathPair { guest, host }, needs))
     }
 
     /// Returns the library's path in the guest, unless neither side has it.
     fn bring_library(
         &mut self,
         name: &OsStr,
-        folders: &[Place],
+        folders: &[PathPair],
         loader: Loader,
     ) -> Result<Option<PathBuf>> {
         for library in folders.iter().map(|folder| folder.join(name)) {
@@ -204,7 +204,7 @@ impl Root {
             return Ok(Some(path));
         }
         for path in loader.host_folders().iter().map(|folder| folder.join(name)) {
-            if self.bring(&Place::same(&path))? {
+            if self.bring(&PathPair::same(&path))? {
                 if in_guest(self).is_none() {
                     let link = symlink(path.clone(), self.top.mtime);
                     self.place(&loader.folder_for_links().join(name), link)?;
@@ -216,7 +216,7 @@ impl Root {
     }
 
     /// Whether the guest has the file, or has now got it from the host.
-    fn bring(&mut self, file: &Place) -> Result<bool> {
+    fn bring(&mut self, file: &PathPair) -> Result<bool> {
         if self.find(&file.guest).is_some() {
             return Ok(true);
         }
@@ -234,12 +234,17 @@ impl Root {
 }
 
 /// Lists the paths of the host's files in a tree, and all names in it.
-fn survey(node: &Node, path: PathBuf, files: &mut Vec<PathBuf>, names: &mut BTreeSet<OsString>) {
+fn collect_files(
+    node: &Node,
+    path: PathBuf,
+    files: &mut Vec<PathBuf>,
+    names: &mut BTreeSet<OsString>,
+) {
     match &node.content {
         Content::Folder(children) => {
             for (name, child) in children {
                 names.insert(as_path(name).into());
-                survey(child, path.join(as_path(name)), files, names);
+                collect_files(child, path.join(as_path(name)), files, names);
             }
         }
         Content::File {

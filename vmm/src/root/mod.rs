@@ -105,14 +105,14 @@ impl Root {
         };
         let defaults = files(builtin::DEFAULTS).chain([("/etc/mtab", mounts)]);
         for (path, node) in folders.chain(defaults) {
-            let path = root.place_for(Path::new(path), false)?;
+            let path = root.resolve_destination(Path::new(path), false)?;
             if root.at(&path).is_none() {
                 root.insert(&path, node)?;
             }
         }
         let table = ("/etc/spec/spec.tab", file(0o644, spec_table.into()));
         for (path, node) in files(builtin::FILES).chain([table]) {
-            root.insert(&root.place_for(Path::new(path), false)?, node)?;
+            root.insert(&root.resolve_destination(Path::new(path), false)?, node)?;
         }
         Ok(root)
     }
@@ -199,7 +199,7 @@ impl Root {
     }
 
     /// Where something that is put at `path` goes. A link at the very end counts if `follow`.
-    fn place_for(&self, path: &Path, follow: bool) -> Result<PathBuf> {
+    fn resolve_destination(&self, path: &Path, follow: bool) -> Result<PathBuf> {
         if path.as_os_str().len() > MAX_PATH {
             let start = path.to_string_lossy();
             fail!("the guest path {start:.40}... is over {MAX_PATH} bytes; choose a shorter one");
@@ -245,12 +245,12 @@ impl Root {
 
     /// Puts `node` at a resolved path, and makes the folders above it.
     fn insert(&mut self, path: &Path, node: Node) -> Result<()> {
-        let mut place = &mut self.top;
+        let mut current = &mut self.top;
         let mut walked = PathBuf::from("/");
         let mut names = names(path).peekable();
         while let Some(name) = names.next() {
-            let mtime = place.mtime;
-            let Content::Folder(children) = &mut place.content else {
+            let mtime = current.mtime;
+            let Content::Folder(children) = &mut current.content else {
                 fail!(
                     "cannot put {} in the guest, where {} is not a folder; choose another path \
                      with --add HOST:GUEST",
@@ -263,9 +263,9 @@ impl Root {
                 return Ok(());
             }
             walked.push(as_path(name));
-            place = children.entry(name.into()).or_insert(folder(0o755, mtime));
+            current = children.entry(name.into()).or_insert(folder(0o755, mtime));
         }
-        merge(place, node, path)
+        merge(current, node, path)
     }
 }
 
@@ -309,9 +309,12 @@ impl Source {
 }
 
 /// The files of a tree, in bytes. Each counts as whole blocks, so that many small ones count too.
-fn bulk(node: &Node) -> u64 {
+fn disk_usage(node: &Node) -> u64 {
     match &node.content {
-        Content::Folder(children) => children.values().map(bulk).fold(0, u64::saturating_add),
+        Content::Folder(children) => children
+            .values()
+            .map(disk_usage)
+            .fold(0, u64::saturating_add),
         Content::File { size, .. } => in_blocks(*size),
         Content::Symlink(_) => 0,
     }

@@ -11,7 +11,7 @@ use rustix::fs::FileType;
 
 use super::progress::{self, Amount};
 use super::update::{Change, apply};
-use super::{Found, Node, Source, as_path, bulk, in_blocks, names};
+use super::{Found, Node, Source, as_path, disk_usage, in_blocks, names};
 use crate::disk::Image;
 use crate::disk::volume::{Access, CHUNK, Mounted, file_type};
 use crate::failure::{Context, Failure, Result, fail};
@@ -83,11 +83,11 @@ impl Stored {
     /// Puts `top` into the image. Nothing is written until all of it has been compared.
     pub(super) fn update(self, top: &Node) -> Result<Image> {
         let mut changes = Vec::new();
-        progress::during("Comparing files", Amount::Bytes(bulk(top)), || {
+        progress::during("Comparing files", Amount::Bytes(disk_usage(top)), || {
             self.compare_folder(InodeNo::ROOT, Path::new("/"), top, &mut changes)
         })?;
         if !changes.is_empty() {
-            let total = Amount::Bytes(changes.iter().map(Change::bulk).sum());
+            let total = Amount::Bytes(changes.iter().map(Change::disk_usage).sum());
             progress::during("Copying files", total, || apply(&self.image, &changes))?;
         }
         Ok(self.image)

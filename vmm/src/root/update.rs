@@ -7,7 +7,7 @@ use redline_ext3::build::Content;
 use redline_ext3::{Attributes, Disk, Error, InodeNo, NewNode, RenameMode, Timestamp};
 use rustix::fs::FileType;
 
-use super::{Node, Source, bulk, progress};
+use super::{Node, Source, disk_usage, progress};
 use crate::disk::Image;
 use crate::disk::volume::{Access, CHUNK, Mounted};
 use crate::failure::{Failure, Result};
@@ -29,33 +29,33 @@ pub enum Change<'a> {
 
 impl Change<'_> {
     /// How many bytes it copies.
-    pub fn bulk(&self) -> u64 {
+    pub fn disk_usage(&self) -> u64 {
         match self {
-            Self::Put { node, .. } => bulk(node),
+            Self::Put { node, .. } => disk_usage(node),
             Self::Attributes(..) => 0,
         }
     }
 }
 
-enum Trouble {
+enum UpdateError {
     Image(Error),
     Source(Failure),
 }
 
-impl From<Error> for Trouble {
+impl From<Error> for UpdateError {
     fn from(error: Error) -> Self {
         Self::Image(error)
     }
 }
 
-type Outcome = std::result::Result<(), Trouble>;
+type Outcome = std::result::Result<(), UpdateError>;
 
 /// The image is left clean even if a change fails.
 pub fn apply(image: &Image, changes: &[Change]) -> Result<()> {
     let disk = image.mount(Access::Change)?;
-    let failure = |action: String, trouble| match trouble {
-        Trouble::Source(failure) => failure,
-        Trouble::Image(error) => Failure::new(format!(
+    let failure = |action: String, error| match error {
+        UpdateError::Source(failure) => failure,
+        UpdateError::Image(error) => Failure::new(format!(
             "cannot {action} {}: {}",
             image.name(),
             disk.explain(&error)
@@ -68,9 +68,9 @@ pub fn apply(image: &Image, changes: &[Change]) -> Result<()> {
             node,
             ref path,
         } => put(&disk, folder, name, node)
-            .map_err(|trouble| failure(format!("put {} in", path.display()), trouble)),
+            .map_err(|error| failure(format!("put {} in", path.display()), error)),
         Change::Attributes(number, node) => {
-            set_attributes(&disk, number, node).map_err(|trouble| failure("write".into(), trouble))
+            set_attributes(&disk, number, node).map_err(|error| failure("write".into(), error))
         }
     });
     let unmounted = block_on(disk.volume().unmount(&disk));
@@ -101,9 +101,9 @@ fn put(disk: &Mounted, folder: InodeNo, name: &[u8], node: &Node) -> Outcome {
     remove_draft(disk, folder)?;
     let number = create(DRAFT, kind, target)?;
     if let Content::File { size, source } = &node.content
-        && let Err(trouble) = fill(disk, number, *size, source)
+        && let Err(error) = fill(disk, number, *size, source)
     {
-        return remove_draft(disk, folder).and(Err(trouble));
+        return remove_draft(disk, folder).and(Err(error));
     }
     set_attributes(disk, number, node)?;
     let rename = volume.rename(disk, folder, DRAFT, folder, name, RenameMode::Replace);
@@ -128,7 +128,7 @@ fn release(disk: &Mounted, number: InodeNo) -> Outcome {
 }
 
 fn fill(disk: &Mounted, file: InodeNo, size: u64, source: &Source) -> Outcome {
-    let mut reader = source.open().map_err(Trouble::Source)?;
+    let mut reader = source.open().map_err(UpdateError::Source)?;
     let (volume, mut offset, mut data) = (disk.volume(), 0, Vec::new());
     while offset < size {
         let wanted = (size - offset).min(CHUNK as u64);
@@ -137,7 +137,7 @@ fn fill(disk: &Mounted, file: InodeNo, size: u64, source: &Source) -> Outcome {
         data.clear();
         data.resize(allocation.bytes() as usize, 0);
         let read = reader.read_exact(&mut data[..len as usize]);
-        source.check_read(read).map_err(Trouble::Source)?;
+        source.check_read(read).map_err(UpdateError::Source)?;
         block_on(disk.write(&[(allocation.disk_offset(), &data)]))?;
         block_on(volume.attach(disk, file, offset, allocation, offset + len))?;
         offset += len;

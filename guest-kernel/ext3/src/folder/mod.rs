@@ -122,12 +122,12 @@ impl Step<'_> {
     fn index(&mut self, dir: &Inode) -> Attempt<&Index> {
         let index = self.state.indexes.get(dir.number);
         if !self
-            .kit
+            .pinned
             .indexes
             .iter()
             .any(|pin| Rc::ptr_eq(pin, &index.pin))
         {
-            self.kit.indexes.push(index.pin.clone());
+            self.pinned.indexes.push(index.pin.clone());
         }
         if !index.can_grow_by(0) {
             return Err(Error::Unsupported("a folder of over a million names".into()).into());

@@ -20,7 +20,7 @@ pub struct InodeSearch {
 
 impl Step<'_> {
     pub(super) fn descriptor(&mut self, group: u32) -> Attempt<GroupDescriptor> {
-        let (block, offset) = self.layout.descriptor_place(group);
+        let (block, offset) = self.layout.descriptor_location(group);
         Ok(format::get(&self.read(block)?, offset))
     }
 
@@ -34,7 +34,7 @@ impl Step<'_> {
         let mut descriptor = self.descriptor(group)?;
         let count = field(&mut descriptor);
         count.set(u16::try_from(i32::from(count.get()) + change).or(Err(MISCOUNTED))?);
-        let (block, offset) = self.layout.descriptor_place(group);
+        let (block, offset) = self.layout.descriptor_location(group);
         format::put(self.write(block)?, offset, &descriptor);
         Ok(())
     }
@@ -78,7 +78,7 @@ impl Step<'_> {
             count: 1,
             purpose,
         };
-        let spare = self.kit.spares.get(self.draft.spares_used);
+        let spare = self.pinned.spares.get(self.draft.spares_used);
         let block = spare.ok_or(Stall::Block(request))?.blocks.start;
         self.draft.spares_used += 1;
         self.take_blocks(owner, block..block + 1)?;

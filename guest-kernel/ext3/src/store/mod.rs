@@ -12,7 +12,7 @@ use core::ops::Range;
 
 pub use cache::{Block, Cache, Changes};
 pub use step::{Attempt, READ_AHEAD, Stall, Step};
-use step::{Draft, Kit};
+use step::{Draft, Pinned};
 
 use crate::folder::Indexes;
 use crate::layout::Layout;
@@ -77,21 +77,21 @@ impl Store {
         disk: &impl Disk,
         mut body: impl FnMut(&mut Step) -> Attempt<T>,
     ) -> Result<T, Error> {
-        let mut kit = Kit::default();
+        let mut pinned = Pinned::default();
         loop {
-            let stall = match self.attempt(&mut kit, &|| disk.now(), &mut body) {
+            let stall = match self.attempt(&mut pinned, &|| disk.now(), &mut body) {
                 Ok(value) => return Ok(value),
                 Err(stall) => stall,
             };
             match stall {
-                Stall::Miss(blocks) => kit.blocks.extend(self.fetch(disk, blocks).await?),
+                Stall::Miss(blocks) => pinned.blocks.extend(self.fetch(disk, blocks).await?),
                 Stall::Pause => {
-                    kit.blocks.clear();
+                    pinned.blocks.clear();
                     disk.pause().await;
                 }
                 Stall::Block(request) => {
                     let spare = Box::pin(self.reserve(disk, request)).await?;
-                    kit.spares.push(spare);
+                    pinned.spares.push(spare);
                 }
                 Stall::Commit => disk.request_commit().await?,
                 Stall::Fail(error) => return Err(error),
@@ -113,13 +113,13 @@ impl Store {
 
     /// Tries once a step that changes nothing.
     pub fn peek<T>(&self, body: impl FnOnce(&mut Step) -> Attempt<T>) -> Option<T> {
-        self.attempt(&mut Kit::default(), &Timestamp::default, body)
+        self.attempt(&mut Pinned::default(), &Timestamp::default, body)
             .ok()
     }
 
     fn attempt<T>(
         &self,
-        kit: &mut Kit,
+        pinned: &mut Pinned,
         clock: &dyn Fn() -> Timestamp,
         body: impl FnOnce(&mut Step) -> Attempt<T>,
     ) -> Attempt<T> {
@@ -133,7 +133,7 @@ impl Store {
                 ..Draft::default()
             },
             state,
-            kit,
+            pinned,
         };
         let value = body(&mut step)?;
         step.finish()?;

@@ -43,7 +43,7 @@ pub type Attempt<T> = Result<T, Stall>;
 /// What a caller keeps from one attempt at a step to the next. Each attempt adds to it, so the
 /// step gets through however small the cache is. None of it keeps another caller waiting.
 #[derive(Default)]
-pub struct Kit {
+pub struct Pinned {
     pub blocks: Vec<Block>,
     pub indexes: Vec<IndexPin>,
     /// Single free blocks.
@@ -57,7 +57,7 @@ pub struct Step<'a> {
     pub clock: &'a dyn Fn() -> Timestamp,
     /// As it was before the step. Only what it caches may be changed directly.
     pub state: &'a mut State,
-    pub kit: &'a mut Kit,
+    pub pinned: &'a mut Pinned,
     pub draft: Draft,
 }
 
@@ -95,9 +95,9 @@ impl Step<'_> {
     pub fn write(&mut self, number: u32) -> Attempt<&mut [u8]> {
         let block = match self.draft.changes.blocks.entry(number) {
             Entry::Occupied(own) => own.into_mut(),
-            Entry::Vacant(place) => {
+            Entry::Vacant(vacant) => {
                 let cached = self.state.cache.get(number);
-                place.insert(cached.ok_or(Stall::Miss(number..number + 1))?)
+                vacant.insert(cached.ok_or(Stall::Miss(number..number + 1))?)
             }
         };
         Ok(Rc::make_mut(block).as_mut_slice())

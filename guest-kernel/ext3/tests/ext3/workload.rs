@@ -62,7 +62,7 @@ impl<'a> Task<'a> {
     }
 
     /// A folder and a name in it, which exists with this chance in a hundred.
-    fn place(&mut self, chance: u32) -> (InodeNo, String) {
+    fn pick_name(&mut self, chance: u32) -> (InodeNo, String) {
         let mut model = self.model();
         if self.random.u32(..100) < chance
             && let Some((dir, name)) = self.random.choice(model.names.keys()).cloned()
@@ -82,7 +82,7 @@ impl<'a> Task<'a> {
         match self.random.u32(..118) {
             0..20 => self.create(unique, true).await,
             20..24 => {
-                let (dir, name) = self.place(10);
+                let (dir, name) = self.pick_name(10);
                 if let Some(number) = self.pick(|node| node.mode != FOLDER) {
                     let linked = volume.link(disk, dir, name.as_bytes(), number).await;
                     if linked != Err(Error::NoSpace) {
@@ -91,7 +91,7 @@ impl<'a> Task<'a> {
                 }
             }
             24..28 => {
-                let (dir, name) = self.place(50);
+                let (dir, name) = self.pick_name(50);
                 let found = volume.lookup(disk, dir, name.as_bytes()).await;
                 let expected = self.model().find(dir, &name);
                 assert_eq!(
@@ -100,7 +100,7 @@ impl<'a> Task<'a> {
                 );
             }
             roll @ 28..48 => {
-                let ((dir, name), folder) = (self.place(95), roll < 35);
+                let ((dir, name), folder) = (self.pick_name(95), roll < 35);
                 let removed = if folder {
                     volume.remove_folder(disk, dir, name.as_bytes()).await
                 } else {
@@ -128,7 +128,7 @@ impl<'a> Task<'a> {
     }
 
     async fn create(&mut self, owner: u32, named: bool) {
-        let (disk, (dir, name)) = (self.machine, self.place(5));
+        let (disk, (dir, name)) = (self.machine, self.pick_name(5));
         let mode = self
             .random
             .choice([FILE, FILE, FILE, FOLDER, FOLDER, SYMLINK])
@@ -201,7 +201,7 @@ impl<'a> Task<'a> {
     }
 
     async fn rename(&mut self) {
-        let (disk, from, to) = (self.machine, self.place(95), self.place(50));
+        let (disk, from, to) = (self.machine, self.pick_name(95), self.pick_name(50));
         let modes = [
             RenameMode::Replace,
             RenameMode::NoReplace,

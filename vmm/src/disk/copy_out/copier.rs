@@ -31,18 +31,18 @@ pub struct Copier<'a> {
     image: &'a Stat,
     folders_seen: HashSet<InodeNo>,
     depth: usize,
-    left_out: Mishaps,
-    failures: Mishaps,
+    left_out: ErrorSummary,
+    failures: ErrorSummary,
 }
 
 /// The first of a kind in words, and how many there were.
 #[derive(Default)]
-struct Mishaps {
+struct ErrorSummary {
     first: Option<String>,
     count: u64,
 }
 
-impl Mishaps {
+impl ErrorSummary {
     fn add(&mut self, path: &Path, cause: impl std::fmt::Display) {
         let path = printable(path.as_os_str().as_bytes());
         self.first
@@ -65,8 +65,8 @@ impl<'a> Copier<'a> {
             image,
             folders_seen: HashSet::new(),
             depth: 0,
-            left_out: Mishaps::default(),
-            failures: Mishaps::default(),
+            left_out: ErrorSummary::default(),
+            failures: ErrorSummary::default(),
         }
     }
 

@@ -111,16 +111,16 @@ fn destination(host: &Path) -> io::Result<(OwnedFd, Option<OsString>)> {
 /// What a path leads to in the guest. Its links are followed there, never on the host.
 fn resolve(volume: &Mounted, path: &Path) -> std::result::Result<(InodeNo, FileType), Error> {
     let mut pending: Vec<Vec<u8>> = names(path).rev().map(Vec::from).collect();
-    let (mut place, mut links) = ((InodeNo::ROOT, FileType::Directory), 0);
+    let (mut current, mut links) = ((InodeNo::ROOT, FileType::Directory), 0);
     while let Some(name) = pending.pop() {
-        let number = volume.child(place.0, &name)?.ok_or(Error::NotFound)?;
+        let number = volume.child(current.0, &name)?.ok_or(Error::NotFound)?;
         match file_type(&volume.inode(number)?) {
             FileType::Symlink if links == MAX_SYMLINKS => return Err(Error::TooManyLinks),
             FileType::Symlink => {
                 links += 1;
                 let target = volume.read_link(number)?;
                 if target.starts_with(b"/") {
-                    place.0 = InodeNo::ROOT;
+                    current.0 = InodeNo::ROOT;
                 }
                 pending.extend(
                     names(Path::new(OsStr::from_bytes(&target)))
@@ -128,8 +128,8 @@ fn resolve(volume: &Mounted, path: &Path) -> std::result::Result<(InodeNo, FileT
                         .map(Vec::from),
                 );
             }
-            kind => place = (number, kind),
+            kind => current = (number, kind),
         }
     }
-    Ok(place)
+    Ok(current)
 }
