@@ -11,8 +11,6 @@ use redline_abi::boot::Disabled;
 use redline_abi::layout::{MAX_CPUS, MAX_MEMORY, MIN_MEMORY, PAGE_SIZE};
 use redline_devices::block::Model;
 
-use crate::user::UserSpec;
-
 const EPILOGUE: &str = "\
 On a terminal every key goes to the guest, Ctrl-C included, except Ctrl-], which ends the VM.
 
@@ -156,6 +154,19 @@ pub struct RunOptions {
     pub command: Vec<OsString>,
 }
 
+/// The argument of `--user`.
+#[derive(Clone, Debug)]
+pub struct UserSpec {
+    pub user: NameOrId,
+    pub group: Option<NameOrId>,
+}
+
+#[derive(Clone, Debug)]
+pub enum NameOrId {
+    Name(Vec<u8>),
+    Id(u32),
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum DisplayMode {
     /// A window when the guest first draws, if there is a display
@@ -294,6 +305,32 @@ fn variable(text: OsString) -> Result<(Vec<u8>, Vec<u8>), &'static str> {
     }
 }
 
+impl UserSpec {
+    pub fn parse(text: OsString) -> Result<Self, &'static str> {
+        const SYNTAX: &str =
+            "write USER or USER:GROUP, each a name or a number, such as nobody or 1000:100";
+        let part = |text: &[u8]| match text {
+            [b'+' | b'-' | b'0'..=b'9', rest @ ..] if rest.iter().all(u8::is_ascii_digit) => {
+                let id = parse_id(text).map(NameOrId::Id);
+                id.ok_or("that is not an id; give one from 0 to 4294967294")
+            }
+            _ if text.is_empty() || text.contains(&b':') => Err(SYNTAX),
+            _ => Ok(NameOrId::Name(text.into())),
+        };
+        let mut parts = text.as_bytes().splitn(2, |&byte| byte == b':').map(part);
+        Ok(Self {
+            user: parts.next().ok_or(SYNTAX)??,
+            group: parts.next().transpose()?,
+        })
+    }
+}
+
+/// A user or group id. The greatest number is none: to the system calls it means "leave as it is".
+pub fn parse_id(text: &[u8]) -> Option<u32> {
+    let number = str::from_utf8(text).ok()?.parse().ok()?;
+    (number != u32::MAX && text[0].is_ascii_digit()).then_some(number)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -323,6 +360,24 @@ mod tests {
         }
         for text in ["", "0", "0s", "-1", "inf", "soon"] {
             assert!(duration(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_user_is_one_or_two_names_or_ids() {
+        assert!(UserSpec::parse("4294967294:0".into()).is_ok());
+        for text in [
+            "",
+            ":",
+            "a:",
+            ":a",
+            "a:b:c",
+            "-1",
+            "+1",
+            "4294967295",
+            "0:99999999999",
+        ] {
+            assert!(UserSpec::parse(text.into()).is_err(), "{text}");
         }
     }
 

@@ -9,7 +9,7 @@ use redline_abi::boot::Config;
 use redline_abi::layout::{self, DISPLAY_HEIGHT, DISPLAY_WIDTH};
 use rustix::rand::{GetRandomFlags, getrandom};
 
-use crate::cli::{DisplayMode, RunOptions};
+use crate::cli::{DisplayMode, RunOptions, UserSpec};
 use crate::disk::Image;
 use crate::disk::copy_out::{CopyOut, copy_all};
 use crate::display::{Controls, Screen, Viewer};
@@ -22,7 +22,7 @@ use crate::root::Root;
 use crate::spec_table::SpecTable;
 use crate::supervisor::{Ending, Summary, Supervisor};
 use crate::terminal::{self, Terminal};
-use crate::user::{Account, UserSpec};
+use crate::user::Account;
 use crate::vm::{Host, Kernel, Vm};
 use crate::{builtin, streams};
 

@@ -1,30 +1,16 @@
-//! `--user`: what it names, and who that is by the guest's `/etc/passwd` and `/etc/group`.
+//! `--user`: who the user is, by the guest's `/etc/passwd` and `/etc/group`.
 
 use std::collections::BTreeSet;
-use std::ffi::OsString;
-use std::os::unix::ffi::OsStrExt;
 
 use redline_abi::boot::User;
 
+use crate::cli::{NameOrId, UserSpec, parse_id};
 use crate::failure::{Result, fail, printable};
 
 /// Linux's `NGROUPS_MAX`.
 const MAX_GROUPS: usize = 65_536;
 /// Longer lines of `/etc/passwd` are ignored, since their fields end up in the environment.
 const MAX_PASSWD_LINE: usize = 8192;
-
-/// The argument of `--user`.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct UserSpec {
-    user: NameOrId,
-    group: Option<NameOrId>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-enum NameOrId {
-    Name(Vec<u8>),
-    Id(u32),
-}
 
 /// Whom the program runs as.
 #[derive(Debug, PartialEq, Eq)]
@@ -36,18 +22,6 @@ pub struct Account {
 }
 
 impl UserSpec {
-    pub fn parse(text: OsString) -> std::result::Result<Self, &'static str> {
-        let (user, group) = match fields(text.as_bytes())[..] {
-            [user] => (user, None),
-            [user, group] => (user, Some(group)),
-            _ => return Err(NameOrId::SYNTAX),
-        };
-        Ok(Self {
-            user: NameOrId::parse(user)?,
-            group: group.map(NameOrId::parse).transpose()?,
-        })
-    }
-
     /// Takes the contents of the guest's two files. Malformed lines are skipped, and the first
     /// entry that matches counts.
     pub fn resolve(&self, passwd: &[u8], group: &[u8]) -> Result<Account> {
@@ -102,21 +76,6 @@ fn unknown(kind: &str, name: &[u8], file: &str) -> Result<Account> {
     )
 }
 
-impl NameOrId {
-    const SYNTAX: &str =
-        "write USER or USER:GROUP, each a name or a number, such as nobody or 1000:100";
-
-    fn parse(text: &[u8]) -> std::result::Result<Self, &'static str> {
-        match text {
-            [] => Err(Self::SYNTAX),
-            [b'+' | b'-' | b'0'..=b'9', rest @ ..] if rest.iter().all(u8::is_ascii_digit) => {
-                (id(text).map(Self::Id)).ok_or("that is not an id; give one from 0 to 4294967294")
-            }
-            _ => Ok(Self::Name(text.into())),
-        }
-    }
-}
-
 struct PasswdEntry<'a> {
     name: &'a [u8],
     uid: u32,
@@ -130,8 +89,8 @@ impl<'a> PasswdEntry<'a> {
             [name @ [_, ..], _, uid, gid, ref rest @ ..] if line.len() <= MAX_PASSWD_LINE => {
                 Some(Self {
                     name,
-                    uid: id(uid)?,
-                    gid: id(gid)?,
+                    uid: parse_id(uid)?,
+                    gid: parse_id(gid)?,
                     home: rest.get(1).copied().unwrap_or_default(),
                 })
             }
@@ -151,7 +110,7 @@ impl<'a> GroupEntry<'a> {
         match fields(line)[..] {
             [name, _, gid, ref rest @ ..] => Some(Self {
                 name,
-                gid: id(gid)?,
+                gid: parse_id(gid)?,
                 members: rest.first().copied().unwrap_or_default(),
             }),
             _ => None,
@@ -173,12 +132,6 @@ fn lines(file: &[u8]) -> impl Iterator<Item = &[u8]> {
 /// No line has more than seven.
 fn fields(line: &[u8]) -> Vec<&[u8]> {
     line.splitn(7, |&byte| byte == b':').collect()
-}
-
-/// The greatest number is no id: to the system calls it means "leave as it is".
-fn id(text: &[u8]) -> Option<u32> {
-    let number = str::from_utf8(text).ok()?.parse().ok()?;
-    (number != u32::MAX && text[0].is_ascii_digit()).then_some(number)
 }
 
 #[cfg(test)]
@@ -233,24 +186,6 @@ mod tests {
                 message.contains(cause) && message.contains(remedy),
                 "{message}"
             );
-        }
-    }
-
-    #[test]
-    fn bad_arguments_are_refused() {
-        assert!(UserSpec::parse("4294967294:0".into()).is_ok());
-        for text in [
-            "",
-            ":",
-            "a:",
-            ":a",
-            "a:b:c",
-            "-1",
-            "+1",
-            "4294967295",
-            "0:99999999999",
-        ] {
-            assert!(UserSpec::parse(text.into()).is_err(), "{text}");
         }
     }
 
