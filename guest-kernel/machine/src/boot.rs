@@ -78,6 +78,7 @@ pub(crate) fn ring(why: Doorbell) -> ! {
 }
 
 pub(crate) fn ring_once(why: Doorbell) {
+    crate::assert_in_guest();
     // SAFETY: the doorbell is a mapped device register that touches no guest memory.
     unsafe { (DOORBELL as *mut u32).write_volatile(why as u32) };
 }

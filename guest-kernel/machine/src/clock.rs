@@ -20,6 +20,7 @@ pub(crate) struct Scale {
 }
 
 pub(crate) static SCALE: Late<Scale> = Late::unset();
+static LATEST: Global<Cell<Instant>> = Global::new(Cell::new(Instant(0)));
 
 pub(crate) fn counter() -> u64 {
     // SAFETY: ring 3 may read the counter, since CR4.TSD is clear.
@@ -37,11 +38,16 @@ pub(crate) fn init(khz: u64, unix_time: u64) {
 
 /// The time since boot. It never goes back, even if the CPUs' counters differ a little.
 pub fn now() -> Instant {
-    static LATEST: Global<Cell<Instant>> = Global::new(Cell::new(Instant(0)));
-    let counts = counter().saturating_sub(SCALE.counter_at_boot);
-    let time = Instant(((u128::from(counts) * u128::from(SCALE.multiplier)) >> 32) as u64);
-    LATEST.update(|latest| latest.max(time));
+    if !cfg!(feature = "hosted") {
+        let counts = counter().saturating_sub(SCALE.counter_at_boot);
+        let nanos = (u128::from(counts) * u128::from(SCALE.multiplier)) >> 32;
+        advance_to(Instant(nanos as u64));
+    }
     LATEST.get()
+}
+
+pub(crate) fn advance_to(time: Instant) {
+    LATEST.update(|latest| latest.max(time));
 }
 
 /// The time from 1970 to boot.

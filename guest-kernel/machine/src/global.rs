@@ -7,6 +7,7 @@ use core::ops::Deref;
 pub struct Global<T>(T);
 
 // SAFETY: kernel code is never preempted and runs on one CPU at a time, so it is a single thread.
+// Outside the guest, `deref` admits only the thread that has the lock of `hosted`.
 unsafe impl<T> Sync for Global<T> {}
 
 impl<T> Global<T> {
@@ -19,8 +20,20 @@ impl<T> Global<T> {
 impl<T> Deref for Global<T> {
     type Target = T;
     fn deref(&self) -> &T {
+        assert!(
+            is_kernel_code(),
+            "a static of the kernel's was used outside `with_machine`"
+        );
         &self.0
     }
+}
+
+#[inline(always)]
+fn is_kernel_code() -> bool {
+    #[cfg(feature = "hosted")]
+    return crate::hosted::holds_lock();
+    #[cfg(not(feature = "hosted"))]
+    cfg!(feature = "runtime")
 }
 
 /// A static that gets its value during boot. Using it earlier panics.

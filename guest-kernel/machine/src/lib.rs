@@ -5,7 +5,8 @@
 //! between the kernel and a task.
 //!
 //! The safe interface rests on one rule: kernel code is never preempted and runs on one CPU at a
-//! time (`smp`). It works only inside the guest.
+//! time (`smp`). It works inside the guest, and in part in a test on the host (`hosted`). Anywhere
+//! else it panics.
 
 #![no_std]
 #![cfg_attr(
@@ -13,7 +14,12 @@
     allow(dead_code, reason = "only the runtime boots and allocates")
 )]
 
+#[cfg(all(feature = "hosted", feature = "runtime"))]
+compile_error!("the kernel image cannot have the feature `hosted`");
+
 extern crate alloc;
+#[cfg(feature = "hosted")]
+extern crate std;
 
 mod boot;
 pub mod clock;
@@ -23,6 +29,8 @@ mod descriptors;
 mod frame;
 mod global;
 mod heap;
+#[cfg(feature = "hosted")]
+pub mod hosted;
 mod page_table;
 #[cfg(feature = "runtime")]
 mod runtime;
@@ -44,6 +52,14 @@ pub use page_table::{
 };
 pub use smp::{cpu_count, current_cpu, interrupt, let_others_in};
 pub use vector_state::{InvalidState, VectorState};
+
+/// Guards what touches a device's registers, whose addresses mean nothing on the host.
+#[track_caller]
+fn assert_in_guest() {
+    if !cfg!(feature = "runtime") {
+        panic!("only the guest has devices");
+    }
+}
 
 /// Names the kernel's main function, a `fn(Boot) -> !`.
 #[macro_export]

@@ -24,7 +24,11 @@ pub(crate) static STUBS: Late<alloc::vec::Vec<Stub>> = Late::unset();
 
 /// How many CPUs there are.
 pub fn cpu_count() -> usize {
-    STUBS.len()
+    if cfg!(feature = "hosted") {
+        1
+    } else {
+        STUBS.len()
+    }
 }
 
 /// The number of the CPU that calls it.

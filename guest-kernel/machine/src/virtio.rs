@@ -34,6 +34,7 @@ impl Device {
     /// Takes a device, once, and agrees on `features`, which it must offer.
     pub fn open(which: layout::Device, features: u64) -> Self {
         static OPENED: Global<RefCell<Vec<layout::Device>>> = Global::new(RefCell::new(Vec::new()));
+        crate::assert_in_guest();
         assert!(
             !OPENED.borrow().contains(&which),
             "the {which:?} device was opened twice"

@@ -15,6 +15,9 @@ use zerocopy::FromBytes;
 use super::{Buffer, Request};
 use crate::{Frame, frame};
 
+#[cfg(test)]
+mod tests;
+
 /// The flags of a descriptor.
 const NEXT: u16 = 1;
 const WRITE: u16 = 2;
