@@ -34,6 +34,7 @@ pub struct Victim {
 
 #[derive(Debug, Deserialize)]
 pub struct Process {
+    pub pid: u32,
     pub path: String,
     pub started_ms: f64,
     pub exit_status: Option<u8>,

@@ -9,6 +9,7 @@ mod copy_out;
 mod cpus;
 mod disk;
 mod display;
+mod edf;
 mod failures;
 mod garbage;
 mod linux;
