@@ -28,12 +28,14 @@ pub fn run(name: &str) {
     };
     // The kernel's heap never shrinks, so it counts with what is free.
     let spare = || {
-        let names = ["MemFree", "Cached", "Slab", "PageTables"];
+        let names = ["MemFree", "Cached", "Slab"];
         (meminfo(&["SwapFree"]), meminfo(&names))
     };
     // Just after boot the kernel can hold a few pages for a moment, and these would hide a leak.
     spare();
     sleep(Duration::from_millis(100));
+    // The first use of the vDSO can take page tables, so it comes before the count.
+    now();
     let before = spare();
     Child::spawn(case).join();
     // Writes to swap may still be under way.
