@@ -140,7 +140,7 @@ pub enum Reason {
     RevokedExhausted,
     /// The CPU was overloaded, and it used the most among the revocable processes.
     RevokedLargest,
-    /// The CPU was overloaded, and it had work but no seat among the reservations that fit.
+    /// The CPU was overloaded, and it had work but no grant of bandwidth.
     RevokedUnseated,
     /// Its reservation was inherited, and made room for a program that the table names.
     Displaced,

@@ -117,7 +117,7 @@ impl Scheduler {
     fn is_running(&self, thread: ThreadId) -> bool {
         self.cpus[self.threads[thread].cpu.0]
             .running
-            .is_some_and(|stretch| stretch.thread == thread)
+            .is_some_and(|run| run.thread == thread)
     }
 
     fn is_misplaced(&self, thread: ThreadId) -> bool {
@@ -187,9 +187,7 @@ impl Scheduler {
             .insert(thread, &mut self.threads[thread].fair);
         // Best-effort work is no news to a CPU that runs a reservation.
         if self.home(thread).is_some()
-            || self.cpus[to.0]
-                .running
-                .is_none_or(|stretch| !stretch.is_reserved())
+            || self.cpus[to.0].running.is_none_or(|run| !run.is_reserved())
         {
             self.kick(to);
         }

@@ -40,7 +40,7 @@ impl Decision {
 
 /// The time between a `pick` and its `stop`.
 #[derive(Clone, Copy)]
-pub(super) struct Stretch {
+pub(super) struct Run {
     pub thread: ThreadId,
     pub payer: Payer,
     pub since: Instant,
@@ -50,7 +50,7 @@ pub(super) struct Stretch {
     charged: Nanos,
 }
 
-impl Stretch {
+impl Run {
     pub fn is_reserved(&self) -> bool {
         self.payer != Payer::Fair
     }
@@ -61,7 +61,7 @@ pub(super) enum Payer {
     Fair,
     /// The reservation of this process.
     Reservation(ProcessId),
-    /// A reservation that has ended since the stretch began.
+    /// A reservation that has ended since the run began.
     Dissolved,
 }
 
@@ -75,7 +75,7 @@ impl Scheduler {
             ThreadState::New => None,
         };
         if let Some(due) = due {
-            self.watch_wake_up(process, due, now);
+            self.track_wake_up(process, due, now);
         }
         self.threads[thread].state = ThreadState::Runnable { due };
         self.enqueue(thread, self.choose_cpu(thread), now);
@@ -83,7 +83,7 @@ impl Scheduler {
         self.start_using(process, now);
     }
 
-    /// Chooses what `cpu` runs: a seated reservation, else an unseated one, else the fair class.
+    /// Chooses what `cpu` runs: a granted reservation, else an ungranted one, else the fair class.
     /// If that is a thread, [`stop`](Self::stop) must come before the next `pick`.
     pub fn pick(&mut self, cpu: CpuId, now: Instant) -> Decision {
         self.sample_load(cpu, now);
@@ -91,12 +91,12 @@ impl Scheduler {
         self.kicks &= !(1 << cpu.0);
         let state = &mut self.cpus[cpu.0];
         debug_assert!(state.running.is_none(), "pick before stop");
-        let seated = state.seated.select(now);
-        let mut until = state.seated.next_start();
-        let owner = seated.or_else(|| {
-            let unseated = state.unseated.select(now);
-            until = sooner(until, state.unseated.next_start());
-            unseated
+        let granted = state.granted.select(now);
+        let mut until = state.granted.next_start();
+        let owner = granted.or_else(|| {
+            let ungranted = state.ungranted.select(now);
+            until = sooner(until, state.ungranted.next_start());
+            ungranted
         });
         if owner.is_some() || state.control.has_waiting() {
             until = sooner(until, Some(state.control.next_sample()));
@@ -131,7 +131,7 @@ impl Scheduler {
         if state.last_decision.thread == Some(thread) && until.is_some() {
             until = sooner(until, state.last_decision.until.filter(|&old| old > now));
         }
-        state.running = Some(Stretch {
+        state.running = Some(Run {
             thread,
             payer,
             since: now,
@@ -171,21 +171,21 @@ impl Scheduler {
         Some((threads.current()?, Some(allowance)))
     }
 
-    /// Ends the stretch that the last [`pick`](Self::pick) began, and charges for it. `stolen` is
+    /// Ends the run that the last [`pick`](Self::pick) began, and charges for it. `stolen` is
     /// the part of it for which the host ran something else.
     pub fn stop(&mut self, cpu: CpuId, why: Stop, stolen: Nanos, now: Instant) {
-        let Some(stretch) = self.cpus[cpu.0].running.take() else {
+        let Some(run) = self.cpus[cpu.0].running.take() else {
             return;
         };
-        let thread = stretch.thread;
+        let thread = run.thread;
         let id = self.threads[thread].process;
-        let ran = now - stretch.since - stolen;
-        self.watch_stretch(cpu, &stretch, stolen, now);
+        let ran = now - run.since - stolen;
+        self.track_run(cpu, &run, stolen, now);
         self.class_times[self.class(id) as usize] += ran;
 
         let process = &mut self.processes[id];
         process.account.time += ran;
-        if stretch.is_reserved() {
+        if run.is_reserved() {
             process.account.reserved_time += ran;
         }
         let mut window_over = why == Stop::Slept;
@@ -193,13 +193,13 @@ impl Scheduler {
             *left -= ran;
             window_over |= *left == Nanos::ZERO;
         }
-        match stretch.payer {
+        match run.payer {
             Payer::Fair => {
                 self.cpus[cpu.0]
                     .fair
-                    .charge(&mut self.threads[thread].fair, ran - stretch.charged);
+                    .charge(&mut self.threads[thread].fair, ran - run.charged);
             }
-            Payer::Reservation(owner) => self.charge_reservation(owner, stretch, why, ran, now),
+            Payer::Reservation(owner) => self.charge_reservation(owner, run, why, ran, now),
             Payer::Dissolved => {}
         }
         match why {
@@ -217,7 +217,7 @@ impl Scheduler {
     fn charge_reservation(
         &mut self,
         owner: ProcessId,
-        stretch: Stretch,
+        run: Run,
         why: Stop,
         ran: Nanos,
         now: Instant,
@@ -227,16 +227,16 @@ impl Scheduler {
         let control = &mut self.cpus[process.cpu.0].control;
         let reservation = process.reservation();
         // Stolen time counts as load, or a CPU that the host halves could never seem overloaded.
-        control.record(reservation, now - stretch.since);
+        control.record(reservation, now - run.since);
         if exhausted {
             reservation.exhausted_in = Some(reservation.load.sample());
         }
         reservation.turn_left -= ran;
         if reservation.turn_left == Nanos::ZERO || why != Stop::Preempted {
-            let user = self.threads[stretch.thread].process;
+            let user = self.threads[run.thread].process;
             reservation.turn_left = RESERVED_TURN;
             reservation.users.end_turn(user);
-            self.processes[user].runnable.end_turn(stretch.thread);
+            self.processes[user].runnable.end_turn(run.thread);
         }
         self.requeue(owner);
     }
@@ -257,13 +257,12 @@ impl Scheduler {
     /// the fair queue by a virtual time that old.
     pub(super) fn update_virtual_time(&mut self, cpu: CpuId, now: Instant) {
         let cpu = &mut self.cpus[cpu.0];
-        if let Some(stretch) = &mut cpu.running
-            && stretch.payer == Payer::Fair
+        if let Some(run) = &mut cpu.running
+            && run.payer == Payer::Fair
         {
-            let more = now - stretch.since - stretch.charged;
-            stretch.charged += more;
-            cpu.fair
-                .charge(&mut self.threads[stretch.thread].fair, more);
+            let more = now - run.since - run.charged;
+            run.charged += more;
+            cpu.fair.charge(&mut self.threads[run.thread].fair, more);
         }
     }
 }

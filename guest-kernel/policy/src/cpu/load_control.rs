@@ -93,13 +93,13 @@ impl LoadControl {
 /// A revocable reservation. The greatest is revoked first, so the order of the fields matters.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Victim {
-    /// It wants more than it gets: it exhausted its budget in the window, or waits for a seat.
+    /// It wants more than it gets: it exhausted its budget in the window, or waits for a grant.
     greedy: bool,
     origin: Origin,
     exhausted: bool,
     /// Its R_load, and `unmet`.
     demand: Share,
-    /// What it would add to R_load if it had a seat.
+    /// What it would add to R_load if it had a grant.
     unmet: Share,
     process: ProcessId,
 }
@@ -124,7 +124,7 @@ impl Scheduler {
         } else if r_load < R_LO && sample >= control.calm_from && self.reactivate_one(cpu, now) {
             self.cpus[cpu.0].control.calm_from = sample + WINDOW;
         }
-        self.fill_seats(cpu, now);
+        self.grant_bandwidth(cpu, now);
     }
 
     /// Admission: gives a best-effort process the reservation that its spec asks for, if it fits.
@@ -136,7 +136,7 @@ impl Scheduler {
         let (cpu, origin) = (self.processes[process].cpu, self.processes[process].origin);
         let share = Share::reserved_by(&spec);
         if origin == Origin::Named {
-            self.displace_heirs(cpu, share, now);
+            self.displace_inherited(cpu, share, now);
         }
         let control = &self.cpus[cpu.0].control;
         if control.admits(&control.live, share) {
@@ -191,13 +191,13 @@ impl Scheduler {
 
     /// Revokes inherited reservations, if that is what it takes to admit `share`. Otherwise the
     /// children of one program could keep every other program in the table out.
-    fn displace_heirs(&mut self, cpu: CpuId, share: Share, now: Instant) {
+    fn displace_inherited(&mut self, cpu: CpuId, share: Share, now: Instant) {
         let control = &self.cpus[cpu.0].control;
         let (mut live, load) = (control.live, control.load());
         if control.admits(&live, share) {
             return;
         }
-        let mut heirs: BinaryHeap<_> = (self.victims(cpu).into_iter())
+        let mut candidates: BinaryHeap<_> = (self.victims(cpu).into_iter())
             .filter(|victim| victim.origin == Origin::Inherited)
             .map(|victim| {
                 let load = self.processes[victim.process].reservation().load;
@@ -210,14 +210,14 @@ impl Scheduler {
             .collect();
         let mut displaced = Vec::new();
         while !self.cpus[cpu.0].control.admits(&live, share) {
-            let Some((_, _, heir)) = heirs.pop() else {
+            let Some((_, _, candidate)) = candidates.pop() else {
                 return;
             };
-            live.exclude(&self.processes[heir].reservation().load);
-            displaced.push(heir);
+            live.exclude(&self.processes[candidate].reservation().load);
+            displaced.push(candidate);
         }
         let orphans: Vec<_> = (displaced.into_iter())
-            .flat_map(|heir| self.revoke(heir, Reason::Displaced, load, now))
+            .flat_map(|candidate| self.revoke(candidate, Reason::Displaced, load, now))
             .collect();
         // Admitting these now would take the room that was just made.
         for orphan in orphans {
@@ -264,12 +264,14 @@ impl Scheduler {
             let origin = self.processes[process].origin;
             let reservation = self.processes[process].reservation();
             reservation.load.advance_to(sample);
-            if reservation.load.is_nothing() && reservation.place.is_none() {
+            if reservation.load.is_nothing() && reservation.position.is_none() {
                 return false;
             }
             let used = reservation.load.r_load();
-            let unseated = reservation.place.is_some_and(|place| !place.seated);
-            let unmet = if unseated {
+            let ungranted = reservation
+                .position
+                .is_some_and(|position| !position.granted);
+            let unmet = if ungranted {
                 reservation.share - used
             } else {
                 Share::ZERO
@@ -277,7 +279,7 @@ impl Scheduler {
             let exhausted = reservation
                 .exhausted_in
                 .is_some_and(|then| then + WINDOW >= sample);
-            let (greedy, demand) = (exhausted || unseated, used + unmet);
+            let (greedy, demand) = (exhausted || ungranted, used + unmet);
             victims.push(Victim {
                 greedy,
                 origin,
@@ -347,29 +349,29 @@ impl Scheduler {
         else {
             unreachable!("only admitted processes lose a reservation")
         };
-        process.account.past_periods += reservation.period.tally(now);
+        process.account.past_periods += reservation.period.stats(now);
         let cpu_id = process.cpu;
         let cpu = &mut self.cpus[cpu_id.0];
         cpu.dequeue(owner, &mut reservation);
-        cpu.seats.leave(owner);
+        cpu.bandwidth.release(owner);
         cpu.control.suspects.remove(&owner);
         reservation.load.advance_to(cpu.control.live.sample());
         cpu.control.live.exclude(&reservation.load);
-        if let Some(stretch) = &mut cpu.running
-            && stretch.payer == Payer::Reservation(owner)
+        if let Some(run) = &mut cpu.running
+            && run.payer == Payer::Reservation(owner)
         {
-            stretch.payer = Payer::Dissolved;
+            run.payer = Payer::Dissolved;
         }
         for &child in &reservation.sponsored {
             self.processes[child].status = Status::BestEffort;
         }
         self.kick(cpu_id);
-        self.fill_seats(cpu_id, now);
+        self.grant_bandwidth(cpu_id, now);
         reservation
     }
 
-    /// Reactivation: tries the first named program in line, then the first heir. One that does
-    /// not fit goes to the back, so that it does not hold up smaller ones.
+    /// Reactivation: tries the first named program in line, then the first inherited one. One
+    /// that does not fit goes to the back, so that it does not hold up smaller ones.
     fn reactivate_one(&mut self, cpu: CpuId, now: Instant) -> bool {
         for origin in [Origin::Named, Origin::Inherited] {
             let mut line = self.cpus[cpu.0]

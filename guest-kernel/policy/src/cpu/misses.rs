@@ -5,7 +5,7 @@
 use redline_abi::miss::{ByCause, Cause, Kind, Miss};
 use redline_abi::time::{Instant, Nanos};
 
-use super::dispatch::{Payer, Stretch};
+use super::dispatch::{Payer, Run};
 use super::period::Period;
 use super::task::Status;
 use super::{CpuId, ProcessId, Scheduler};
@@ -15,12 +15,12 @@ use super::{CpuId, ProcessId, Scheduler};
 pub(super) struct Taken {
     reserved: Nanos,
     stolen: Nanos,
-    /// What the host stole from its last stretch or halt.
+    /// What the host stole from its last run or halt.
     last_stolen: Nanos,
 }
 
 /// The time of one reservation's present work.
-pub(super) struct Watch {
+pub(super) struct MissTracker {
     /// `ran` and `lost` cover the time from `from` to `until`.
     from: Instant,
     until: Instant,
@@ -28,13 +28,13 @@ pub(super) struct Watch {
     lost: ByCause<Nanos>,
     /// How its CPU stood at `until`.
     taken: Taken,
-    /// What its last stretch ended at.
+    /// What its last run ended at.
     obstacle: Option<Cause>,
     /// The deadline of a period whose budget is spent, while there is work.
     overdue: Option<Instant>,
 }
 
-impl Watch {
+impl MissTracker {
     pub fn new(now: Instant) -> Self {
         Self {
             from: now,
@@ -96,12 +96,12 @@ impl Scheduler {
     /// The thread on `cpu` is about to [`stop`](Self::stop) in the middle of dealing with `cause`.
     /// A stall that has no such cause is the disk's.
     pub fn hold_up(&mut self, cpu: CpuId, cause: Cause) {
-        if let Some(stretch) = &mut self.cpus[cpu.0].running {
-            stretch.obstacle = Some(cause);
+        if let Some(run) = &mut self.cpus[cpu.0].running {
+            run.obstacle = Some(cause);
         }
     }
 
-    /// The host kept `cpu` from its last stretch or halt for so long.
+    /// The host kept `cpu` from its last run or halt for so long.
     pub fn note_stolen(&mut self, cpu: CpuId, stolen: Nanos) {
         let taken = &mut self.cpus[cpu.0].taken;
         taken.stolen += stolen;
@@ -126,31 +126,25 @@ impl Scheduler {
         }
     }
 
-    /// Accounts for a stretch that has just ended.
-    pub(super) fn watch_stretch(
-        &mut self,
-        cpu: CpuId,
-        stretch: &Stretch,
-        stolen: Nanos,
-        now: Instant,
-    ) {
-        let owner = self.reservation_owner(self.threads[stretch.thread].process);
-        let payer = owner.filter(|&owner| stretch.payer == Payer::Reservation(owner));
+    /// Accounts for a run that has just ended.
+    pub(super) fn track_run(&mut self, cpu: CpuId, run: &Run, stolen: Nanos, now: Instant) {
+        let owner = self.reservation_owner(self.threads[run.thread].process);
+        let payer = owner.filter(|&owner| run.payer == Payer::Reservation(owner));
         if let Some(payer) = payer {
-            self.catch_up(payer, stretch.since)
-                .ran(now, stolen, stretch.obstacle);
+            self.catch_up(payer, run.since)
+                .ran(now, stolen, run.obstacle);
         }
         self.note_stolen(cpu, stolen);
-        if stretch.is_reserved() {
-            self.cpus[cpu.0].taken.reserved += now - stretch.since - stolen;
+        if run.is_reserved() {
+            self.cpus[cpu.0].taken.reserved += now - run.since - stolen;
         }
         if let Some(owner) = owner {
-            self.catch_up(owner, now).obstacle = stretch.obstacle;
+            self.catch_up(owner, now).obstacle = run.obstacle;
         }
     }
 
     /// A thread of `process` is about to be woken, as it should have been at `due`.
-    pub(super) fn watch_wake_up(&mut self, process: ProcessId, due: Instant, now: Instant) {
+    pub(super) fn track_wake_up(&mut self, process: ProcessId, due: Instant, now: Instant) {
         let Status::Admitted(reservation) = &self.processes[process].status else {
             return;
         };
@@ -158,9 +152,9 @@ impl Scheduler {
         if reservation.period.is_asleep() && now > deadline {
             // Its timer may have been on any CPU.
             let stolen = self.cpus.iter().map(|cpu| cpu.taken.last_stolen).max();
-            let mut watch = Watch::new(due);
-            watch.ran(now, stolen.unwrap_or_default(), Some(Cause::Other));
-            self.count_miss(process, watch.miss(Kind::LateWakeUp, deadline));
+            let mut tracker = MissTracker::new(due);
+            tracker.ran(now, stolen.unwrap_or_default(), Some(Cause::Other));
+            self.count_miss(process, tracker.miss(Kind::LateWakeUp, deadline));
         }
     }
 
@@ -174,24 +168,24 @@ impl Scheduler {
     ) -> T {
         self.catch_up(owner, now);
         let reservation = self.processes[owner].reservation();
-        let (period, watch) = (&mut reservation.period, &mut reservation.watch);
+        let (period, tracker) = (&mut reservation.period, &mut reservation.tracker);
         let (old, was_asleep, misses) = (period.span(), period.is_asleep(), period.misses());
         let result = change(period);
 
         let miss = if period.misses() > misses {
-            Some(watch.miss(Kind::Unserved, old.deadline))
+            Some(tracker.miss(Kind::Unserved, old.deadline))
         } else {
-            let passed = watch.overdue.filter(|&deadline| deadline < now);
-            passed.map(|deadline| watch.miss(Kind::Overrun, deadline))
+            let passed = tracker.overdue.filter(|&deadline| deadline < now);
+            passed.map(|deadline| tracker.miss(Kind::Overrun, deadline))
         };
         let start = period.span().start;
-        watch.overdue = match period.is_asleep() {
+        tracker.overdue = match period.is_asleep() {
             true => None,
             false if start > now => Some(start),
-            false => watch.overdue.filter(|&deadline| deadline == now),
+            false => tracker.overdue.filter(|&deadline| deadline == now),
         };
-        if miss.is_some() || was_asleep || start != old.start && watch.overdue.is_none() {
-            watch.restart();
+        if miss.is_some() || was_asleep || start != old.start && tracker.overdue.is_none() {
+            tracker.restart();
         }
         if let Some(miss) = miss {
             self.count_miss(owner, miss);
@@ -199,25 +193,25 @@ impl Scheduler {
         result
     }
 
-    /// Brings the watch of `owner` up to `now`.
-    fn catch_up(&mut self, owner: ProcessId, now: Instant) -> &mut Watch {
+    /// Brings the tracker of `owner` up to `now`.
+    fn catch_up(&mut self, owner: ProcessId, now: Instant) -> &mut MissTracker {
         let process = &mut self.processes[owner];
         let cpu = &self.cpus[process.cpu.0];
         let reservation = process.reservation();
-        let (period, watch) = (&reservation.period, &mut reservation.watch);
+        let (period, tracker) = (&reservation.period, &mut reservation.tracker);
         if reservation.users.is_empty() {
-            let cause = watch.obstacle.take().unwrap_or(Cause::Disk);
-            watch.ran(now, Nanos::ZERO, Some(cause));
+            let cause = tracker.obstacle.take().unwrap_or(Cause::Disk);
+            tracker.ran(now, Nanos::ZERO, Some(cause));
         } else {
             let running = cpu
                 .running
                 .filter(|it| it.payer == Payer::Reservation(owner));
-            let waited_until = running.map_or(now, |stretch| stretch.since);
-            watch.waited(waited_until, period.span().start, cpu.taken);
-            watch.ran(now, Nanos::ZERO, None);
+            let waited_until = running.map_or(now, |run| run.since);
+            tracker.waited(waited_until, period.span().start, cpu.taken);
+            tracker.ran(now, Nanos::ZERO, None);
         }
-        watch.taken = cpu.taken;
-        watch
+        tracker.taken = cpu.taken;
+        tracker
     }
 
     fn count_miss(&mut self, process: ProcessId, miss: Miss) {

@@ -10,12 +10,13 @@
 //! | `fair` | §6.2 | the weighted fair class, in which every runnable thread takes part |
 //! | `balancing` | §6.3 | placement, affinity and load balancing |
 //! | `reservation` | | keeps a reservation, its threads and the queues in step |
-//! | `seats` | | which reservations come first when too many have work |
+//! | `bandwidth` | | which reservations come first when too many have work |
 //! | `head_start` | | how early an interactive sleeper is woken |
 //! | `misses` | | where the time of a missed deadline went |
 //! | `dispatch` | | [`Scheduler::wake`], [`Scheduler::pick`] and [`Scheduler::stop`] |
 
 mod balancing;
+mod bandwidth;
 mod dispatch;
 mod edf;
 mod fair;
@@ -26,8 +27,7 @@ mod load_tracking;
 mod misses;
 mod period;
 mod reservation;
-mod rota;
-mod seats;
+mod run_queue;
 mod specifications;
 mod task;
 
@@ -39,7 +39,8 @@ use redline_abi::report::{ClassChange, CpuUse};
 use redline_abi::spec::{Class, Spec};
 use redline_abi::time::{Instant, Nanos};
 
-use self::dispatch::Stretch;
+use self::bandwidth::Bandwidth;
+use self::dispatch::Run;
 pub use self::dispatch::{Decision, Stop};
 use self::edf::EdfQueue;
 use self::fair::{FairQueue, FairShare};
@@ -47,7 +48,6 @@ pub use self::head_start::HeadStart;
 use self::load_control::LoadControl;
 pub(crate) use self::load_tracking::Share;
 use self::misses::Taken;
-use self::seats::Seats;
 use self::task::{Process, Status, Thread, ThreadState};
 pub use self::task::{ProcessId, ThreadId};
 use crate::slab::Slab;
@@ -58,14 +58,14 @@ pub struct CpuId(pub usize);
 
 /// What the scheduler keeps for each CPU.
 struct Cpu {
-    /// Reservations that have work and a seat. They run first.
-    seated: EdfQueue<ProcessId>,
-    /// Reservations that have work and no seat. They run next.
-    unseated: EdfQueue<ProcessId>,
+    /// Reservations that have work and a grant. They run first.
+    granted: EdfQueue<ProcessId>,
+    /// Reservations that have work and no grant. They run next.
+    ungranted: EdfQueue<ProcessId>,
     fair: FairQueue,
-    seats: Seats,
+    bandwidth: Bandwidth,
     control: LoadControl,
-    running: Option<Stretch>,
+    running: Option<Run>,
     last_decision: Decision,
     next_balance: Instant,
     taken: Taken,
@@ -90,10 +90,10 @@ impl Scheduler {
     /// A scheduler for 1 to 64 CPUs. Without `reservations` it is the fair class alone.
     pub fn new(cpus: usize, reservations: bool, now: Instant) -> Self {
         let cpu = |_| Cpu {
-            seated: EdfQueue::new(),
-            unseated: EdfQueue::new(),
+            granted: EdfQueue::new(),
+            ungranted: EdfQueue::new(),
             fair: FairQueue::default(),
-            seats: Seats::default(),
+            bandwidth: Bandwidth::default(),
             control: LoadControl::new(now),
             running: None,
             last_decision: Decision::IDLE,
@@ -216,15 +216,15 @@ impl Scheduler {
             .filter(|spec| spec.class == Class::Interactive)
     }
 
-    /// The CPU time of a process, with the stretch that is now running.
+    /// The CPU time of a process, with the run that is in progress.
     pub fn cpu_time(&self, process: ProcessId, now: Instant) -> Nanos {
-        self.stretches_of(process)
-            .fold(self.processes[process].account.time, |time, stretch| {
-                time + (now - stretch.since)
+        self.runs_of(process)
+            .fold(self.processes[process].account.time, |time, run| {
+                time + (now - run.since)
             })
     }
 
-    /// The CPU time of all stretches that have ended in `class`.
+    /// The CPU time of all runs that have ended in `class`.
     pub fn class_time(&self, class: Class) -> Nanos {
         self.class_times[class as usize]
     }
@@ -233,21 +233,21 @@ impl Scheduler {
     pub fn usage(&self, id: ProcessId, now: Instant) -> CpuUse {
         let process = &self.processes[id];
         let account = &process.account;
-        let mut tally = account.past_periods;
+        let mut stats = account.past_periods;
         if let Status::Admitted(reservation) = &process.status {
-            tally += reservation.period.tally(now);
+            stats += reservation.period.stats(now);
         }
         let running_reserved = self
-            .stretches_of(id)
-            .find(|stretch| stretch.is_reserved())
-            .map(|stretch| now - stretch.since);
+            .runs_of(id)
+            .find(|run| run.is_reserved())
+            .map(|run| now - run.since);
         CpuUse {
             class: self.class(id),
             spec: process.spec,
             time: self.cpu_time(id, now),
             reserved_time: account.reserved_time + running_reserved.unwrap_or_default(),
-            periods: tally.periods,
-            deadline_misses: tally.misses,
+            periods: stats.periods,
+            deadline_misses: stats.misses,
             misses: account.misses,
             wakeup_latency: account.wakeups.summary(),
         }
@@ -258,9 +258,9 @@ impl Scheduler {
         self.changes.pop_front()
     }
 
-    fn stretches_of(&self, process: ProcessId) -> impl Iterator<Item = &Stretch> {
+    fn runs_of(&self, process: ProcessId) -> impl Iterator<Item = &Run> {
         let running = self.cpus.iter().filter_map(|cpu| cpu.running.as_ref());
-        running.filter(move |stretch| self.threads[stretch.thread].process == process)
+        running.filter(move |run| self.threads[run.thread].process == process)
     }
 
     fn cpu_of(&mut self, process: ProcessId) -> &mut Cpu {

@@ -21,17 +21,17 @@ pub struct Period {
     asleep: bool,
     /// This period is already counted as missed.
     missed: bool,
-    tally: Tally,
+    stats: PeriodStats,
 }
 
 /// Periods begun, and deadlines missed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Tally {
+pub struct PeriodStats {
     pub periods: u64,
     pub misses: u64,
 }
 
-impl AddAssign for Tally {
+impl AddAssign for PeriodStats {
     fn add_assign(&mut self, other: Self) {
         self.periods += other.periods;
         self.misses += other.misses;
@@ -50,7 +50,7 @@ impl Period {
             slept: false,
             asleep: true,
             missed: false,
-            tally: Tally {
+            stats: PeriodStats {
                 periods: 1,
                 misses: 0,
             },
@@ -67,7 +67,7 @@ impl Period {
             self.deadline = self.start + self.t;
             self.budget = (self.budget + self.c).min(self.c);
             (self.slept, self.missed) = (false, false);
-            self.tally.periods += 1;
+            self.stats.periods += 1;
         }
     }
 
@@ -112,7 +112,7 @@ impl Period {
     pub fn note_miss(&mut self, now: Instant) {
         if self.newly_missed(now) {
             self.missed = true;
-            self.tally.misses += 1;
+            self.stats.misses += 1;
         }
     }
 
@@ -122,7 +122,7 @@ impl Period {
 
     /// The misses that have been noted.
     pub fn misses(&self) -> u64 {
-        self.tally.misses
+        self.stats.misses
     }
 
     pub fn length(&self) -> Nanos {
@@ -140,10 +140,10 @@ impl Period {
         Nanos(self.budget.try_into().unwrap_or(0))
     }
 
-    pub fn tally(&self, now: Instant) -> Tally {
-        Tally {
-            misses: self.tally.misses + u64::from(self.newly_missed(now)),
-            ..self.tally
+    pub fn stats(&self, now: Instant) -> PeriodStats {
+        PeriodStats {
+            misses: self.stats.misses + u64::from(self.newly_missed(now)),
+            ..self.stats
         }
     }
 }
@@ -209,8 +209,8 @@ mod tests {
         period.wake(at(9000));
         assert_eq!(state(&period), (at(9000), at(9030), ms(5)));
         assert_eq!(
-            period.tally(at(9000)),
-            Tally {
+            period.stats(at(9000)),
+            PeriodStats {
                 periods: 2,
                 misses: 0
             }
@@ -243,6 +243,6 @@ mod tests {
         assert_eq!(state(&period), (at(0), at(30), ms(2)));
         period.charge(ms(2), at(102));
         assert_eq!(state(&period), (at(102), at(132), ms(5)));
-        assert_eq!(period.tally(at(102)).misses, 1);
+        assert_eq!(period.stats(at(102)).misses, 1);
     }
 }

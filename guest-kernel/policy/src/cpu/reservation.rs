@@ -1,4 +1,4 @@
-//! A reservation, and keeping it in step with its threads, its seat and the EDF queues.
+//! A reservation, and keeping it in step with its threads, its grant and the EDF queues.
 
 use alloc::collections::BTreeSet;
 
@@ -7,9 +7,9 @@ use redline_abi::time::{Instant, Nanos};
 
 use super::edf::{EdfQueue, Span};
 use super::load_tracking::Load;
-use super::misses::Watch;
+use super::misses::MissTracker;
 use super::period::Period;
-use super::rota::Rota;
+use super::run_queue::RunQueue;
 use super::task::Status;
 use super::{Cpu, CpuId, ProcessId, Scheduler, Share, Stop};
 use crate::constants::{RESERVED_TURN, SEAT_LEASE};
@@ -18,23 +18,23 @@ pub(super) struct Reservation {
     pub share: Share,
     pub revocable: bool,
     pub period: Period,
-    pub watch: Watch,
+    pub tracker: MissTracker,
     pub load: Load,
     /// The last sample in which it ran out of budget.
     pub exhausted_in: Option<u64>,
     /// Children in their fork window.
     pub sponsored: BTreeSet<ProcessId>,
     /// Those of the owner and the sponsored children that have a runnable thread.
-    pub users: Rota<ProcessId>,
+    pub users: RunQueue<ProcessId>,
     /// What is left of the current thread's turn.
     pub turn_left: Nanos,
-    /// Where it is queued. It is exactly when it has users.
-    pub place: Option<Place>,
+    /// Where it is queued. It is queued exactly when it has users.
+    pub position: Option<QueuePosition>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct Place {
-    pub seated: bool,
+pub(super) struct QueuePosition {
+    pub granted: bool,
     span: Span,
 }
 
@@ -45,29 +45,29 @@ impl Reservation {
             share,
             revocable: spec.revocable,
             period: Period::first(spec, now),
-            watch: Watch::new(now),
+            tracker: MissTracker::new(now),
             load: Load::projected(share, sample),
             exhausted_in: None,
             sponsored: BTreeSet::new(),
-            users: Rota::new(),
+            users: RunQueue::new(),
             turn_left: RESERVED_TURN,
-            place: None,
+            position: None,
         }
     }
 }
 
 impl Cpu {
-    fn queue(&mut self, place: Place) -> &mut EdfQueue<ProcessId> {
-        if place.seated {
-            &mut self.seated
+    fn queue(&mut self, position: QueuePosition) -> &mut EdfQueue<ProcessId> {
+        if position.granted {
+            &mut self.granted
         } else {
-            &mut self.unseated
+            &mut self.ungranted
         }
     }
 
     pub(super) fn dequeue(&mut self, owner: ProcessId, reservation: &mut Reservation) {
-        if let Some(place) = reservation.place.take() {
-            self.queue(place).remove(owner, place.span);
+        if let Some(position) = reservation.position.take() {
+            self.queue(position).remove(owner, position.span);
         }
     }
 }
@@ -96,7 +96,7 @@ impl Scheduler {
         }
         self.processes[owner].reservation().users.insert(process);
         if !had_work {
-            self.claim_seat(owner, now);
+            self.claim_bandwidth(owner, now);
         }
     }
 
@@ -118,46 +118,46 @@ impl Scheduler {
         reservation.users.remove(process);
         if was_last {
             let lease_end = reservation.period.span().deadline.max(now) + SEAT_LEASE;
-            self.cpu_of(owner).seats.rest(owner, lease_end);
+            self.cpu_of(owner).bandwidth.set_idle(owner, lease_end);
             self.requeue(owner);
         }
     }
 
-    /// Asks for a seat for a reservation that has work, and queues it.
-    pub(super) fn claim_seat(&mut self, owner: ProcessId, now: Instant) {
+    /// Asks for a grant for a reservation that has work, and queues it.
+    pub(super) fn claim_bandwidth(&mut self, owner: ProcessId, now: Instant) {
         let process = &mut self.processes[owner];
         let (cpu, origin) = (process.cpu, process.origin);
         let reservation = process.reservation();
         self.cpus[cpu.0].control.watch(owner, reservation);
         self.cpus[cpu.0]
-            .seats
+            .bandwidth
             .claim(owner, reservation.share, origin, now);
         self.requeue(owner);
-        self.fill_seats(cpu, now);
+        self.grant_bandwidth(cpu, now);
     }
 
-    pub(super) fn fill_seats(&mut self, cpu: CpuId, now: Instant) {
-        self.cpus[cpu.0].seats.fill(now);
-        while let Some(owner) = self.cpus[cpu.0].seats.next_moved() {
+    pub(super) fn grant_bandwidth(&mut self, cpu: CpuId, now: Instant) {
+        self.cpus[cpu.0].bandwidth.fill(now);
+        while let Some(owner) = self.cpus[cpu.0].bandwidth.next_changed() {
             self.requeue(owner);
         }
     }
 
-    /// Moves a reservation to where its work, seat and period now put it.
+    /// Moves a reservation to where its work, grant and period now put it.
     pub(super) fn requeue(&mut self, owner: ProcessId) {
         let process = &mut self.processes[owner];
         let cpu = &mut self.cpus[process.cpu.0];
         let reservation = process.reservation();
-        let place = (!reservation.users.is_empty()).then(|| Place {
-            seated: cpu.seats.is_seated(owner),
+        let position = (!reservation.users.is_empty()).then(|| QueuePosition {
+            granted: cpu.bandwidth.is_granted(owner),
             span: reservation.period.span(),
         });
-        if place != reservation.place {
+        if position != reservation.position {
             cpu.dequeue(owner, reservation);
-            if let Some(place) = place {
-                cpu.queue(place).insert(owner, place.span);
+            if let Some(position) = position {
+                cpu.queue(position).insert(owner, position.span);
             }
-            reservation.place = place;
+            reservation.position = position;
         }
     }
 }

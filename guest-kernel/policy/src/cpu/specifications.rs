@@ -48,9 +48,9 @@ impl Scheduler {
             return;
         }
         self.processes[process].origin = Origin::Named;
-        self.cpu_of(process).seats.leave(process);
+        self.cpu_of(process).bandwidth.release(process);
         if !self.processes[process].reservation().users.is_empty() {
-            self.claim_seat(process, now);
+            self.claim_bandwidth(process, now);
         }
         let load = self.cpu_of(process).control.load();
         self.announce(process, Reason::Admitted, load, now);

@@ -9,9 +9,9 @@ use redline_abi::time::{Instant, Nanos};
 use super::CpuId;
 use super::fair::FairShare;
 use super::latency::Histogram;
-use super::period::Tally;
+use super::period::PeriodStats;
 use super::reservation::Reservation;
-use super::rota::Rota;
+use super::run_queue::RunQueue;
 use crate::slab::Key;
 
 macro_rules! id {
@@ -57,7 +57,7 @@ pub(super) struct Process {
     pub spec: Option<Spec>,
     pub origin: Origin,
     pub status: Status,
-    pub runnable: Rota<ThreadId>,
+    pub runnable: RunQueue<ThreadId>,
     pub account: Account,
 }
 
@@ -91,7 +91,7 @@ pub(super) struct Account {
     pub time: Nanos,
     pub reserved_time: Nanos,
     /// The periods of reservations that it no longer has.
-    pub past_periods: Tally,
+    pub past_periods: PeriodStats,
     pub misses: Totals,
     pub wakeups: Histogram,
 }
@@ -105,7 +105,7 @@ impl Process {
             spec: None,
             origin: Origin::Inherited,
             status: Status::BestEffort,
-            runnable: Rota::new(),
+            runnable: RunQueue::new(),
             account: Account::default(),
         }
     }
@@ -114,7 +114,7 @@ impl Process {
     pub fn reservation(&mut self) -> &mut Reservation {
         match &mut self.status {
             Status::Admitted(reservation) => reservation,
-            _ => unreachable!("only admitted processes are queued, seated or sponsors"),
+            _ => unreachable!("only admitted processes are queued, hold grants or sponsor"),
         }
     }
 }

@@ -87,21 +87,21 @@ pub(super) struct Waiting<T> {
     pub token: T,
     pub direction: Direction,
     pub sectors: Range<u64>,
-    pub party: Party,
-    /// Its party's place in the line. The lowest is next.
+    pub flow: Flow,
+    /// Its flow's position in the round robin. The lowest is next.
     pub ticket: u64,
     /// From when it is starved.
     pub deadline: Instant,
 }
 
-/// Those that take turns: each task at each interactive level, and best-effort as a whole.
+/// The unit of fair queuing: each task at each interactive level, and best-effort as a whole.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Party {
+pub(super) struct Flow {
     pub level: Level,
     owner: u32,
 }
 
-impl Party {
+impl Flow {
     pub fn of(class: Class, tag: Tag) -> Self {
         Self {
             level: Level::of(class, tag),

@@ -8,7 +8,7 @@ use redline_abi::spec::Class;
 use redline_abi::time::{Instant, Nanos};
 
 use super::elevator::Elevator;
-use super::request::{Direction, Level, Party, Piece, Request, SECTOR_SIZE, Transfer, Waiting};
+use super::request::{Direction, Flow, Level, Piece, Request, SECTOR_SIZE, Transfer, Waiting};
 use crate::constants::{
     CONVENTIONAL_STARVATION, MAX_TRANSFER, RESCUE_GAP, RESCUE_INTERVAL, TRANSFER_SLICE,
 };
@@ -40,8 +40,8 @@ pub struct Scheduler<T> {
     rescuable: [Instant; Level::COUNT],
     /// When any level may.
     next_rescue: Instant,
-    /// The party whose turn is running.
-    current: Option<Party>,
+    /// The flow whose turn is running.
+    current: Option<Flow>,
     tickets: u64,
 }
 
@@ -69,22 +69,22 @@ impl<T: Clone> Scheduler<T> {
 
     /// Takes a request that has just arrived.
     pub fn submit(&mut self, now: Instant, request: Request, token: T) {
-        let (party, limit) = match self.discipline {
+        let (flow, limit) = match self.discipline {
             Discipline::Redline => {
-                let party = Party::of(request.class, request.tag);
-                (party, party.level.starvation_limit(request.tag))
+                let flow = Flow::of(request.class, request.tag);
+                (flow, flow.level.starvation_limit(request.tag))
             }
             Discipline::Conventional => (
-                Party::of(Class::BestEffort, request.tag),
+                Flow::of(Class::BestEffort, request.tag),
                 CONVENTIONAL_STARVATION[usize::from(request.direction == Direction::Write)],
             ),
         };
-        let ticket = self.ticket_of(party);
+        let ticket = self.ticket_of(flow);
         self.waiting.push(Waiting {
             token,
             direction: request.direction,
             sectors: request.sectors,
-            party,
+            flow,
             ticket,
             deadline: now + limit,
         });
@@ -96,14 +96,14 @@ impl<T: Clone> Scheduler<T> {
         if self.discipline == Discipline::Conventional {
             return;
         }
-        let party = Party::of(Class::Interactive, tag);
-        let ticket = self.ticket_of(party);
-        let deadline = now + party.level.starvation_limit(tag);
+        let flow = Flow::of(Class::Interactive, tag);
+        let ticket = self.ticket_of(flow);
+        let deadline = now + flow.level.starvation_limit(tag);
         for request in &mut self.waiting {
             if request.sectors.start.max(sectors.start) < request.sectors.end.min(sectors.end) {
                 request.deadline = request.deadline.min(deadline);
-                if party.level < request.party.level {
-                    (request.party, request.ticket) = (party, ticket);
+                if flow.level < request.flow.level {
+                    (request.flow, request.ticket) = (flow, ticket);
                 }
             }
         }
@@ -116,11 +116,11 @@ impl<T: Clone> Scheduler<T> {
             .filter(|(_, request)| can_write || request.direction == Direction::Read);
         let (_, first) = ready
             .clone()
-            .min_by_key(|(_, r)| (r.party.level, r.ticket))?;
+            .min_by_key(|(_, r)| (r.flow.level, r.ticket))?;
 
-        let neglected_since = |request: &Waiting<T>| self.rescuable[request.party.level.index()];
+        let neglected_since = |request: &Waiting<T>| self.rescuable[request.flow.level.index()];
         let starved = (ready.clone())
-            .filter(|(_, r)| r.party.level > first.party.level)
+            .filter(|(_, r)| r.flow.level > first.flow.level)
             .filter(|(_, r)| r.deadline.max(neglected_since(r)).max(self.next_rescue) <= now)
             .min_by_key(|(_, r)| (neglected_since(r), r.deadline));
         if let Some((index, _)) = starved {
@@ -128,38 +128,38 @@ impl<T: Clone> Scheduler<T> {
             return Some(self.take(now, index));
         }
 
-        let level = first.party.level.index();
-        let own = ready.filter(|(_, request)| request.party == first.party);
+        let level = first.flow.level.index();
+        let own = ready.filter(|(_, request)| request.flow == first.flow);
         let index = self.elevators[level].choose(now, own)?;
         let transfer = self.take(now, index);
         self.elevators[level].served(&transfer.sectors);
         Some(transfer)
     }
 
-    /// A party that has nothing waiting joins the end of the line.
-    fn ticket_of(&mut self, party: Party) -> u64 {
+    /// A flow that has nothing waiting joins the end of the line.
+    fn ticket_of(&mut self, flow: Flow) -> u64 {
         self.tickets += 1;
-        let present = self.waiting.iter().find(|request| request.party == party);
+        let present = self.waiting.iter().find(|request| request.flow == flow);
         present.map_or(self.tickets, |request| request.ticket)
     }
 
-    /// Sends the party that had the disk behind all others, those that came meanwhile included.
+    /// Sends the flow that had the disk behind all others, those that came meanwhile included.
     fn end_turn(&mut self) {
         let ended = self.current.take();
         self.tickets += 1;
         for request in &mut self.waiting {
-            if Some(request.party) == ended {
+            if Some(request.flow) == ended {
                 request.ticket = self.tickets;
             }
         }
     }
 
-    /// A slice of the request at `index`, or all of it and as many of its party's neighbours as fit.
+    /// A slice of the request at `index`, or all of it and as many of its flow's neighbours as fit.
     fn take(&mut self, now: Instant, index: usize) -> Transfer<T> {
         let first = &self.waiting[index];
-        let (party, direction, start) = (first.party, first.direction, first.sectors.start);
-        self.current = Some(party);
-        self.rescuable[party.level.index()] = now + RESCUE_INTERVAL;
+        let (flow, direction, start) = (first.flow, first.direction, first.sectors.start);
+        self.current = Some(flow);
+        self.rescuable[flow.level.index()] = now + RESCUE_INTERVAL;
 
         let limit = start.saturating_add(self.slice);
         let (mut pieces, mut end, mut next) = (Vec::new(), start, Some(index));
@@ -173,7 +173,7 @@ impl<T: Clone> Scheduler<T> {
             };
             pieces.push(Piece { token, sectors });
             next = self.waiting.iter().position(|r| {
-                (r.party, r.direction, r.sectors.start) == (party, direction, end)
+                (r.flow, r.direction, r.sectors.start) == (flow, direction, end)
                     && r.sectors.end <= limit
             });
         }

@@ -45,7 +45,7 @@ impl Machine {
         self.runnable.insert(thread);
     }
 
-    /// Ends the stretch of `cpu`, and picks again. Its thread does something first, if it `acts`.
+    /// Ends the run of `cpu`, and picks again. Its thread does something first, if it `acts`.
     fn step(&mut self, cpu: usize, acts: bool) {
         let now = self.now;
         if let Some(thread) = self.decisions[cpu].thread.take() {

@@ -1,15 +1,15 @@
-//! Taking turns.
+//! A round-robin run queue.
 
 use alloc::collections::BTreeSet;
 use core::ops::Bound;
 
 /// A set whose members take turns in key order. Every operation is O(log n).
-pub struct Rota<T> {
+pub struct RunQueue<T> {
     members: BTreeSet<T>,
     current: Option<T>,
 }
 
-impl<T: Copy + Ord> Rota<T> {
+impl<T: Copy + Ord> RunQueue<T> {
     pub fn new() -> Self {
         Self {
             members: BTreeSet::new(),
