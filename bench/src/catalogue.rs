@@ -2,22 +2,22 @@
 
 use redline_probe::Operation;
 
-use crate::experiment::{Experiment, Favour, System, Target};
+use crate::experiment::{Experiment, LinuxPolicy, System, Target};
 use crate::workloads::load::{GREEDY, Load};
 use crate::workloads::playing::{Player, Playing};
 use crate::workloads::{cpu, disk, memory, monitor, mplayer, speed};
 
 const REDLINE: System = System::Redline;
 const CONTROL: System = System::Without("all");
-const LINUX: System = System::Linux(Favour::None);
-const FIFO: System = System::Linux(Favour::Fifo);
+const LINUX: System = System::Linux(LinuxPolicy::None);
+const FIFO: System = System::Linux(LinuxPolicy::Fifo);
 const EVERY_SYSTEM: &[System] = &[
     REDLINE,
     CONTROL,
     LINUX,
-    System::Linux(Favour::Nice),
+    System::Linux(LinuxPolicy::Nice),
     FIFO,
-    System::Linux(Favour::Deadline),
+    System::Linux(LinuxPolicy::Deadline),
 ];
 
 const fn bounds(least: Option<f64>, most: Option<f64>, against: Option<System>) -> Option<Target> {

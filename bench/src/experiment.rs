@@ -5,7 +5,7 @@ use std::fmt;
 use anyhow::Result;
 use serde::Serialize;
 
-use crate::lab::Lab;
+use crate::harness::Harness;
 
 pub struct Experiment {
     pub name: &'static str,
@@ -27,8 +27,8 @@ pub struct Experiment {
 pub trait Workload: Sync {
     fn metric(&self) -> Metric;
 
-    /// Fails with [`NotRun`](crate::lab::NotRun) if the host lacks something.
-    fn measure(&self, lab: &Lab, system: System) -> Result<Sample>;
+    /// Fails with [`NotRun`](crate::harness::NotRun) if the host lacks something.
+    fn measure(&self, harness: &Harness, system: System) -> Result<Sample>;
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -37,11 +37,11 @@ pub enum System {
     /// Redline with `--disable` and this.
     Without(&'static str),
     /// The host, with this favour for the task that is measured.
-    Linux(Favour),
+    Linux(LinuxPolicy),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Favour {
+pub enum LinuxPolicy {
     None,
     Nice,
     Fifo,
@@ -53,10 +53,10 @@ impl fmt::Display for System {
         match self {
             Self::Redline => out.write_str("Redline"),
             Self::Without(list) => write!(out, "--disable {list}"),
-            Self::Linux(Favour::None) => out.write_str("Linux"),
-            Self::Linux(Favour::Nice) => out.write_str("Linux, nice -20"),
-            Self::Linux(Favour::Fifo) => out.write_str("Linux, SCHED_FIFO"),
-            Self::Linux(Favour::Deadline) => out.write_str("Linux, SCHED_DEADLINE"),
+            Self::Linux(LinuxPolicy::None) => out.write_str("Linux"),
+            Self::Linux(LinuxPolicy::Nice) => out.write_str("Linux, nice -20"),
+            Self::Linux(LinuxPolicy::Fifo) => out.write_str("Linux, SCHED_FIFO"),
+            Self::Linux(LinuxPolicy::Deadline) => out.write_str("Linux, SCHED_DEADLINE"),
         }
     }
 }

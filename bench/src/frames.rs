@@ -4,13 +4,13 @@ use std::ops::Range;
 
 /// When a player's frames are due: each has the slot from then until the next is due.
 #[derive(Clone, Copy)]
-pub struct Timetable {
+pub struct FrameSchedule {
     pub start: f64,
     pub interval: f64,
     pub frames: usize,
 }
 
-impl Timetable {
+impl FrameSchedule {
     /// For each frame, whether a new picture arrived in its slot.
     ///
     /// The monitor's clock starts a few milliseconds before the guest's. So the slots are moved, by
@@ -32,7 +32,7 @@ impl Timetable {
 
         let mut filled = vec![false; self.frames];
         for slot in slots() {
-            // The first frame is shown before the timetable starts.
+            // The first frame is shown before the schedule starts.
             if let Some(slot) = filled.get_mut((slot - shift).max(0.0) as usize) {
                 *slot = true;
             }
@@ -52,7 +52,7 @@ impl Timetable {
 mod tests {
     use super::*;
 
-    const TABLE: Timetable = Timetable {
+    const TABLE: FrameSchedule = FrameSchedule {
         start: 7.0,
         interval: 0.04,
         frames: 75,

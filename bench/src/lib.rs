@@ -1,16 +1,16 @@
 //! The paper's experiments and the speed targets, for `redline-vmm bench`.
 //!
 //! `catalogue` lists the experiments as data. Each has a workload, which measures one sample on
-//! one system by running the monitor or the host's Linux (`lab`).
+//! one system by running the monitor or the host's Linux (`harness`).
 
 mod catalogue;
 mod experiment;
 mod frames;
+mod harness;
 mod host;
-mod lab;
 mod page;
 mod results;
-mod scene;
+mod scenario;
 mod workloads;
 
 use std::fs;
@@ -24,10 +24,10 @@ use indicatif::{ProgressBar, ProgressStyle};
 
 use crate::catalogue::EXPERIMENTS;
 use crate::experiment::Experiment;
+use crate::harness::{Harness, NotRun};
 pub use crate::host::Ticks;
-use crate::lab::{Lab, NotRun};
 pub use crate::results::Verdict;
-use crate::results::{Finding, Outcome, Results};
+use crate::results::{ExperimentResult, Outcome, Results};
 
 /// What to run, and where the results go.
 pub struct Options {
@@ -81,7 +81,7 @@ pub fn run(options: &Options, monitor: Monitor) -> Result<Verdict> {
     fs::create_dir_all(out)
         .and_then(|()| tempfile::tempfile_in(out))
         .with_context(|| format!("cannot write in {} (choose another --out)", out.display()))?;
-    let lab = Lab::new(monitor, options.quick).context("cannot fill a temporary folder")?;
+    let harness = Harness::new(monitor, options.quick).context("cannot fill a temporary folder")?;
     let mut results = Results::new(options);
 
     let samples = |experiment: &&Experiment| {
@@ -90,12 +90,12 @@ pub fn run(options: &Options, monitor: Monitor) -> Result<Verdict> {
     let style = ProgressStyle::with_template("{bar:30} {pos}/{len}, {elapsed}  {wide_msg}")?;
     let bar = ProgressBar::new(experiments.iter().map(samples).sum()).with_style(style);
     for experiment in experiments {
-        let Some(finding) = perform(experiment, options.runs, &lab, &bar) else {
+        let Some(result) = run_experiment(experiment, options.runs, &harness, &bar) else {
             break;
         };
         // The files matter more than a reader that has gone.
-        let _ = bar.suspend(|| write!(io::stdout(), "{finding}"));
-        results.experiments.push(finding);
+        let _ = bar.suspend(|| write!(io::stdout(), "{result}"));
+        results.experiments.push(result);
         save(&results, out)?;
     }
     bar.finish_and_clear();
@@ -104,14 +104,19 @@ pub fn run(options: &Options, monitor: Monitor) -> Result<Verdict> {
 
 /// The systems take turns, so that a slow spell of the host hits them alike. Returns `None` if the
 /// user interrupts.
-fn perform(experiment: &Experiment, runs: u32, lab: &Lab, bar: &ProgressBar) -> Option<Finding> {
+fn run_experiment(
+    experiment: &Experiment,
+    runs: u32,
+    harness: &Harness,
+    bar: &ProgressBar,
+) -> Option<ExperimentResult> {
     let mut outcomes = vec![Outcome::Measured(Vec::new()); experiment.systems.len()];
     for _ in 0..runs * experiment.rounds {
         for (&system, outcome) in experiment.systems.iter().zip(&mut outcomes) {
             bar.set_message(format!("{}: {system}", experiment.name));
             if let Outcome::Measured(samples) = outcome {
-                match lab.sample(experiment.workload, system) {
-                    _ if lab.is_interrupted() => return None,
+                match harness.sample(experiment.workload, system) {
+                    _ if harness.is_interrupted() => return None,
                     Ok(sample) => samples.push(sample),
                     Err(error) if error.is::<NotRun>() => {
                         *outcome = Outcome::NotRun(error.to_string());
@@ -122,7 +127,7 @@ fn perform(experiment: &Experiment, runs: u32, lab: &Lab, bar: &ProgressBar) -> 
             bar.inc(1);
         }
     }
-    Some(Finding::new(experiment, outcomes))
+    Some(ExperimentResult::new(experiment, outcomes))
 }
 
 fn save(results: &Results, folder: &Path) -> Result<()> {

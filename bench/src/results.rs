@@ -20,11 +20,11 @@ pub struct Results {
     pub quick: bool,
     pub runs: u32,
     pub host: Host,
-    pub experiments: Vec<Finding>,
+    pub experiments: Vec<ExperimentResult>,
 }
 
 #[derive(Serialize)]
-pub struct Finding {
+pub struct ExperimentResult {
     pub name: &'static str,
     pub title: &'static str,
     pub method: &'static str,
@@ -96,7 +96,7 @@ impl Results {
     }
 
     pub fn worst(&self) -> Verdict {
-        let verdicts = self.experiments.iter().map(|finding| finding.verdict);
+        let verdicts = self.experiments.iter().map(|result| result.verdict);
         verdicts.max().unwrap_or(Verdict::NotRun)
     }
 }
@@ -165,7 +165,7 @@ impl Row {
     }
 }
 
-impl Finding {
+impl ExperimentResult {
     /// `outcomes` are in the order of the experiment's systems.
     pub fn new(experiment: &Experiment, outcomes: Vec<Outcome>) -> Self {
         let metric = experiment.workload.metric();
@@ -268,7 +268,7 @@ impl fmt::Display for Verdict {
 }
 
 /// For a terminal.
-impl fmt::Display for Finding {
+impl fmt::Display for ExperimentResult {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         let Metric { name, unit, .. } = self.metric;
         writeln!(out, "{}, {name}: {}", self.name, self.conclusion())?;
@@ -287,11 +287,11 @@ pub mod tests {
     use crate::catalogue::EXPERIMENTS;
 
     /// Redline's outcome, and the same one for every other system.
-    pub fn finding(name: &str, ours: Outcome, theirs: Outcome) -> Finding {
+    pub fn result(name: &str, ours: Outcome, theirs: Outcome) -> ExperimentResult {
         let experiment = EXPERIMENTS.iter().find(|it| it.name == name).unwrap();
         let mut outcomes = vec![theirs; experiment.systems.len()];
         outcomes[0] = ours;
-        Finding::new(experiment, outcomes)
+        ExperimentResult::new(experiment, outcomes)
     }
 
     pub fn values(values: &[f64]) -> Outcome {
@@ -300,7 +300,7 @@ pub mod tests {
 
     #[test]
     fn a_relative_target_goes_by_the_ratio_of_the_medians() {
-        let found = finding(
+        let found = result(
             "speed-clock",
             values(&[90.0, 30.0, 38.0]),
             values(&[19.0, 21.0]),
@@ -308,13 +308,13 @@ pub mod tests {
         assert_eq!((found.ratio, found.verdict), (Some(1.9), Verdict::OnTarget));
         assert_eq!(found.systems[0].figure("ns"), "38 ns (30 to 90)");
         assert!(found.systems[1].beats_redline);
-        let found = finding("speed-clock", values(&[41.0]), values(&[20.0]));
+        let found = result("speed-clock", values(&[41.0]), values(&[20.0]));
         assert_eq!(found.verdict, Verdict::Missed);
     }
 
     #[test]
     fn only_a_sound_run_is_on_target() {
-        let verdict = |ours, theirs| finding("speed-clock", ours, theirs).verdict;
+        let verdict = |ours, theirs| result("speed-clock", ours, theirs).verdict;
         let one = |sample| Outcome::Measured(vec![sample]);
         let (good, reason) = (|| values(&[1.0]), String::new);
         assert_eq!(verdict(good(), Outcome::NotRun(reason())), Verdict::NotRun);

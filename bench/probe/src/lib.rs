@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-/// The exit status when Linux does not permit an actor's [`Policy`].
+/// The exit status when Linux does not permit a program's [`Policy`].
 pub const NOT_PERMITTED: u8 = 3;
 /// Frames a second of [`Task::Animate`].
 pub const FRAME_RATE: u32 = 25;
@@ -17,8 +17,8 @@ pub const FRAME_RATE: u32 = 25;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[expect(missing_docs, reason = "each variant describes its fields")]
 pub enum Task {
-    /// Runs other programs as the steps say, and prints a [`Cast`].
-    Conduct(Vec<Step>),
+    /// Runs other programs as the steps say, and prints their [`Outputs`].
+    RunSteps(Vec<Step>),
     /// Prints a line, and wakes every 10 ms until SIGTERM. Gives how late, in µs, at each time
     /// that it was due.
     Tick,
@@ -65,11 +65,11 @@ pub enum Operation {
 /// A value, and when it was taken.
 pub type Point = (f64, f64);
 
-/// One step of [`Task::Conduct`]. Those that hold a name mean the actor of that name.
+/// One step of [`Task::RunSteps`]. Those that hold a name mean the program of that name.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Step {
     /// Start it.
-    Start(Actor),
+    Start(Program),
     /// Wait so many seconds.
     Pause(f64),
     /// Wait for its first line of output.
@@ -82,12 +82,12 @@ pub enum Step {
 
 /// A program to run.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Actor {
+pub struct Program {
     /// What the steps call it.
     pub name: String,
     /// Its file, and its arguments.
     pub command: Vec<String>,
-    /// Its output goes to standard error as it comes, instead of into the [`Cast`].
+    /// Its output goes to standard error as it comes, instead of into the [`Outputs`].
     pub live: bool,
     /// How Linux is to schedule it.
     pub policy: Policy,
@@ -109,12 +109,12 @@ pub enum Policy {
     Deadline(u32, u32),
 }
 
-/// The actors that were waited for, by name.
-pub type Cast = BTreeMap<String, Performance>;
+/// The programs that were waited for, by name.
+pub type Outputs = BTreeMap<String, Output>;
 
-/// What an actor did.
+/// What a program did.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Performance {
+pub struct Output {
     /// From its start until its end was noticed.
     pub span: Range<f64>,
     /// The last line that it printed.

@@ -5,7 +5,7 @@ mod plot;
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 use crate::host::Host;
-use crate::results::{Finding, Results, Row, number};
+use crate::results::{ExperimentResult, Results, Row, number};
 
 /// A browser is to run and fetch nothing for the page, whatever is in it.
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'";
@@ -25,7 +25,7 @@ pub fn render(results: &Results) -> String {
                 h1 { "Redline benchmarks" }
                 (setting(results))
                 (summary(&results.experiments))
-                @for finding in &results.experiments { (section(finding)) }
+                @for result in &results.experiments { (section(result)) }
             }
         }
     };
@@ -57,44 +57,44 @@ fn setting(results: &Results) -> Markup {
     }
 }
 
-fn verdict(finding: &Finding, text: &str) -> Markup {
-    let class = finding.verdict.to_string().replace(' ', "-");
+fn verdict(result: &ExperimentResult, text: &str) -> Markup {
+    let class = result.verdict.to_string().replace(' ', "-");
     html! { span class=(class) { (text) } }
 }
 
-fn summary(findings: &[Finding]) -> Markup {
-    let brief = |finding: &Finding, row: Option<&Row>| match row.map(|row| row.spread) {
-        Some(Some(spread)) => format!("{} {}", number(spread.median), finding.metric.unit),
+fn summary(results: &[ExperimentResult]) -> Markup {
+    let brief = |result: &ExperimentResult, row: Option<&Row>| match row.map(|row| row.spread) {
+        Some(Some(spread)) => format!("{} {}", number(spread.median), result.metric.unit),
         Some(None) => "none".into(),
         None => String::new(),
     };
     html! {
         table {
             tr { th { "experiment" } th { "figure" } th { "Redline" } th { "control" } th { "Linux at its best" } th { "verdict" } }
-            @for finding in findings {
-                @let control = finding.systems.iter().find(|row| row.system.ends_with(" all"));
-                @let linux = best_linux(finding);
+            @for result in results {
+                @let control = result.systems.iter().find(|row| row.system.ends_with(" all"));
+                @let linux = best_linux(result);
                 tr {
-                    td { a href={ "#" (finding.name) } { (finding.name) } }
-                    td { (finding.metric.name) }
-                    td { (brief(finding, finding.systems.first())) }
-                    td { (brief(finding, control)) }
-                    td { (brief(finding, linux)) (wins(linux)) }
-                    td.verdict { (verdict(finding, &finding.verdict.to_string())) }
+                    td { a href={ "#" (result.name) } { (result.name) } }
+                    td { (result.metric.name) }
+                    td { (brief(result, result.systems.first())) }
+                    td { (brief(result, control)) }
+                    td { (brief(result, linux)) (wins(linux)) }
+                    td.verdict { (verdict(result, &result.verdict.to_string())) }
                 }
             }
         }
     }
 }
 
-fn best_linux(finding: &Finding) -> Option<&Row> {
-    let sign = if finding.metric.higher_is_better {
+fn best_linux(result: &ExperimentResult) -> Option<&Row> {
+    let sign = if result.metric.higher_is_better {
         1.0
     } else {
         -1.0
     };
     let merit = |row: &Row| row.spread.map_or(f64::MIN, |spread| sign * spread.median);
-    let rows = (finding.systems.iter()).filter(|row| row.system.starts_with("Linux"));
+    let rows = (result.systems.iter()).filter(|row| row.system.starts_with("Linux"));
     rows.max_by(|a, b| merit(a).total_cmp(&merit(b)))
 }
 
@@ -102,19 +102,19 @@ fn wins(row: Option<&Row>) -> Markup {
     html! { @if row.is_some_and(|row| row.beats_redline) { " " span.wins { "Linux wins" } } }
 }
 
-fn section(finding: &Finding) -> Markup {
+fn section(result: &ExperimentResult) -> Markup {
     html! {
-        h2 id=(finding.name) { (finding.title) " " code { (finding.name) } }
-        p { (finding.method) }
-        @if let Some(paper) = finding.paper { blockquote { "The paper: " (paper) } }
-        p { "Redline: " (verdict(finding, &finding.conclusion())) }
-        @for svg in plot::plots(finding) { (PreEscaped(svg)) }
+        h2 id=(result.name) { (result.title) " " code { (result.name) } }
+        p { (result.method) }
+        @if let Some(paper) = result.paper { blockquote { "The paper: " (paper) } }
+        p { "Redline: " (verdict(result, &result.conclusion())) }
+        @for svg in plot::plots(result) { (PreEscaped(svg)) }
         table {
-            tr { th { "system" } th { (finding.metric.name) } th { "also" } }
-            @for row in &finding.systems {
+            tr { th { "system" } th { (result.metric.name) } th { "also" } }
+            @for row in &result.systems {
                 tr {
                     td { (row.system) }
-                    td.figure { (row.figure(finding.metric.unit)) (wins(Some(row))) }
+                    td.figure { (row.figure(result.metric.unit)) (wins(Some(row))) }
                     td.remarks { (row.remarks().join("; ")) }
                 }
             }
@@ -127,7 +127,7 @@ mod tests {
     use super::*;
     use crate::Options;
     use crate::results::Outcome;
-    use crate::results::tests::{finding, values};
+    use crate::results::tests::{result, values};
 
     #[test]
     fn what_the_guest_says_stays_text() {
@@ -138,7 +138,7 @@ mod tests {
             out: "".into(),
         });
         let said = Outcome::Failed("killed /<script>alert(1)</script>\x1b[2J".into());
-        (results.experiments).push(finding("speed-clock", values(&[1.0, 2.0]), said));
+        (results.experiments).push(result("speed-clock", values(&[1.0, 2.0]), said));
         let page = render(&results);
         assert!(page.contains("killed /&lt;script&gt;") && !page.contains("<script"));
         assert!(page.contains("<svg"));

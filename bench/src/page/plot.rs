@@ -7,7 +7,7 @@ use plotters::coord::Shift;
 use plotters::prelude::*;
 
 use crate::experiment::Curve;
-use crate::results::{Finding, Row, Spread, number};
+use crate::results::{ExperimentResult, Row, Spread, number};
 
 const WIDTH: u32 = 1000;
 const FONT: (&str, u32) = ("sans-serif", 16);
@@ -26,11 +26,11 @@ const COLOURS: [RGBColor; 7] = [
 type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
 
 /// The medians as bars, and then the curves if there are any.
-pub fn plots(finding: &Finding) -> Vec<String> {
-    let height = 50 + 26 * finding.systems.len() as u32;
+pub fn plots(result: &ExperimentResult) -> Vec<String> {
+    let height = 50 + 26 * result.systems.len() as u32;
     let plots = [
-        svg(height, |area| bars(area, finding)),
-        svg(300, |area| curves(area, finding)),
+        svg(height, |area| bars(area, result)),
+        svg(300, |area| curves(area, result)),
     ];
     plots.into_iter().flatten().collect()
 }
@@ -51,8 +51,8 @@ fn extent(values: impl Iterator<Item = f64>) -> Result<f64> {
 }
 
 /// Each sample is a dot on its system's bar.
-fn bars(area: &Area, finding: &Finding) -> Result<()> {
-    let rows = &finding.systems;
+fn bars(area: &Area, result: &ExperimentResult) -> Result<()> {
+    let rows = &result.systems;
     let right = extent(rows.iter().filter_map(|row| Some(row.spread?.most)))?;
     let mut chart = ChartBuilder::on(area)
         .margin_left(190)
@@ -67,8 +67,8 @@ fn bars(area: &Area, finding: &Finding) -> Result<()> {
         .x_label_formatter(&|&value| number(value))
         .x_desc(format!(
             "{} {}",
-            finding.metric.name,
-            bracket(finding.metric.unit)
+            result.metric.name,
+            bracket(result.metric.unit)
         ))
         .draw()?;
     for ((place, row), colour) in (0..).map(f64::from).zip(rows).zip(COLOURS) {
@@ -119,12 +119,12 @@ fn bands(row: &Row, colour: RGBColor) -> impl Iterator<Item = Band> {
 }
 
 /// A line is the median of the samples, and the shade around it their range.
-fn curves(area: &Area, finding: &Finding) -> Result<()> {
-    let samples = finding.systems.iter().flat_map(|row| &row.samples);
+fn curves(area: &Area, result: &ExperimentResult) -> Result<()> {
+    let samples = result.systems.iter().flat_map(|row| &row.samples);
     let axes = (samples.flat_map(|sample| &sample.curves).next())
         .context("there is no curve")?
         .axes;
-    let rows = finding.systems.iter().zip(COLOURS);
+    let rows = result.systems.iter().zip(COLOURS);
     let bands: Vec<Band> = rows.flat_map(|(row, colour)| bands(row, colour)).collect();
     let points = || bands.iter().flat_map(|band| &band.points);
     let (right, top) = (

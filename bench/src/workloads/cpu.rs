@@ -6,9 +6,9 @@ use redline_probe::{Operation, Task};
 
 use super::load::Load;
 use crate::experiment::{Axes, Metric, Sample, System, Workload, median, percentile};
+use crate::harness::{Harness, NotRun};
 use crate::host;
-use crate::lab::{Lab, NotRun};
-use crate::scene::{Role, Scene};
+use crate::scenario::{Job, Scenario};
 
 const PROBE: &str = "probe";
 
@@ -31,15 +31,15 @@ impl Workload for WakeUps {
         Metric::lower("wake-up delay, 99th percentile", "µs")
     }
 
-    fn measure(&self, lab: &Lab, system: System) -> Result<Sample> {
-        let (mut scene, seconds) = (Scene::default(), lab.seconds(self.seconds));
+    fn measure(&self, harness: &Harness, system: System) -> Result<Sample> {
+        let (mut scenario, seconds) = (Scenario::default(), harness.seconds(self.seconds));
         let load = Load::spinners(self.spinners, None);
-        scene.prepare(Role::probe(PROBE, &Task::Tick).favoured(1, 10));
-        load.start(lab, &mut scene, seconds)?;
-        let take = lab.play(scene.wait(load.name()).stop(PROBE), system)?;
+        scenario.prepare(Job::probe(PROBE, &Task::Tick).favoured(1, 10));
+        load.start(harness, &mut scenario, seconds)?;
+        let trial = harness.run(scenario.wait(load.name()).stop(PROBE), system)?;
 
         // A probe that falls behind goes on after the bomb. What counts is when a wake-up was due.
-        let (full, mut ticks) = (load.full_span(&take)?, take.points(PROBE)?);
+        let (full, mut ticks) = (load.full_span(&trial)?, trial.points(PROBE)?);
         ticks.retain(|(due, _)| full.contains(due));
         let delay = |percent| percentile(ticks.iter().map(|tick| tick.1), percent);
         Ok(Sample::of(delay(99))
@@ -59,15 +59,15 @@ impl Workload for Share {
         Metric::higher("share of the CPU", "%")
     }
 
-    fn measure(&self, lab: &Lab, system: System) -> Result<Sample> {
-        let (mut scene, seconds) = (Scene::default(), lab.seconds(self.seconds));
+    fn measure(&self, harness: &Harness, system: System) -> Result<Sample> {
+        let (mut scenario, seconds) = (Scenario::default(), harness.seconds(self.seconds));
         let load = Load::spinners(self.spinners, None);
         // Without a reservation, each tenth may last a round of the spinners longer.
-        load.start(lab, &mut scene, seconds + 3.0)?;
-        let probe = Role::probe(PROBE, &Task::Spin { seconds }).favoured(10, 100);
-        let take = lab.play(scene.run(probe).wait(load.name()), system)?;
+        load.start(harness, &mut scenario, seconds + 3.0)?;
+        let probe = Job::probe(PROBE, &Task::Spin { seconds }).favoured(10, 100);
+        let trial = harness.run(scenario.run(probe).wait(load.name()), system)?;
 
-        let (full, tenths) = (load.full_span(&take)?, take.points(PROBE)?);
+        let (full, tenths) = (load.full_span(&trial)?, trial.points(PROBE)?);
         let (mut used, mut passed) = (0.0, 0.0);
         for pair in tenths.windows(2).filter(|pair| full.contains(&pair[1].0)) {
             let length = pair[1].0 - pair[0].0;
@@ -88,14 +88,14 @@ impl Workload for Switches {
         Metric::lower("time for a hop in the largest ring", "µs")
     }
 
-    fn measure(&self, lab: &Lab, system: System) -> Result<Sample> {
+    fn measure(&self, harness: &Harness, system: System) -> Result<Sample> {
         let mut curve = Vec::new();
         for &tasks in self.rings {
-            let seconds = lab.seconds(1.0);
-            let ring = Role::probe(PROBE, &Task::Ring { tasks, seconds });
+            let seconds = harness.seconds(1.0);
+            let ring = Job::probe(PROBE, &Task::Ring { tasks, seconds });
             let ring = ring.reserving(self.interactive.then(|| millisecond_each(tasks)));
-            let take = lab.play(Scene::default().run(ring), system)?;
-            curve.push((tasks.into(), median(take.values(PROBE)?)));
+            let trial = harness.run(Scenario::default().run(ring), system)?;
+            curve.push((tasks.into(), median(trial.values(PROBE)?)));
         }
         Ok(Sample::of(curve[curve.len() - 1].1)
             .detail("in the smallest", curve[0].1, "µs")
@@ -119,15 +119,15 @@ impl Workload for Crowds {
         Metric::higher("work of the largest crowd, of one spinner's", "%")
     }
 
-    fn measure(&self, lab: &Lab, system: System) -> Result<Sample> {
+    fn measure(&self, harness: &Harness, system: System) -> Result<Sample> {
         let rate = |tasks| -> Result<f64> {
-            let mut scene = Scene::default();
+            let mut scenario = Scenario::default();
             let load = Load::spinners(tasks, self.interactive.then(|| millisecond_each(tasks)));
             // Every task of the largest crowd should get a turn.
-            let seconds = lab.seconds(if tasks > 200 { 20.0 } else { 2.0 });
-            load.start(lab, &mut scene, seconds)?;
-            let take = lab.play(scene.wait(load.name()), system)?;
-            Ok(take.said::<Bomb>(load.name())?.work as f64 / seconds)
+            let seconds = harness.seconds(if tasks > 200 { 20.0 } else { 2.0 });
+            load.start(harness, &mut scenario, seconds)?;
+            let trial = harness.run(scenario.wait(load.name()), system)?;
+            Ok(trial.json::<Bomb>(load.name())?.work as f64 / seconds)
         };
         let before = rate(1)?;
         let crowds = self.sizes.iter().map(|&tasks| Ok((tasks, rate(tasks)?)));
@@ -152,22 +152,22 @@ impl Workload for TwoCpus {
         Metric::higher("speed on two vCPUs, of that on one", "times")
     }
 
-    fn measure(&self, lab: &Lab, system: System) -> Result<Sample> {
+    fn measure(&self, harness: &Harness, system: System) -> Result<Sample> {
         if host::cores() < 2 {
             bail!(NotRun("the host has one core".into()));
         }
         let job = Task::Repeat {
             operation: Operation::Compute,
-            batches: lab.size(100),
+            batches: harness.size(100),
         };
         let seconds = |cpus| -> Result<f64> {
-            let mut scene = Scene {
+            let mut scenario = Scenario {
                 cpus,
-                ..Scene::default()
+                ..Scenario::default()
             };
-            scene.start(Role::probe("first", &job));
-            scene.run(Role::probe("second", &job)).wait("first");
-            let span = lab.play(&scene, system)?.span("first");
+            scenario.start(Job::probe("first", &job));
+            scenario.run(Job::probe("second", &job)).wait("first");
+            let span = harness.run(&scenario, system)?.span("first");
             Ok(span.end - span.start)
         };
         let (one, two) = (seconds(1)?, seconds(2)?);

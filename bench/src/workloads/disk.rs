@@ -6,8 +6,8 @@ use redline_probe::Task;
 
 use super::load::Load;
 use crate::experiment::{Metric, Sample, System, Workload, percentile};
-use crate::lab::{Lab, file_name};
-use crate::scene::{Role, Scene, Take};
+use crate::harness::{Harness, file_name};
+use crate::scenario::{Job, Scenario, Trial};
 
 const RATE: Metric = Metric::higher("rate", "MB/s");
 
@@ -22,13 +22,16 @@ impl Workload for Saves {
         Metric::lower("mean time for a save", "ms")
     }
 
-    fn measure(&self, lab: &Lab, system: System) -> Result<Sample> {
-        let (mut scene, seconds) = (Scene::default(), lab.seconds(self.seconds));
-        self.load.start(lab, &mut scene, seconds + 2.0)?;
-        let editor = Role::probe("editor", &Task::Save { seconds }).favoured(5, 100);
-        let take = lab.play(scene.pause(2.0).run(editor).wait(self.load.name()), system)?;
+    fn measure(&self, harness: &Harness, system: System) -> Result<Sample> {
+        let (mut scenario, seconds) = (Scenario::default(), harness.seconds(self.seconds));
+        self.load.start(harness, &mut scenario, seconds + 2.0)?;
+        let editor = Job::probe("editor", &Task::Save { seconds }).favoured(5, 100);
+        let trial = harness.run(
+            scenario.pause(2.0).run(editor).wait(self.load.name()),
+            system,
+        )?;
 
-        let (full, saves) = (self.load.full_span(&take)?, take.points("editor")?);
+        let (full, saves) = (self.load.full_span(&trial)?, trial.points("editor")?);
         let loaded = saves.into_iter().filter(|(start, _)| full.contains(start));
         let times: Vec<f64> = loaded.map(|(_, ms)| ms).collect();
         Ok(Sample::of(times.iter().sum::<f64>() / times.len() as f64)
@@ -48,16 +51,16 @@ impl Workload for Throughput {
         RATE
     }
 
-    fn measure(&self, lab: &Lab, system: System) -> Result<Sample> {
-        let mut scene = Scene::default();
+    fn measure(&self, harness: &Harness, system: System) -> Result<Sample> {
+        let mut scenario = Scenario::default();
         self.load
-            .start(lab, &mut scene, lab.seconds(self.seconds))?;
-        let take = lab.play(scene.wait(self.load.name()), system)?;
+            .start(harness, &mut scenario, harness.seconds(self.seconds))?;
+        let trial = harness.run(scenario.wait(self.load.name()), system)?;
         // A page that was written twice in the cache reached the disk once.
-        let uses = take.report.processes.iter().map(|process| &process.disk);
-        let uses = uses.chain([&take.report.kernel_disk]);
+        let uses = trial.report.processes.iter().map(|process| &process.disk);
+        let uses = uses.chain([&trial.report.kernel_disk]);
         let on_disk = uses.map(|disk| disk.read_bytes + disk.written_bytes).sum();
-        Ok(Sample::of(rate(&take, self.load.name(), on_disk)?))
+        Ok(Sample::of(rate(&trial, self.load.name(), on_disk)?))
     }
 }
 
@@ -72,25 +75,28 @@ impl Workload for DirectReads {
         RATE
     }
 
-    fn measure(&self, lab: &Lab, system: System) -> Result<Sample> {
-        let (file, seconds) = (lab.data(0, lab.size(self.mib))?, lab.seconds(self.seconds));
+    fn measure(&self, harness: &Harness, system: System) -> Result<Sample> {
+        let (file, seconds) = (
+            harness.data(0, harness.size(self.mib))?,
+            harness.seconds(self.seconds),
+        );
         let name = file_name(&file);
         let arguments = format!("--stats --chunk 1 --duration {seconds} --read {name}");
-        let mut scene = Scene {
+        let mut scenario = Scenario {
             files: vec![file],
-            ..Scene::default()
+            ..Scenario::default()
         };
-        let take = lab.play(
-            scene.run(Role::new("reader", "disk-hog", &arguments)),
+        let trial = harness.run(
+            scenario.run(Job::new("reader", "disk-hog", &arguments)),
             system,
         )?;
-        Ok(Sample::of(rate(&take, "reader", u64::MAX)?))
+        Ok(Sample::of(rate(&trial, "reader", u64::MAX)?))
     }
 }
 
 /// In MB/s, of no more than `most` bytes.
-fn rate(take: &Take, hog: &str, most: u64) -> Result<f64> {
-    let Hog { tasks } = take.said(hog)?;
+fn rate(trial: &Trial, hog: &str, most: u64) -> Result<f64> {
+    let Hog { tasks } = trial.json(hog)?;
     let bytes = most.min(tasks.iter().map(|task| task.bytes).sum());
     let started = percentile(tasks.iter().map(|task| task.started), 0);
     let ended = percentile(tasks.iter().map(|task| task.ended), 100);

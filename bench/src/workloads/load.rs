@@ -6,8 +6,8 @@ use anyhow::Result;
 use redline_images::stats::{Bomb, Hog, MemoryBomb};
 use redline_probe::Task;
 
-use crate::lab::{Lab, file_name};
-use crate::scene::{Role, Scene, Take};
+use crate::harness::{Harness, file_name};
+use crate::scenario::{Job, Scenario, Trial};
 
 /// The reservation of the paper's interactive bombs.
 pub const GREEDY: Option<(u32, u32)> = Some((10, 100));
@@ -60,11 +60,11 @@ impl Load {
         }
     }
 
-    /// Starts it for so long. The scene goes on when a bomb has reached its full size.
-    pub fn start(self, lab: &Lab, scene: &mut Scene, seconds: f64) -> Result<()> {
-        let role = |program, options: String| {
+    /// Starts it for so long. The scenario goes on when a bomb has reached its full size.
+    pub fn start(self, harness: &Harness, scenario: &mut Scenario, seconds: f64) -> Result<()> {
+        let job = |program, options: String| {
             let arguments = format!("--stats --duration {seconds} {options}");
-            Role::new(self.name(), program, &arguments)
+            Job::new(self.name(), program, &arguments)
         };
         match self {
             Self::Forks {
@@ -73,91 +73,92 @@ impl Load {
                 at_once,
             } => {
                 let mode = if at_once { "--no-barrier" } else { "" };
-                let bomb = role("fork-bomb", format!("--tasks {tasks} {mode}"));
-                scene.prepare(bomb.reserving(reservation))
+                let bomb = job("fork-bomb", format!("--tasks {tasks} {mode}"));
+                scenario.prepare(bomb.reserving(reservation))
             }
             Self::Memory {
                 tasks,
                 mib,
                 reservation,
             } => {
-                (scene.disk_model, scene.memory_mib) = ("hdd", lab.size(scene.memory_mib));
-                let options = format!("--tasks {tasks} --size {}", lab.size(mib));
-                scene.prepare(role("memory-bomb", options).reserving(reservation))
+                (scenario.disk_model, scenario.memory_mib) =
+                    ("hdd", harness.size(scenario.memory_mib));
+                let options = format!("--tasks {tasks} --size {}", harness.size(mib));
+                scenario.prepare(job("memory-bomb", options).reserving(reservation))
             }
             Self::Readers {
                 tasks,
                 mib,
                 chunk_mib,
             } => {
-                let files = on_disk(lab, scene, "--read", 0..tasks, mib)?;
-                let options = format!("--chunk {} {files}", lab.size(chunk_mib));
-                scene.start(role("disk-hog", options))
+                let files = on_disk(harness, scenario, "--read", 0..tasks, mib)?;
+                let options = format!("--chunk {} {files}", harness.size(chunk_mib));
+                scenario.start(job("disk-hog", options))
             }
             Self::Writers { tasks, mib } => {
-                let files = on_disk(lab, scene, "--write", 0..tasks, mib)?;
-                let options = format!("--size {} {files}", lab.size(mib));
-                scene.start(role("disk-hog", options))
+                let files = on_disk(harness, scenario, "--write", 0..tasks, mib)?;
+                let options = format!("--size {} {files}", harness.size(mib));
+                scenario.start(job("disk-hog", options))
             }
             Self::Flood => {
-                let flood = Role::probe(self.name(), &Task::Flood { seconds });
-                scene.start(flood.reserving(Some((3, 30))))
+                let flood = Job::probe(self.name(), &Task::Flood { seconds });
+                scenario.start(flood.reserving(Some((3, 30))))
             }
             Self::Hoards(most) => {
-                let most = lab.size(most);
-                scene.start(Role::probe(self.name(), &Task::Hoard { most }))
+                let most = harness.size(most);
+                scenario.start(Job::probe(self.name(), &Task::Hoard { most }))
             }
         };
         Ok(())
     }
 
     /// When it was at its full size. That is never, for a memory bomb that fitted in memory.
-    pub fn full_span(self, take: &Take) -> Result<Range<f64>> {
+    pub fn full_span(self, trial: &Trial) -> Result<Range<f64>> {
         let (span, reached) = match self {
             Self::Forks { tasks, .. } => {
-                let bomb: Bomb = take.said(self.name())?;
+                let bomb: Bomb = trial.json(self.name())?;
                 (bomb.full_size..bomb.stopped, bomb.finished == tasks)
             }
             Self::Memory { .. } => {
-                let bomb: MemoryBomb = take.said(self.name())?;
+                let bomb: MemoryBomb = trial.json(self.name())?;
                 let paged = bomb.tasks.iter().any(|task| task.major_faults > 0);
                 (bomb.full_size..bomb.stopped, paged)
             }
             Self::Readers { .. } | Self::Writers { .. } => {
-                let Hog { tasks } = take.said(self.name())?;
+                let Hog { tasks } = trial.json(self.name())?;
                 let spans = tasks.iter().map(|task| task.started..task.ended);
-                (spans.fold(take.span(self.name()), overlap), true)
+                (spans.fold(trial.span(self.name()), overlap), true)
             }
-            Self::Flood | Self::Hoards(_) => (take.span(self.name()), true),
+            Self::Flood | Self::Hoards(_) => (trial.span(self.name()), true),
         };
         Ok(span.start..if reached { span.end } else { span.start })
     }
 
     /// Whether a reader needed the whole run for its first chunk.
-    pub fn starved(self, lab: &Lab, take: &Take) -> Result<bool> {
+    pub fn starved(self, harness: &Harness, trial: &Trial) -> Result<bool> {
         let Self::Readers { chunk_mib, .. } = self else {
             return Ok(false);
         };
-        let Hog { tasks } = take.said(self.name())?;
-        let chunk = u64::from(lab.size(chunk_mib)) << 20;
+        let Hog { tasks } = trial.json(self.name())?;
+        let chunk = u64::from(harness.size(chunk_mib)) << 20;
         Ok(tasks.iter().any(|task| task.bytes <= chunk))
     }
 }
 
 /// Puts files on the `hdd` model, and returns the options that name them.
 fn on_disk(
-    lab: &Lab,
-    scene: &mut Scene,
+    harness: &Harness,
+    scenario: &mut Scenario,
     option: &str,
     numbers: Range<u32>,
     mib: u32,
 ) -> Result<String> {
-    scene.disk_model = "hdd";
+    scenario.disk_model = "hdd";
     let mut options = String::new();
     for number in numbers {
-        let file = lab.data(number, lab.size(mib))?;
+        let file = harness.data(number, harness.size(mib))?;
         options += &format!(" {option} {}", file_name(&file));
-        scene.files.push(file);
+        scenario.files.push(file);
     }
     Ok(options)
 }

@@ -9,8 +9,8 @@ use anyhow::{Context, Result, ensure};
 use redline_probe::Task;
 
 use crate::experiment::{Metric, Sample, System, Workload, median};
+use crate::harness::{Harness, find};
 use crate::host;
-use crate::lab::{Lab, find};
 
 /// In ms, from start to exit.
 fn time(command: &mut Command) -> Result<f64> {
@@ -28,15 +28,15 @@ impl Workload for StartUp {
         Metric::lower("start to exit, of a process that only makes a VM", "times")
     }
 
-    fn measure(&self, lab: &Lab, system: System) -> Result<Sample> {
-        let mut guest = lab.guest(system);
+    fn measure(&self, harness: &Harness, system: System) -> Result<Sample> {
+        let mut guest = harness.guest(system);
         guest.arg("--").arg(find("busybox")?).arg("true");
         let create = |furnished| {
             let task = serde_json::to_string(&Task::CreateVm { furnished })?;
-            time(Command::new(lab.file("probe")).arg(task))
+            time(Command::new(harness.file("probe")).arg(task))
         };
         let turns =
-            (0..lab.size(10)).map(|_| Ok([time(&mut guest)?, create(true)?, create(false)?]));
+            (0..harness.size(10)).map(|_| Ok([time(&mut guest)?, create(true)?, create(false)?]));
         let turns = turns.collect::<Result<Vec<_>>>()?;
         let [guest, vm, empty] = [0, 1, 2].map(|index| median(turns.iter().map(|it| it[index])));
         Ok(Sample::of(guest / vm)
@@ -48,16 +48,16 @@ impl Workload for StartUp {
 
 /// Lets `inspect` look at the `/proc` folder of a monitor whose guest has just gone to sleep.
 fn at_rest<T>(
-    lab: &Lab,
+    harness: &Harness,
     system: System,
     memory: &str,
     seconds: f64,
     inspect: impl FnOnce(&str) -> Result<T>,
 ) -> Result<T> {
-    let mut guest = lab.guest(system);
+    let mut guest = harness.guest(system);
     guest
         .args(["--memory", memory, "--"])
-        .arg(lab.file("probe"));
+        .arg(harness.file("probe"));
     guest.arg(serde_json::to_string(&Task::Sleep { mib: 1, seconds })?);
     let mut monitor = guest
         .stdout(Stdio::piped())
@@ -93,9 +93,9 @@ impl Workload for Footprint {
         Metric::lower("private memory beyond the guest's", "MiB")
     }
 
-    fn measure(&self, lab: &Lab, system: System) -> Result<Sample> {
-        let (guest, rest) = at_rest(lab, system, "1G", 0.5, private_mib)?;
-        let (large_guest, large_rest) = at_rest(lab, system, "16G", 0.5, private_mib)?;
+    fn measure(&self, harness: &Harness, system: System) -> Result<Sample> {
+        let (guest, rest) = at_rest(harness, system, "1G", 0.5, private_mib)?;
+        let (large_guest, large_rest) = at_rest(harness, system, "16G", 0.5, private_mib)?;
         Ok(Sample::of(rest.max(large_rest))
             .detail("in use of a guest's 1 GiB", guest, "MiB")
             .detail("of 16 GiB", large_guest, "MiB"))
@@ -123,9 +123,9 @@ impl Workload for Idle {
         Metric::lower("use of a host core", "%")
     }
 
-    fn measure(&self, lab: &Lab, system: System) -> Result<Sample> {
-        let seconds = lab.seconds(10.0);
-        at_rest(lab, system, "1G", seconds + 0.5, |folder| {
+    fn measure(&self, harness: &Harness, system: System) -> Result<Sample> {
+        let seconds = harness.seconds(10.0);
+        at_rest(harness, system, "1G", seconds + 0.5, |folder| {
             let before = cpu_seconds(folder)?;
             std::thread::sleep(Duration::from_secs_f64(seconds));
             Ok(Sample::of(

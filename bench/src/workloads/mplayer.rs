@@ -9,12 +9,12 @@ use redline_images::stats::Playback;
 
 use super::playing::{ON_TIME, score};
 use crate::experiment::{Metric, Sample, System, Workload};
-use crate::frames::Timetable;
-use crate::lab::{Lab, NotRun, find};
-use crate::scene::{Role, Scene, Take};
+use crate::frames::FrameSchedule;
+use crate::harness::{Harness, NotRun, find};
+use crate::scenario::{Job, Scenario, Trial};
 
 const FRAME_RATE: usize = 25;
-/// The seconds that mplayer has to itself. Its frames in that time set the timetable.
+/// The seconds that mplayer has to itself. Its frames in that time set the schedule.
 const QUIET: f64 = 3.0;
 const SOURCES: usize = 1000;
 
@@ -65,9 +65,9 @@ fn tools() -> Result<Vec<PathBuf>> {
 
 /// mplayer prints a status line for each frame that it shows. It drops none when there is no sound,
 /// so once it has fallen behind for good, all later frames are late.
-fn its_own_word(take: &Take) -> Result<(Playback, f64)> {
+fn parse_status_lines(trial: &Trial) -> Result<(Playback, f64)> {
     let is_status = |text: &str| text.lines().last().is_some_and(|it| it.starts_with("V:"));
-    let lines = take.live.iter().filter(|(_, text)| is_status(text));
+    let lines = trial.live.iter().filter(|(_, text)| is_status(text));
     let interval = 1.0 / FRAME_RATE as f64;
     let delays: Vec<f64> = (lines.zip(0..))
         .map(|((time, _), frame)| time - f64::from(frame) * interval)
@@ -77,19 +77,19 @@ fn its_own_word(take: &Take) -> Result<(Playback, f64)> {
     let origin = origin.copied().fold(f64::INFINITY, f64::min);
     let on_time: Vec<bool> = delays.iter().map(|it| it - origin < interval).collect();
 
-    // The status lines were timed by another clock than the pictures, so the timetable is tied to
+    // The status lines were timed by another clock than the pictures, so the schedule is tied to
     // the first picture. That comes a few frames in, and so as many slots at the end have none.
-    let first = take.report.display_changes_ms.first();
-    let timetable = Timetable {
+    let first = trial.report.display_changes_ms.first();
+    let schedule = FrameSchedule {
         start: first.context("mplayer drew nothing")? / 1e3,
         interval,
         frames: delays.len() - FRAME_RATE / 2,
     };
     let played = Playback {
-        started: timetable.start,
+        started: schedule.start,
         frame_rate: FRAME_RATE as f64,
-        frames: timetable.frames as u64,
-        on_time_by_second: timetable.by_second(&on_time[..timetable.frames]),
+        frames: schedule.frames as u64,
+        on_time_by_second: schedule.by_second(&on_time[..schedule.frames]),
         ..Playback::default()
     };
     let latest = delays.iter().copied().fold(origin, f64::max);
@@ -101,40 +101,40 @@ impl Workload for BesideMake {
         ON_TIME
     }
 
-    fn measure(&self, lab: &Lab, system: System) -> Result<Sample> {
-        let (tools, seconds) = (tools()?, QUIET + lab.seconds(self.seconds));
+    fn measure(&self, harness: &Harness, system: System) -> Result<Sample> {
+        let (tools, seconds) = (tools()?, QUIET + harness.seconds(self.seconds));
         let [mplayer, make, gcc] = [0, 1, 2].map(|index| tools[index].display().to_string());
         find("ffmpeg")?;
-        let mut scene = Scene {
+        let mut scenario = Scenario {
             files: vec![
-                lab.once("movie.mp4", |path| make_movie(path, seconds))?,
-                lab.once("sources", make_sources)?,
+                harness.once("movie.mp4", |path| make_movie(path, seconds))?,
+                harness.once("sources", make_sources)?,
             ],
             tools,
             window: true,
-            ..Scene::default()
+            ..Scenario::default()
         };
         let arguments = "-noconsolecontrols -nolirc -nosound -vo fbdev2 movie.mp4";
-        let player = Role {
+        let player = Job {
             live: true,
-            ..Role::new("player", &mplayer, arguments).favoured(5, 30)
+            ..Job::new("player", &mplayer, arguments).favoured(5, 30)
         };
         let arguments = format!("-s -j32 -C sources CC={gcc} CFLAGS=-O2 CPPFLAGS=-nostdinc");
-        (scene.start(player).pause(QUIET))
-            .start(Role::new("make", &make, &arguments))
+        (scenario.start(player).pause(QUIET))
+            .start(Job::new("make", &make, &arguments))
             .wait("player");
-        let take = lab.play(&scene, system)?;
+        let trial = harness.run(&scenario, system)?;
 
-        let (played, longest_delay) = its_own_word(&take)?;
-        let compilers = take.report.named("cc1");
+        let (played, longest_delay) = parse_status_lines(&trial)?;
+        let compilers = trial.report.named("cc1");
         let (begun, done) = compilers.fold((0, 0), |(begun, done), compiler| {
             (
                 begun + 1,
                 done + usize::from(compiler.exit_status == Some(0)),
             )
         });
-        let span = take.span("player");
-        Ok(score(&played, &take, span.start + QUIET..span.end)
+        let span = trial.span("player");
+        Ok(score(&played, &trial, span.start + QUIET..span.end)
             .detail("longest delay", longest_delay, "ms")
             .detail("files compiled", done as f64, "")
             .short_if(begun == done, "no compiler was running at the end"))

@@ -9,9 +9,9 @@ use redline_probe::Task;
 
 use super::load::{Load, overlap};
 use crate::experiment::{Axes, Metric, Sample, System, Workload};
-use crate::frames::Timetable;
-use crate::lab::{Lab, file_name};
-use crate::scene::{Role, Scene, Take};
+use crate::frames::FrameSchedule;
+use crate::harness::{Harness, file_name};
+use crate::scenario::{Job, Scenario, Trial};
 
 pub const ON_TIME: Metric = Metric::higher("frames on time", "%");
 const PLAYER: &str = "player";
@@ -39,24 +39,27 @@ pub enum Player {
 }
 
 impl Playing {
-    fn player(&self, lab: &Lab, scene: &mut Scene, display: bool) -> Result<Role> {
+    fn player(&self, harness: &Harness, scenario: &mut Scenario, display: bool) -> Result<Job> {
         let clip = match self.player {
             Player::Client => {
-                scene.prepare(
-                    Role::probe("server", &Task::Serve { display }).reserving(Some((15, 30))),
+                scenario.prepare(
+                    Job::probe("server", &Task::Serve { display }).reserving(Some((15, 30))),
                 );
-                return Ok(Role::probe(PLAYER, &Task::Animate).favoured(5, 30));
+                return Ok(Job::probe(PLAYER, &Task::Animate).favoured(5, 30));
             }
             // The player reads on through files that are joined end to end.
-            Player::FromDisk => lab.once("long.avi", |path| {
-                Ok(fs::write(path, fs::read(lab.file("clip.avi"))?.repeat(6))?)
+            Player::FromDisk => harness.once("long.avi", |path| {
+                Ok(fs::write(
+                    path,
+                    fs::read(harness.file("clip.avi"))?.repeat(6),
+                )?)
             })?,
-            Player::Looping | Player::Late => lab.file("clip.avi"),
+            Player::Looping | Player::Late => harness.file("clip.avi"),
         };
         let device = if display { "" } else { "--device none" };
         let arguments = format!("--stats --loop {device} {}", file_name(&clip));
-        scene.files.push(clip);
-        Ok(Role::new(PLAYER, "player", &arguments).favoured(5, 30))
+        scenario.files.push(clip);
+        Ok(Job::new(PLAYER, "player", &arguments).favoured(5, 30))
     }
 }
 
@@ -65,38 +68,38 @@ impl Workload for Playing {
         ON_TIME
     }
 
-    fn measure(&self, lab: &Lab, system: System) -> Result<Sample> {
-        let (mut scene, seconds) = (Scene::default(), lab.seconds(self.seconds));
+    fn measure(&self, harness: &Harness, system: System) -> Result<Sample> {
+        let (mut scenario, seconds) = (Scenario::default(), harness.seconds(self.seconds));
         let display = !matches!(system, System::Linux(_));
-        let player = self.player(lab, &mut scene, display)?;
+        let player = self.player(harness, &mut scenario, display)?;
         if self.player != Player::Late {
-            scene.start(player.clone()).pause(QUIET[0]);
+            scenario.start(player.clone()).pause(QUIET[0]);
         }
         for load in self.loads {
-            load.start(lab, &mut scene, seconds)?;
+            load.start(harness, &mut scenario, seconds)?;
         }
         if self.player == Player::Late {
-            scene.start(player);
+            scenario.start(player);
         }
         for load in self.loads {
-            scene.wait(load.name());
+            scenario.wait(load.name());
         }
-        scene.pause(QUIET[1]).stop(PLAYER);
-        let take = lab.play(&scene, system)?;
+        scenario.pause(QUIET[1]).stop(PLAYER);
+        let trial = harness.run(&scenario, system)?;
 
-        let (mut full, mut starved) = (take.span(PLAYER), false);
+        let (mut full, mut starved) = (trial.span(PLAYER), false);
         let mut loaded = f64::INFINITY..0.0f64;
         for load in self.loads {
-            full = overlap(full, load.full_span(&take)?);
-            starved |= load.starved(lab, &take)?;
-            let span = take.span(load.name());
+            full = overlap(full, load.full_span(&trial)?);
+            starved |= load.starved(harness, &trial)?;
+            let span = trial.span(load.name());
             loaded = loaded.start.min(span.start)..loaded.end.max(span.end);
         }
-        let played: Playback = take.said(PLAYER)?;
-        let mut sample = score(&played, &take, loaded.clone());
+        let played: Playback = trial.json(PLAYER)?;
+        let mut sample = score(&played, &trial, loaded.clone());
         if self.player == Player::Late {
             // The frames of the time that it took to start were not shown either.
-            let asked = take.span(PLAYER).start;
+            let asked = trial.span(PLAYER).start;
             let playing = (loaded.end - played.started) / (loaded.end - asked);
             sample.value *= playing.clamp(0.0, 1.0);
             sample = sample.detail("first frame after", (played.started - asked) * 1e3, "ms");
@@ -111,17 +114,17 @@ impl Workload for Playing {
 
 /// Judges the seconds that overlap `loaded`. In each, the lesser count holds: the player's own, or
 /// that of the pictures that reached the display.
-pub fn score(played: &Playback, take: &Take, loaded: Range<f64>) -> Sample {
-    let timetable = Timetable {
+pub fn score(played: &Playback, trial: &Trial, loaded: Range<f64>) -> Sample {
+    let schedule = FrameSchedule {
         start: played.started,
         interval: 1.0 / played.frame_rate,
         frames: played.frames as usize,
     };
     let own = &played.on_time_by_second;
     let mut counts = own.clone();
-    if take.report.duration_ms > 0.0 {
-        let arrivals = take.report.display_changes_ms.iter().map(|ms| ms / 1e3);
-        let seen = timetable.by_second(&timetable.filled(&arrivals.collect::<Vec<_>>()));
+    if trial.report.duration_ms > 0.0 {
+        let arrivals = trial.report.display_changes_ms.iter().map(|ms| ms / 1e3);
+        let seen = schedule.by_second(&schedule.filled(&arrivals.collect::<Vec<_>>()));
         counts = seen.iter().zip(own).map(|(a, b)| *a.min(b)).collect();
     }
     let under_load = |counts: &[u32]| -> Vec<f64> {

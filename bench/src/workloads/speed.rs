@@ -4,16 +4,16 @@ use anyhow::{Result, anyhow};
 use redline_probe::{Operation, Task};
 
 use crate::experiment::{Metric, Sample, System, Workload, median};
+use crate::harness::Harness;
 use crate::host;
-use crate::lab::Lab;
-use crate::scene::{Role, Scene};
+use crate::scenario::{Job, Scenario};
 
 /// The median of some batches, in ns for one operation.
-fn time(lab: &Lab, system: System, operation: Operation) -> Result<f64> {
-    let batches = lab.size(20);
-    let probe = Role::probe("probe", &Task::Repeat { operation, batches });
-    let take = lab.play(Scene::default().run(probe), system)?;
-    Ok(median(take.values("probe")?))
+fn time(harness: &Harness, system: System, operation: Operation) -> Result<f64> {
+    let batches = harness.size(20);
+    let probe = Job::probe("probe", &Task::Repeat { operation, batches });
+    let trial = harness.run(Scenario::default().run(probe), system)?;
+    Ok(median(trial.values("probe")?))
 }
 
 pub struct Cost(pub Operation);
@@ -23,8 +23,8 @@ impl Workload for Cost {
         Metric::lower("time for each", "ns")
     }
 
-    fn measure(&self, lab: &Lab, system: System) -> Result<Sample> {
-        time(lab, system, self.0).map(Sample::of)
+    fn measure(&self, harness: &Harness, system: System) -> Result<Sample> {
+        time(harness, system, self.0).map(Sample::of)
     }
 }
 
@@ -35,9 +35,9 @@ impl Workload for Compute {
         Metric::higher("steps of arithmetic", "a µs")
     }
 
-    fn measure(&self, lab: &Lab, system: System) -> Result<Sample> {
+    fn measure(&self, harness: &Harness, system: System) -> Result<Sample> {
         // A host's cores can differ by more than the target allows.
-        let nanos = host::on_last_cpu(|| time(lab, system, Operation::Compute))?;
+        let nanos = host::on_last_cpu(|| time(harness, system, Operation::Compute))?;
         Ok(Sample::of(1e3 / nanos))
     }
 }
@@ -49,10 +49,10 @@ impl Workload for NullCall {
         Metric::lower("time for a call, of a bare trip through the stub", "times")
     }
 
-    fn measure(&self, lab: &Lab, system: System) -> Result<Sample> {
+    fn measure(&self, harness: &Harness, system: System) -> Result<Sample> {
         const TRIPS: u32 = 10_000;
-        let call = time(lab, system, Operation::NullCall)? / 1e3;
-        let bare = |trips| (lab.monitor.bare_trips)(trips).map_err(|failure| anyhow!(failure));
+        let call = time(harness, system, Operation::NullCall)? / 1e3;
+        let bare = |trips| (harness.monitor.bare_trips)(trips).map_err(|failure| anyhow!(failure));
         let trip = bare(TRIPS)?.saturating_sub(bare(0)?).as_secs_f64() * 1e6 / f64::from(TRIPS);
         Ok(Sample::of(call / trip)
             .detail("a call", call, "µs")

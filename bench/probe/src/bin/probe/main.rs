@@ -1,10 +1,10 @@
 //! Carries out one [`Task`], given as JSON.
 
-mod conduct;
 mod cost;
 mod desktop;
 mod hoard;
 mod load;
+mod runner;
 
 use std::io;
 use std::process::ExitCode;
@@ -20,7 +20,7 @@ fn main() -> ExitCode {
         return ExitCode::SUCCESS;
     };
     eprintln!("probe: {error:#}");
-    match error.is::<conduct::NotPermitted>() {
+    match error.is::<runner::NotPermitted>() {
         true => NOT_PERMITTED.into(),
         false => ExitCode::FAILURE,
     }
@@ -29,7 +29,7 @@ fn main() -> ExitCode {
 fn run() -> Result<()> {
     let argument = std::env::args().nth(1).context("give a task as JSON")?;
     let points: Vec<Point> = match serde_json::from_str(&argument)? {
-        Task::Conduct(steps) => return print(conduct::conduct(steps)?),
+        Task::RunSteps(steps) => return print(runner::run(steps)?),
         Task::Animate => return print(desktop::animate()?),
         Task::Serve { display } => return desktop::serve(display),
         Task::Flood { seconds } => return desktop::flood(seconds),

@@ -1,4 +1,4 @@
-//! Starts, awaits and stops the actors of an experiment, as a shell would.
+//! Starts, awaits and stops the programs of an experiment, as a shell would.
 
 use std::collections::BTreeMap;
 use std::io::{self, BufRead, BufReader, ErrorKind};
@@ -7,7 +7,7 @@ use std::process::{Child, ChildStdout, Command, Stdio};
 use std::{fmt, mem};
 
 use anyhow::{Context, Result, ensure};
-use redline_probe::{Actor, Cast, Performance, Policy, Step};
+use redline_probe::{Output, Outputs, Policy, Program, Step};
 
 use crate::{check, now, sleep_until};
 
@@ -26,38 +26,38 @@ struct Running {
     started: f64,
 }
 
-pub fn conduct(steps: Vec<Step>) -> Result<Cast> {
-    let (mut running, mut cast) = (BTreeMap::new(), Cast::new());
+pub fn run(steps: Vec<Step>) -> Result<Outputs> {
+    let (mut running, mut outputs) = (BTreeMap::new(), Outputs::new());
     for step in steps {
         match &step {
-            Step::Start(actor) => _ = running.insert(actor.name.clone(), start(actor)?),
+            Step::Start(program) => _ = running.insert(program.name.clone(), start(program)?),
             Step::Pause(seconds) => sleep_until(now() + seconds),
             Step::Ready(name) => {
                 let output = running.get_mut(name).and_then(|it| it.output.as_mut());
-                let length = output.context("no such actor")?.skip_until(b'\n')?;
+                let length = output.context("no such program")?.skip_until(b'\n')?;
                 ensure!(length > 0, "{name} ended before it was ready");
             }
             Step::Wait(name) | Step::Stop(name) => {
-                let actor = running.remove(name).context("no such actor")?;
+                let program = running.remove(name).context("no such program")?;
                 let stop = matches!(step, Step::Stop(_));
-                cast.insert(name.clone(), finish(actor, stop).context(name.clone())?);
+                outputs.insert(name.clone(), finish(program, stop).context(name.clone())?);
             }
         }
     }
-    Ok(cast)
+    Ok(outputs)
 }
 
-fn start(actor: &Actor) -> Result<Running> {
-    let (program, arguments) = actor.command.split_first().context("an empty command")?;
-    let mut command = Command::new(std::path::absolute(program)?);
+fn start(program: &Program) -> Result<Running> {
+    let (path, arguments) = program.command.split_first().context("an empty command")?;
+    let mut command = Command::new(std::path::absolute(path)?);
     command.args(arguments).stdin(Stdio::null());
-    match actor.live {
+    match program.live {
         true => command.stdout(io::stderr()).stderr(Stdio::null()),
         false => command.stdout(Stdio::piped()),
     };
-    let (policy, cpu) = (actor.policy, actor.cpu);
-    // SAFETY: `place` only makes system calls, which is sound between fork and exec.
-    unsafe { command.pre_exec(move || place(policy, cpu)) };
+    let (policy, cpu) = (program.policy, program.cpu);
+    // SAFETY: `set_scheduling` only makes system calls, which is sound between fork and exec.
+    unsafe { command.pre_exec(move || set_scheduling(policy, cpu)) };
     let started = now();
     let mut child = command.spawn().map_err(|error| {
         let refused = policy != Policy::Default
@@ -67,7 +67,7 @@ fn start(actor: &Actor) -> Result<Running> {
             );
         match refused {
             true => anyhow::Error::new(error).context(NotPermitted),
-            false => anyhow::Error::new(error).context(format!("cannot start {program}")),
+            false => anyhow::Error::new(error).context(format!("cannot start {path}")),
         }
     })?;
     Ok(Running {
@@ -78,7 +78,7 @@ fn start(actor: &Actor) -> Result<Running> {
 }
 
 /// Gives the caller its policy and its CPU, and sees to it that it does not outlive us.
-fn place(policy: Policy, cpu: Option<usize>) -> io::Result<()> {
+fn set_scheduling(policy: Policy, cpu: Option<usize>) -> io::Result<()> {
     const NANOS_PER_MS: u64 = 1_000_000;
     // SAFETY: both structures hold only integers, and each call reads no more than the size given.
     unsafe {
@@ -106,19 +106,19 @@ fn place(policy: Policy, cpu: Option<usize>) -> io::Result<()> {
     }
 }
 
-fn finish(mut actor: Running, stop: bool) -> Result<Performance> {
+fn finish(mut program: Running, stop: bool) -> Result<Output> {
     if stop {
         // SAFETY: the call touches no memory. The child has not been reaped, so the id is its own.
-        check(unsafe { libc::kill(actor.child.id() as i32, libc::SIGTERM) })?;
+        check(unsafe { libc::kill(program.child.id() as i32, libc::SIGTERM) })?;
     }
-    let last_line = actor.output.and_then(|output| output.lines().last());
-    let status = actor.child.wait()?;
+    let last_line = program.output.and_then(|output| output.lines().last());
+    let status = program.child.wait()?;
     ensure!(
         status.success() || stop && status.signal() == Some(libc::SIGTERM),
         "it failed ({status})"
     );
-    Ok(Performance {
-        span: actor.started..now(),
+    Ok(Output {
+        span: program.started..now(),
         last_line: last_line.transpose()?.unwrap_or_default(),
     })
 }

@@ -1,4 +1,4 @@
-//! Plays scenes in the guest or on the host.
+//! Runs scenarios in the guest or on the host.
 
 use std::cell::Cell;
 use std::fs::{self, File, Permissions};
@@ -11,18 +11,18 @@ use std::time::{Duration, Instant};
 use std::{env, fmt, thread};
 
 use anyhow::{Context, Result, bail, ensure};
-use redline_probe::{Actor, NOT_PERMITTED, Policy, Step, Task};
+use redline_probe::{NOT_PERMITTED, Policy, Program, Step, Task};
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
-use crate::experiment::{Favour, Sample, System, Workload};
-use crate::scene::{Cue, Report, Role, Scene, Take};
+use crate::experiment::{LinuxPolicy, Sample, System, Workload};
+use crate::scenario::{Action, Job, Report, Scenario, Trial};
 use crate::{Monitor, host};
 
 /// The programs' working folder in the guest.
-const STAGE: &str = "/bench";
+const WORKDIR: &str = "/bench";
 /// After this a run counts as hung.
-const PATIENCE: &str = "15m";
+const TIMEOUT: &str = "15m";
 
 /// The host lacks something that the experiment needs.
 #[derive(Debug)]
@@ -36,7 +36,7 @@ impl fmt::Display for NotRun {
 
 impl std::error::Error for NotRun {}
 
-pub struct Lab<'a> {
+pub struct Harness<'a> {
     pub monitor: Monitor<'a>,
     folder: TempDir,
     quick: bool,
@@ -44,7 +44,7 @@ pub struct Lab<'a> {
     stolen: Cell<(f64, f64)>,
 }
 
-impl<'a> Lab<'a> {
+impl<'a> Harness<'a> {
     pub fn new(monitor: Monitor<'a>, quick: bool) -> Result<Self> {
         let folder = tempfile::Builder::new()
             .prefix("redline-bench-")
@@ -120,7 +120,7 @@ impl<'a> Lab<'a> {
 
     fn guest_showing(&self, system: System, display: &str) -> Command {
         let mut command = Command::new(&self.monitor.executable);
-        command.args(["--timeout", PATIENCE, "--display", display]);
+        command.args(["--timeout", TIMEOUT, "--display", display]);
         if let System::Without(list) = system {
             command.args(["--disable", list]);
         }
@@ -128,42 +128,42 @@ impl<'a> Lab<'a> {
         command
     }
 
-    pub fn play(&self, scene: &Scene, system: System) -> Result<Take> {
+    pub fn run(&self, scenario: &Scenario, system: System) -> Result<Trial> {
         let folder = tempfile::tempdir_in(self.folder.path())?;
-        let stage = folder.path().join("stage");
-        fs::create_dir(&stage)?;
-        let mut table = format!("{STAGE}/conductor:Iact:2:20:I\n");
-        fs::copy(self.file("probe"), stage.join("conductor"))?;
+        let workdir = folder.path().join("work");
+        fs::create_dir(&workdir)?;
+        let mut table = format!("{WORKDIR}/runner:Iact:2:20:I\n");
+        fs::copy(self.file("probe"), workdir.join("runner"))?;
         let mut steps = Vec::new();
-        for cue in &scene.cues {
-            steps.push(match cue {
-                Cue::Other(step) => step.clone(),
-                Cue::Start(role) => {
-                    table += &spec_line(role);
-                    Step::Start(self.cast(role, &stage, system)?)
+        for action in &scenario.actions {
+            steps.push(match action {
+                Action::Other(step) => step.clone(),
+                Action::Start(job) => {
+                    table += &spec_line(job);
+                    Step::Start(self.program(job, &workdir, system)?)
                 }
             });
         }
 
         let report = folder.path().join("report.json");
         let mut command = if let System::Linux(_) = system {
-            for file in &scene.files {
-                symlink(file, stage.join(file_name(file)))?;
+            for file in &scenario.files {
+                symlink(file, workdir.join(file_name(file)))?;
             }
-            let mut command = Command::new(stage.join("conductor"));
-            command.current_dir(&stage).stdin(Stdio::null());
+            let mut command = Command::new(workdir.join("runner"));
+            command.current_dir(&workdir).stdin(Stdio::null());
             command
         } else {
             let spec = folder.path().join("spec.tab");
             fs::write(&spec, table)?;
-            let mut command = self.stage_in_guest(scene, system, &stage);
+            let mut command = self.guest_for(scenario, system, &workdir);
             command.arg("--spec").arg(spec).arg("--report").arg(&report);
-            command.args(["--", "./conductor"]);
+            command.args(["--", "./runner"]);
             command
         };
-        let cast = folder.path().join("cast.json");
-        command.arg(serde_json::to_string(&Task::Conduct(steps))?);
-        let live = self.listen(command.stdout(File::create(&cast)?))?;
+        let outputs = folder.path().join("outputs.json");
+        command.arg(serde_json::to_string(&Task::RunSteps(steps))?);
+        let live = self.listen(command.stdout(File::create(&outputs)?))?;
 
         let report: Report = match system {
             System::Linux(_) => Report::default(),
@@ -171,50 +171,54 @@ impl<'a> Lab<'a> {
         };
         (self.stolen)
             .update(|(stolen, whole)| (stolen + report.stolen_ms, whole + report.duration_ms));
-        let cast = serde_json::from_slice(&fs::read(cast)?)?;
-        Ok(Take { cast, report, live })
+        let outputs = serde_json::from_slice(&fs::read(outputs)?)?;
+        Ok(Trial {
+            outputs,
+            report,
+            live,
+        })
     }
 
-    fn stage_in_guest(&self, scene: &Scene, system: System, stage: &Path) -> Command {
-        let mut command = self.guest_showing(system, if scene.window { "auto" } else { "none" });
-        let placed = |file: &PathBuf| format!("{}:{STAGE}/{}", file.display(), file_name(file));
-        let additions = [format!("{}:{STAGE}", stage.display())]
+    fn guest_for(&self, scenario: &Scenario, system: System, workdir: &Path) -> Command {
+        let mut command = self.guest_showing(system, if scenario.window { "auto" } else { "none" });
+        let placed = |file: &PathBuf| format!("{}:{WORKDIR}/{}", file.display(), file_name(file));
+        let additions = [format!("{}:{WORKDIR}", workdir.display())]
             .into_iter()
-            .chain(scene.files.iter().map(placed))
-            .chain(scene.tools.iter().map(|tool| tool.display().to_string()));
+            .chain(scenario.files.iter().map(placed))
+            .chain(scenario.tools.iter().map(|tool| tool.display().to_string()));
         command.args(additions.map(|addition| format!("--add={addition}")));
-        command.args(["--workdir", STAGE, "--disk-model", scene.disk_model]);
-        command.arg(format!("--memory={}M", scene.memory_mib));
-        command.arg(format!("--cpus={}", scene.cpus));
+        command.args(["--workdir", WORKDIR, "--disk-model", scenario.disk_model]);
+        command.arg(format!("--memory={}M", scenario.memory_mib));
+        command.arg(format!("--cpus={}", scenario.cpus));
         command
     }
 
-    /// A built-in program is copied under the role's name, which gives it a line of its own.
-    fn cast(&self, role: &Role, stage: &Path, system: System) -> Result<Actor> {
-        let mut program = role.program.clone();
-        if !program.starts_with('/') {
-            fs::copy(self.file(&program), stage.join(role.name))?;
-            program = role.name.into();
+    /// A built-in program is copied under the job's name, which gives it a line of its own.
+    fn program(&self, job: &Job, workdir: &Path, system: System) -> Result<Program> {
+        let mut path = job.program.clone();
+        if !path.starts_with('/') {
+            fs::copy(self.file(&path), workdir.join(job.name))?;
+            path = job.name.into();
         }
-        let policy = match (system, role.reservation.filter(|_| role.favoured)) {
-            (System::Linux(Favour::Nice), Some(_)) => Policy::Nice,
-            (System::Linux(Favour::Fifo), Some(_)) => Policy::Fifo,
-            (System::Linux(Favour::Deadline), Some((c, t))) => Policy::Deadline(c, t),
+        let policy = match (system, job.reservation.filter(|_| job.favoured)) {
+            (System::Linux(LinuxPolicy::Nice), Some(_)) => Policy::Nice,
+            (System::Linux(LinuxPolicy::Fifo), Some(_)) => Policy::Fifo,
+            (System::Linux(LinuxPolicy::Deadline), Some((c, t))) => Policy::Deadline(c, t),
             _ => Policy::Default,
         };
         // Linux refuses SCHED_DEADLINE to a task that is confined to some of its CPUs. The load is
         // then free too, so that it leaves none idle.
-        let confined = matches!(system, System::Linux(favour) if favour != Favour::Deadline);
-        Ok(Actor {
-            name: role.name.into(),
-            command: [vec![program], role.arguments.clone()].concat(),
-            live: role.live,
+        let confined = matches!(system, System::Linux(favour) if favour != LinuxPolicy::Deadline);
+        Ok(Program {
+            name: job.name.into(),
+            command: [vec![path], job.arguments.clone()].concat(),
+            live: job.live,
             policy,
             cpu: confined.then(host::last_cpu).transpose()?,
         })
     }
 
-    /// Runs a command that must succeed, and returns [`Take::live`].
+    /// Runs a command that must succeed, and returns [`Trial::live`].
     fn listen(&self, command: &mut Command) -> Result<Vec<(f64, String)>> {
         let mut child = command.stderr(Stdio::piped()).spawn()?;
         let (start, stderr) = (Instant::now(), child.stderr.take().context("no pipe")?);
@@ -254,13 +258,13 @@ impl<'a> Lab<'a> {
     }
 }
 
-fn spec_line(role: &Role) -> String {
-    let path = match role.program.starts_with('/') {
-        true => role.program.clone(),
-        false => format!("{STAGE}/{}", role.name),
+fn spec_line(job: &Job) -> String {
+    let path = match job.program.starts_with('/') {
+        true => job.program.clone(),
+        false => format!("{WORKDIR}/{}", job.name),
     };
-    let protection = role.protection_seconds.map(|seconds| seconds.to_string());
-    match role.reservation {
+    let protection = job.protection_seconds.map(|seconds| seconds.to_string());
+    match job.reservation {
         Some((c, t)) => format!(
             "{path}:Iact:{c}:{t}:IR:{}\n",
             protection.unwrap_or("-".into())

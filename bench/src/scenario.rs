@@ -4,13 +4,13 @@ use std::ops::Range;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use redline_probe::{Cast, Point, Step, Task};
+use redline_probe::{Outputs, Point, Step, Task};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 /// A program, and its line in the spec table.
 #[derive(Clone)]
-pub struct Role {
+pub struct Job {
     pub name: &'static str,
     /// One of the built-in programs, or the absolute path of one of the host's.
     pub program: String,
@@ -24,7 +24,7 @@ pub struct Role {
     pub live: bool,
 }
 
-impl Role {
+impl Job {
     /// `arguments` are separated by spaces.
     pub fn new(name: &'static str, program: &str, arguments: &str) -> Self {
         Self {
@@ -60,13 +60,13 @@ impl Role {
     }
 }
 
-pub enum Cue {
-    Start(Role),
+pub enum Action {
+    Start(Job),
     Other(Step),
 }
 
-pub struct Scene {
-    pub cues: Vec<Cue>,
+pub struct Scenario {
+    pub actions: Vec<Action>,
     pub memory_mib: u32,
     pub cpus: u8,
     pub disk_model: &'static str,
@@ -78,10 +78,10 @@ pub struct Scene {
     pub window: bool,
 }
 
-impl Default for Scene {
+impl Default for Scenario {
     fn default() -> Self {
         Self {
-            cues: Vec::new(),
+            actions: Vec::new(),
             memory_mib: 1024,
             cpus: 1,
             disk_model: "none",
@@ -92,22 +92,22 @@ impl Default for Scene {
     }
 }
 
-impl Scene {
-    pub fn start(&mut self, role: Role) -> &mut Self {
-        self.cues.push(Cue::Start(role));
+impl Scenario {
+    pub fn start(&mut self, job: Job) -> &mut Self {
+        self.actions.push(Action::Start(job));
         self
     }
 
-    /// Starts a role, and waits for its end.
-    pub fn run(&mut self, role: Role) -> &mut Self {
-        let name = role.name;
-        self.start(role).wait(name)
+    /// Starts a job, and waits for its end.
+    pub fn run(&mut self, job: Job) -> &mut Self {
+        let name = job.name;
+        self.start(job).wait(name)
     }
 
-    /// Starts a role, and waits for its first line of output.
-    pub fn prepare(&mut self, role: Role) -> &mut Self {
-        let name = role.name;
-        self.start(role).then(Step::Ready(name.into()))
+    /// Starts a job, and waits for its first line of output.
+    pub fn prepare(&mut self, job: Job) -> &mut Self {
+        let name = job.name;
+        self.start(job).then(Step::Ready(name.into()))
     }
 
     pub fn pause(&mut self, seconds: f64) -> &mut Self {
@@ -123,29 +123,29 @@ impl Scene {
     }
 
     fn then(&mut self, step: Step) -> &mut Self {
-        self.cues.push(Cue::Other(step));
+        self.actions.push(Action::Other(step));
         self
     }
 }
 
-/// What came of a scene.
-pub struct Take {
-    pub cast: Cast,
+/// What came of a scenario.
+pub struct Trial {
+    pub outputs: Outputs,
     /// It is empty on the host.
     pub report: Report,
-    /// What the live roles printed, cut at carriage returns, and when each piece came.
+    /// What the live jobs printed, cut at carriage returns, and when each piece came.
     pub live: Vec<(f64, String)>,
 }
 
-impl Take {
-    /// The JSON that a role printed last.
-    pub fn said<T: DeserializeOwned>(&self, name: &str) -> Result<T> {
-        let line = &self.cast[name].last_line;
+impl Trial {
+    /// The JSON that a job printed last.
+    pub fn json<T: DeserializeOwned>(&self, name: &str) -> Result<T> {
+        let line = &self.outputs[name].last_line;
         serde_json::from_str(line).with_context(|| format!("{name} printed `{line}`"))
     }
 
     pub fn points(&self, name: &str) -> Result<Vec<Point>> {
-        self.said(name)
+        self.json(name)
     }
 
     /// The points without their times.
@@ -154,7 +154,7 @@ impl Take {
     }
 
     pub fn span(&self, name: &str) -> Range<f64> {
-        self.cast[name].span.clone()
+        self.outputs[name].span.clone()
     }
 }
 
