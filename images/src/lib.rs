@@ -7,6 +7,7 @@ pub mod barrier;
 pub mod clip;
 pub mod clock;
 pub mod framebuffer;
+pub mod load_options;
 pub mod process;
 pub mod stats;
 

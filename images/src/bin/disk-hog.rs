@@ -12,6 +12,7 @@ use anyhow::{Context, Result, ensure};
 use lexopt::prelude::*;
 use memmap2::MmapMut;
 use redline_images::clock;
+use redline_images::load_options::LoadOptions;
 use redline_images::stats::{Hog, HogTask};
 
 const USAGE: &str = "\
@@ -34,38 +35,30 @@ struct Options {
     tasks: Vec<(PathBuf, bool)>,
     chunk: u16,
     size: u32,
-    duration: Duration,
-    stats: bool,
+    load: LoadOptions,
 }
 
 /// `None` if the user asked for help.
 fn parse_options() -> Result<Option<Options>, lexopt::Error> {
-    let mut options = Options {
-        tasks: Vec::new(),
-        chunk: 20,
-        size: 200,
-        duration: Duration::from_secs(10),
-        stats: false,
-    };
-    let mut parser = lexopt::Parser::from_env();
-    while let Some(argument) = parser.next()? {
-        match argument {
-            Long("read") => options.tasks.push((parser.value()?.into(), false)),
-            Long("write") => options.tasks.push((parser.value()?.into(), true)),
-            Long("chunk") => options.chunk = parser.value()?.parse()?,
-            Long("size") => options.size = parser.value()?.parse()?,
-            Long("duration") => {
-                options.duration = parser.value()?.parse_with(clock::parse_seconds)?
-            }
-            Long("stats") => options.stats = true,
-            Long("help") | Short('h') => return Ok(None),
-            _ => return Err(argument.unexpected()),
+    let (mut tasks, mut chunk, mut size) = (Vec::new(), 20, 200);
+    let load = LoadOptions::parse(|name, parser| {
+        match name {
+            "read" | "write" => tasks.push((parser.value()?.into(), name == "write")),
+            "chunk" => chunk = parser.value()?.parse()?,
+            "size" => size = parser.value()?.parse()?,
+            _ => return Ok(false),
         }
-    }
-    match options {
-        Options { chunk: 0, .. } | Options { size: 0, .. } => Err("a size cannot be 0".into()),
-        _ if options.tasks.is_empty() => Err("no file to read or write".into()),
-        _ => Ok(Some(options)),
+        Ok(true)
+    })?;
+    match load {
+        Some(_) if chunk == 0 || size == 0 => Err("a size cannot be 0".into()),
+        Some(_) if tasks.is_empty() => Err("no file to read or write".into()),
+        _ => Ok(load.map(|load| Options {
+            tasks,
+            chunk,
+            size,
+            load,
+        })),
     }
 }
 
@@ -81,7 +74,7 @@ fn run(options: &Options) -> Result<()> {
         _ => delegate(options)?,
     };
     let mut out = io::stdout();
-    if options.stats {
+    if options.load.stats {
         return Ok(writeln!(out, "{}", serde_json::to_string(&Hog { tasks })?)?);
     }
     for task in tasks {
@@ -105,7 +98,10 @@ fn delegate(options: &Options) -> Result<Vec<HogTask>> {
             .arg(file)
             .arg(format!("--chunk={}", options.chunk))
             .arg(format!("--size={}", options.size))
-            .arg(format!("--duration={}", options.duration.as_secs_f64()))
+            .arg(format!(
+                "--duration={}",
+                options.load.duration.as_secs_f64()
+            ))
             .arg("--stats")
             .stdout(Stdio::piped())
             .spawn()
@@ -125,7 +121,7 @@ fn delegate(options: &Options) -> Result<Vec<HogTask>> {
 
 fn work(path: &Path, writes: bool, options: &Options) -> Result<HogTask> {
     let started = clock::now();
-    let stop = started + options.duration;
+    let stop = started + options.load.duration;
     let bytes = match writes {
         true => rewrite(path, u64::from(options.size) * MIB as u64, stop),
         false => read(path, usize::from(options.chunk) * MIB, stop),

@@ -13,6 +13,7 @@ use anyhow::{Context, Result};
 use lexopt::prelude::*;
 use redline_images::barrier::Barrier;
 use redline_images::clock;
+use redline_images::load_options::LoadOptions;
 use redline_images::stats::Bomb;
 
 const USAGE: &str = "\
@@ -28,33 +29,26 @@ Forks children that spin, and reports how many of them ran. It always ends by it
 
 struct Options {
     tasks: u32,
-    duration: Duration,
     barrier: bool,
-    stats: bool,
+    load: LoadOptions,
 }
 
 /// `None` if the user asked for help.
 fn parse_options() -> Result<Option<Options>, lexopt::Error> {
-    let mut options = Options {
-        tasks: 50,
-        duration: Duration::from_secs(10),
-        barrier: true,
-        stats: false,
-    };
-    let mut parser = lexopt::Parser::from_env();
-    while let Some(argument) = parser.next()? {
-        match argument {
-            Long("tasks") => options.tasks = parser.value()?.parse()?,
-            Long("duration") => {
-                options.duration = parser.value()?.parse_with(clock::parse_seconds)?
-            }
-            Long("no-barrier") => options.barrier = false,
-            Long("stats") => options.stats = true,
-            Long("help") | Short('h') => return Ok(None),
-            _ => return Err(argument.unexpected()),
+    let (mut tasks, mut barrier) = (50, true);
+    let load = LoadOptions::parse(|name, parser| {
+        match name {
+            "tasks" => tasks = parser.value()?.parse()?,
+            "no-barrier" => barrier = false,
+            _ => return Ok(false),
         }
-    }
-    Ok(Some(options))
+        Ok(true)
+    })?;
+    Ok(load.map(|load| Options {
+        tasks,
+        barrier,
+        load,
+    }))
 }
 
 fn main() -> ExitCode {
@@ -62,7 +56,7 @@ fn main() -> ExitCode {
 }
 
 fn run(options: &Options) -> Result<()> {
-    let board = Board::new().context("cannot map shared memory")?;
+    let shared = SharedState::new().context("cannot map shared memory")?;
     let barrier = options
         .barrier
         .then(Barrier::new)
@@ -70,18 +64,18 @@ fn run(options: &Options) -> Result<()> {
         .context("cannot make a pipe")?;
     let started = clock::now();
     if barrier.is_none() {
-        board.set_stop(started + options.duration);
+        shared.set_stop(started + options.load.duration);
     }
 
     let mut forked = 0;
     let mut failure = None;
     while forked < options.tasks
         && failure.is_none()
-        && (barrier.is_some() || clock::now() < board.stop())
+        && (barrier.is_some() || clock::now() < shared.stop())
     {
         // SAFETY: there is one thread, so the child's copy of memory is consistent.
         match unsafe { libc::fork() } {
-            0 => child(barrier, board),
+            0 => child(barrier, shared),
             -1 => failure = Some(io::Error::last_os_error()),
             _ => forked += 1,
         }
@@ -95,22 +89,22 @@ fn run(options: &Options) -> Result<()> {
     )?;
     let full_size = clock::now();
     if let Some(gate) = gate {
-        board.set_stop(full_size + options.duration);
+        shared.set_stop(full_size + options.load.duration);
         drop(gate);
     }
     let finished = (0..forked).filter(|_| reap()).count() as u32;
 
     let stats = Bomb {
         forked,
-        ran: board.ran.load(Relaxed),
+        ran: shared.ran.load(Relaxed),
         finished,
-        work: board.work.load(Relaxed),
+        work: shared.work.load(Relaxed),
         started: started.as_secs_f64(),
         full_size: full_size.as_secs_f64(),
-        stopped: board.stop().as_secs_f64(),
+        stopped: shared.stop().as_secs_f64(),
         ended: clock::now().as_secs_f64(),
     };
-    let report = if options.stats {
+    let report = if options.load.stats {
         serde_json::to_string(&stats)?
     } else {
         format!(
@@ -124,16 +118,16 @@ fn run(options: &Options) -> Result<()> {
         .with_context(|| format!("cannot fork child {}", forked + 1))
 }
 
-fn child(barrier: Option<Barrier>, board: &Board) -> ! {
+fn child(barrier: Option<Barrier>, shared: &SharedState) -> ! {
     let released = barrier.map_or(Ok(()), Barrier::arrive);
-    let stop = board.stop();
+    let stop = shared.stop();
     let mut work = 0;
     while clock::now() < stop {
         (0..10_000).for_each(|step| _ = black_box(step));
         work += 1;
     }
-    board.ran.fetch_add(u32::from(work > 0), Relaxed);
-    board.work.fetch_add(work, Relaxed);
+    shared.ran.fetch_add(u32::from(work > 0), Relaxed);
+    shared.work.fetch_add(work, Relaxed);
     // SAFETY: `_exit` has no preconditions. It skips the parent's exit handlers.
     unsafe { libc::_exit(released.is_err().into()) }
 }
@@ -146,14 +140,14 @@ fn reap() -> bool {
 }
 
 /// Memory that the parent and all children share.
-struct Board {
+struct SharedState {
     /// When to stop. It is zero until set, so children whose parent dies before that stop at once.
     stop_nanos: AtomicU64,
     ran: AtomicU32,
     work: AtomicU64,
 }
 
-impl Board {
+impl SharedState {
     fn new() -> io::Result<&'static Self> {
         let access = libc::PROT_READ | libc::PROT_WRITE;
         let kind = libc::MAP_SHARED | libc::MAP_ANONYMOUS;

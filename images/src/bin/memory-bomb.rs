@@ -12,6 +12,7 @@ use lexopt::prelude::*;
 use memmap2::MmapMut;
 use redline_images::barrier::Barrier;
 use redline_images::clock;
+use redline_images::load_options::LoadOptions;
 use redline_images::process::major_faults;
 use redline_images::stats::{MemoryBomb, MemoryTask};
 
@@ -33,36 +34,23 @@ const SECTOR: usize = 512;
 struct Options {
     tasks: u16,
     size: u32,
-    duration: Duration,
-    stats: bool,
+    load: LoadOptions,
 }
 
 /// `None` if the user asked for help.
 fn parse_options() -> Result<Option<Options>, lexopt::Error> {
-    let mut options = Options {
-        tasks: 1,
-        size: 100,
-        duration: Duration::from_secs(10),
-        stats: false,
-    };
-    let mut parser = lexopt::Parser::from_env();
-    while let Some(argument) = parser.next()? {
-        match argument {
-            Long("tasks") => options.tasks = parser.value()?.parse()?,
-            Long("size") => options.size = parser.value()?.parse()?,
-            Long("duration") => {
-                options.duration = parser.value()?.parse_with(clock::parse_seconds)?
-            }
-            Long("stats") => options.stats = true,
-            Long("help") | Short('h') => return Ok(None),
-            _ => return Err(argument.unexpected()),
+    let (mut tasks, mut size) = (1, 100);
+    let load = LoadOptions::parse(|name, parser| {
+        match name {
+            "tasks" => tasks = parser.value()?.parse()?,
+            "size" => size = parser.value()?.parse()?,
+            _ => return Ok(false),
         }
-    }
-    match options {
-        Options { tasks: 0, .. } | Options { size: 0, .. } => {
-            Err("--tasks and --size must be at least 1".into())
-        }
-        _ => Ok(Some(options)),
+        Ok(true)
+    })?;
+    match load {
+        Some(_) if tasks == 0 || size == 0 => Err("--tasks and --size must be at least 1".into()),
+        _ => Ok(load.map(|load| Options { tasks, size, load })),
     }
 }
 
@@ -81,7 +69,8 @@ fn run(options: &Options) -> Result<()> {
         // SAFETY: there is one thread, so the child's copy of memory is consistent.
         match unsafe { libc::fork() } {
             0 => {
-                let failed = task(number, &mut memory, options.duration, barrier, sender).is_err();
+                let failed =
+                    task(number, &mut memory, options.load.duration, barrier, sender).is_err();
                 // SAFETY: `_exit` has no preconditions. It skips the parent's exit handlers.
                 unsafe { libc::_exit(failed.into()) }
             }
@@ -108,12 +97,12 @@ fn run(options: &Options) -> Result<()> {
         tasks: tasks.collect::<Result<_>>()?,
         started: started.as_secs_f64(),
         full_size: full_size.as_secs_f64(),
-        stopped: (full_size + options.duration).as_secs_f64(),
+        stopped: (full_size + options.load.duration).as_secs_f64(),
     };
     // SAFETY: `wait` accepts a null pointer.
     while unsafe { libc::wait(std::ptr::null_mut()) } > 0 {}
 
-    let report = if options.stats {
+    let report = if options.load.stats {
         serde_json::to_string(&bomb)?
     } else {
         describe(&bomb)
