@@ -21,7 +21,7 @@ pub struct Records {
     /// Each number, with the first process that called it.
     pub unknown_syscalls: BTreeMap<u64, u32>,
     /// In the order in which they ended.
-    pub processes: Vec<Life>,
+    pub processes: Vec<ProcessRecord>,
     /// The id and program of each process that was killed for memory.
     pub out_of_memory: Vec<(u32, Vec<u8>)>,
     pub finish: Option<Finish>,
@@ -46,7 +46,7 @@ pub struct Trace {
 }
 
 /// All that is known of one process.
-pub struct Life {
+pub struct ProcessRecord {
     pub process: Process,
     pub changes: Vec<ClassChange>,
     /// The first few of each cause.
@@ -69,8 +69,8 @@ impl Records {
     /// Adds what the disk did for processes after their end, such as write-back, and for the kernel.
     pub fn close(&mut self) {
         self.kernel_disk = self.ledger.take(0);
-        for life in self.processes.iter_mut().rev() {
-            life.disk += self.ledger.take(life.process.pid);
+        for record in self.processes.iter_mut().rev() {
+            record.disk += self.ledger.take(record.process.pid);
         }
     }
 
@@ -116,7 +116,7 @@ impl Records {
                 let changes = self.changes.remove(&process.pid).unwrap_or_default();
                 let misses = self.misses.remove(&process.pid).unwrap_or_default();
                 let disk = self.ledger.take(process.pid);
-                self.processes.push(Life {
+                self.processes.push(ProcessRecord {
                     process: *process,
                     changes,
                     misses,

@@ -18,7 +18,7 @@ use syscalls::Sysno;
 pub use self::misses::Miss;
 use self::misses::Misses;
 use crate::display::Shown;
-use crate::records::{Life, Records};
+use crate::records::{ProcessRecord, Records};
 use crate::supervisor::Ending;
 
 /// Goes up when a field is removed or changes its meaning.
@@ -161,7 +161,7 @@ impl<'a> Report<'a> {
             path: text(path),
         });
         let mut processes: Vec<_> = records.processes.iter().collect();
-        processes.sort_by_key(|life| (life.process.started, life.process.pid));
+        processes.sort_by_key(|record| (record.process.started, record.process.pid));
         let Disabled {
             cpu,
             memory,
@@ -214,14 +214,14 @@ impl<'a> Report<'a> {
     }
 }
 
-impl<'a> From<&'a Life> for Process<'a> {
+impl<'a> From<&'a ProcessRecord> for Process<'a> {
     fn from(
-        Life {
+        ProcessRecord {
             process,
             changes,
             misses,
             disk,
-        }: &'a Life,
+        }: &'a ProcessRecord,
     ) -> Self {
         let cpu = &process.cpu;
         let (exit_status, signal) = match process.exit {

@@ -9,7 +9,7 @@ use redline_abi::time::{Instant, Nanos};
 use redline_abi::trace::{Activity, Event, Operation, Run, State};
 use serde_json::{Value, json};
 
-use crate::records::{Life, Records};
+use crate::records::{ProcessRecord, Records};
 use crate::report::{ClassChange, Miss, class_name, millis};
 
 /// The format has only processes, so the other groups of tracks have ids that no process has.
@@ -19,7 +19,7 @@ const KERNEL: u32 = CPUS + 2;
 /// The id of the first track, which no process may share either.
 const FIRST_TRACK: u32 = 2 * CPUS;
 /// Slices that overlap need a track each. Those that need more than this many are dropped.
-const MOST_LANES: usize = 256;
+const MOST_TRACKS: usize = 256;
 
 pub fn write(records: &Records, out: &mut dyn Write) -> io::Result<()> {
     let mut writer = Writer::new(records, out)?;
@@ -31,8 +31,8 @@ pub fn write(records: &Records, out: &mut dyn Write) -> io::Result<()> {
     for (pid, periods) in periods(&events) {
         writer.periods(pid, &periods)?;
     }
-    for life in &records.processes {
-        writer.life(life)?;
+    for record in &records.processes {
+        writer.process(record)?;
     }
     writer.finish(records)
 }
@@ -56,7 +56,7 @@ fn periods(events: &[&Event]) -> BTreeMap<u32, Vec<Range<Instant>>> {
 }
 
 /// One of the tracks that share a name.
-struct Lane {
+struct Track {
     id: u32,
     free_from: Instant,
 }
@@ -64,24 +64,27 @@ struct Lane {
 struct Writer<'a> {
     out: &'a mut dyn Write,
     /// Those that have had each id, oldest first.
-    lives: HashMap<u32, Vec<&'a Life>>,
+    processes: HashMap<u32, Vec<&'a ProcessRecord>>,
     /// By group and name.
-    lanes: HashMap<(u32, String), Vec<Lane>>,
+    tracks: HashMap<(u32, String), Vec<Track>>,
     next_track: u32,
     dropped: u64,
 }
 
 impl<'a> Writer<'a> {
     fn new(records: &'a Records, out: &'a mut dyn Write) -> io::Result<Self> {
-        let mut lives = HashMap::<_, Vec<_>>::new();
-        for life in &records.processes {
-            lives.entry(life.process.pid).or_default().push(life);
+        let mut processes = HashMap::<_, Vec<_>>::new();
+        for record in &records.processes {
+            processes
+                .entry(record.process.pid)
+                .or_default()
+                .push(record);
         }
         write!(out, "{{\"traceEvents\":[\n{}", group_name(CPUS, "CPUs"))?;
         let mut writer = Self {
             out,
-            lives,
-            lanes: HashMap::new(),
+            processes,
+            tracks: HashMap::new(),
             next_track: FIRST_TRACK,
             dropped: records.trace.dropped,
         };
@@ -96,11 +99,11 @@ impl<'a> Writer<'a> {
 
     /// What to call the process that had `pid` at `time`.
     fn name(&self, pid: u32, time: Instant) -> String {
-        let lives = self.lives.get(&pid).map_or(&[][..], Vec::as_slice);
-        let born = lives.partition_point(|life| life.process.started <= time);
-        match lives.get(born.saturating_sub(1)) {
-            Some(life) => {
-                let path = String::from_utf8_lossy(&life.process.path);
+        let processes = self.processes.get(&pid).map_or(&[][..], Vec::as_slice);
+        let born = processes.partition_point(|record| record.process.started <= time);
+        match processes.get(born.saturating_sub(1)) {
+            Some(record) => {
+                let path = String::from_utf8_lossy(&record.process.path);
                 path.rsplit('/').next().unwrap_or_default().into()
             }
             None if pid == 0 => "kernel".into(),
@@ -176,10 +179,10 @@ impl<'a> Writer<'a> {
         Ok(())
     }
 
-    fn life(&mut self, life: &Life) -> io::Result<()> {
-        let pid = life.process.pid;
-        self.put(group_name(pid, &self.name(pid, life.process.started)))?;
-        for change in &life.changes {
+    fn process(&mut self, record: &ProcessRecord) -> io::Result<()> {
+        let pid = record.process.pid;
+        self.put(group_name(pid, &self.name(pid, record.process.started)))?;
+        for change in &record.changes {
             let (time, change) = (change.at..change.at, ClassChange::from(change));
             self.slice((pid, "class".into()), &time, change.reason, json!(change))?;
         }
@@ -195,30 +198,35 @@ impl<'a> Writer<'a> {
         details: Value,
     ) -> io::Result<()> {
         let key = (group, track);
-        let mut lanes = self.lanes.remove(&key).unwrap_or_default();
-        let free = lanes.iter().position(|lane| lane.free_from <= time.start);
-        if free.is_none() && lanes.len() < MOST_LANES {
+        let mut tracks = self.tracks.remove(&key).unwrap_or_default();
+        let free = tracks
+            .iter()
+            .position(|track| track.free_from <= time.start);
+        if free.is_none() && tracks.len() < MOST_TRACKS {
             let id = self.next_track;
             self.next_track += 1;
             let free_from = time.start;
-            lanes.push(Lane { id, free_from });
+            tracks.push(Track { id, free_from });
             let name = json!({"name": key.1});
             self.put(
                 json!({"ph": "M", "name": "thread_name", "pid": group, "tid": id, "args": name}),
             )?;
         }
-        match lanes.iter_mut().find(|lane| lane.free_from <= time.start) {
-            Some(lane) => {
-                lane.free_from = time.end;
+        match tracks
+            .iter_mut()
+            .find(|track| track.free_from <= time.start)
+        {
+            Some(track) => {
+                track.free_from = time.end;
                 let micros = |span: Nanos| span.0 as f64 / 1e3;
                 self.put(json!({
-                    "ph": "X", "name": name, "pid": group, "tid": lane.id, "args": details,
+                    "ph": "X", "name": name, "pid": group, "tid": track.id, "args": details,
                     "ts": micros(Nanos(time.start.0)), "dur": micros(time.end - time.start),
                 }))?;
             }
             None => self.dropped += 1,
         }
-        self.lanes.insert(key, lanes);
+        self.tracks.insert(key, tracks);
         Ok(())
     }
 
@@ -275,8 +283,8 @@ mod tests {
 
     #[test]
     fn what_the_kernel_drops_and_what_finds_no_track_is_counted() {
-        let (tracks, dropped) = written(vec![reclaim(0, 10); MOST_LANES + 3], 40);
-        assert_eq!((tracks.len(), dropped), (MOST_LANES, 43));
+        let (tracks, dropped) = written(vec![reclaim(0, 10); MOST_TRACKS + 3], 40);
+        assert_eq!((tracks.len(), dropped), (MOST_TRACKS, 43));
     }
 
     #[test]

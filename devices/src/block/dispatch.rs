@@ -13,7 +13,7 @@ use virtio_bindings::virtio_blk::VIRTIO_BLK_F_MQ;
 
 use super::host;
 use super::job::{Job, Work};
-use super::model::{Mechanism, Model};
+use super::model::{Model, SimulatedDisk};
 use super::storage::Storage;
 use super::usage::Ledger;
 use super::workers::{Flusher, Writer};
@@ -34,7 +34,7 @@ pub struct Dispatcher {
     ledger: Option<Ledger>,
     scheduler: Scheduler<Arc<Job>>,
     discipline: Discipline,
-    mechanism: Mechanism,
+    simulated: SimulatedDisk,
     /// The jobs of the transfer that the modelled disk is busy with.
     in_progress: Vec<Arc<Job>>,
     /// That of the requests in the scheduler.
@@ -58,7 +58,7 @@ impl Dispatcher {
             ledger,
             scheduler: Scheduler::new(discipline, model.rate()),
             discipline,
-            mechanism: Mechanism::new(model, storage.sectors()),
+            simulated: SimulatedDisk::new(model, storage.sectors()),
             in_progress: Vec::new(),
             epoch: 0,
             started: time::Instant::now(),
@@ -76,7 +76,7 @@ impl Dispatcher {
         while !self.queues[0].device.removed.load(Ordering::SeqCst) {
             self.take_requests();
             let now = self.now();
-            let busy_for = self.mechanism.free_at() - now;
+            let busy_for = self.simulated.free_at() - now;
             if busy_for > Nanos::ZERO {
                 self.wait_for_kick(Some(Duration::from_nanos(busy_for.0)));
                 continue;
@@ -109,7 +109,7 @@ impl Dispatcher {
     fn accept(&mut self, class: Class, chain: HeldChain) {
         if chain.epoch > self.epoch {
             self.epoch = chain.epoch;
-            self.scheduler = Scheduler::new(self.discipline, self.mechanism.model.rate());
+            self.scheduler = Scheduler::new(self.discipline, self.simulated.model.rate());
         }
         let features = self.queues[0].device.features.load(Ordering::SeqCst);
         let class = match has_classes(features) {
@@ -142,9 +142,9 @@ impl Dispatcher {
     /// The host does its part while the model's time runs.
     fn begin(&mut self, now: Instant, transfer: Transfer<Arc<Job>>) {
         let jobs = transfer.pieces.iter().map(|piece| &piece.token);
-        if self.mechanism.model != Model::None {
+        if self.simulated.model != Model::None {
             let arrived = jobs.clone().map(|job| job.arrived).max();
-            (self.mechanism).perform(arrived.unwrap_or(now), &transfer.sectors);
+            (self.simulated).perform(arrived.unwrap_or(now), &transfer.sectors);
             self.in_progress.extend(jobs.cloned());
         }
         if let Some(ledger) = &self.ledger {

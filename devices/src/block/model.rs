@@ -43,7 +43,7 @@ impl Model {
 }
 
 /// A modelled disk, which does one transfer at a time.
-pub struct Mechanism {
+pub struct SimulatedDisk {
     pub model: Model,
     capacity: u64,
     /// The sector after the last one that it transferred.
@@ -51,7 +51,7 @@ pub struct Mechanism {
     free_at: Instant,
 }
 
-impl Mechanism {
+impl SimulatedDisk {
     pub fn new(model: Model, capacity: u64) -> Self {
         Self {
             model,
@@ -99,7 +99,7 @@ mod tests {
 
     /// For transfers of 1,000 sectors that are all there from the start.
     fn mean_millis(model: Model, mut place: impl FnMut(u64) -> u64) -> f64 {
-        let mut disk = Mechanism::new(model, CAPACITY);
+        let mut disk = SimulatedDisk::new(model, CAPACITY);
         for start in (0..10_000).map(&mut place) {
             disk.perform(Instant(0), &(start..start + 1000));
         }
@@ -129,7 +129,7 @@ mod tests {
 
     #[test]
     fn idle_time_is_not_saved_up() {
-        let mut disk = Mechanism::new(Model::Ssd, CAPACITY);
+        let mut disk = SimulatedDisk::new(Model::Ssd, CAPACITY);
         disk.perform(Instant(5_000_000), &(0..1000));
         assert_eq!(disk.free_at(), Instant(6_124_000));
     }

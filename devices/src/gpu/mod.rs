@@ -10,7 +10,7 @@ use virtio_bindings::virtio_ids::VIRTIO_ID_GPU;
 use zerocopy::IntoBytes;
 
 use self::protocol::{
-    AttachBacking, Create, DisplayMode, Flush, Header, Rect, Refusal, SetScanout, Transfer,
+    AttachBacking, Create, DisplayMode, ErrorResponse, Flush, Header, Rect, SetScanout, Transfer,
 };
 use self::resource::{Backing, Resource};
 use crate::queue::{Request, Server};
@@ -95,7 +95,7 @@ impl Server for Control {
         }
         reply.kind = match self.execute(command.kind, request) {
             Ok(()) => protocol::OK_NO_DATA,
-            Err(refusal) => refusal as u32,
+            Err(error) => error as u32,
         };
         request.write_all(reply.as_bytes())
     }
@@ -107,7 +107,7 @@ impl Server for Control {
 }
 
 impl Control {
-    fn execute(&mut self, kind: u32, request: &mut Request) -> Result<(), Refusal> {
+    fn execute(&mut self, kind: u32, request: &mut Request) -> Result<(), ErrorResponse> {
         match kind {
             protocol::CREATE_2D => self.create(&request.read_value()?),
             protocol::UNREF => self.destroy(request.read_value()?),
@@ -121,22 +121,22 @@ impl Control {
             protocol::ATTACH_BACKING => self.attach_backing(request),
             protocol::DETACH_BACKING => {
                 let backing = self.resource(request.read_value()?)?.backing.take();
-                backing.map(drop).ok_or(Refusal::Unspecified)
+                backing.map(drop).ok_or(ErrorResponse::Unspecified)
             }
-            _ => Err(Refusal::Unspecified),
+            _ => Err(ErrorResponse::Unspecified),
         }
     }
 
-    fn resource(&mut self, id: u32) -> Result<&mut Resource, Refusal> {
-        self.resources.get_mut(&id).ok_or(Refusal::Resource)
+    fn resource(&mut self, id: u32) -> Result<&mut Resource, ErrorResponse> {
+        self.resources.get_mut(&id).ok_or(ErrorResponse::Resource)
     }
 
-    fn create(&mut self, command: &Create) -> Result<(), Refusal> {
+    fn create(&mut self, command: &Create) -> Result<(), ErrorResponse> {
         if command.resource == 0 || self.resources.contains_key(&command.resource) {
-            return Err(Refusal::Resource);
+            return Err(ErrorResponse::Resource);
         }
         if self.resources.len() == MAX_RESOURCES {
-            return Err(Refusal::OutOfMemory);
+            return Err(ErrorResponse::OutOfMemory);
         }
         let used: usize = self.resources.values().map(Resource::pixel_count).sum();
         let resource = Resource::new(command, MAX_PIXELS - used)?;
@@ -144,20 +144,20 @@ impl Control {
         Ok(())
     }
 
-    fn destroy(&mut self, id: u32) -> Result<(), Refusal> {
-        self.resources.remove(&id).ok_or(Refusal::Resource)?;
+    fn destroy(&mut self, id: u32) -> Result<(), ErrorResponse> {
+        self.resources.remove(&id).ok_or(ErrorResponse::Resource)?;
         self.scanout.take_if(|(shown, _)| *shown == id);
         Ok(())
     }
 
-    fn attach_backing(&mut self, request: &mut Request) -> Result<(), Refusal> {
+    fn attach_backing(&mut self, request: &mut Request) -> Result<(), ErrorResponse> {
         let command: AttachBacking = request.read_value()?;
         let resource = self.resource(command.resource)?;
         if resource.backing.is_some() {
-            return Err(Refusal::Unspecified);
+            return Err(ErrorResponse::Unspecified);
         }
         if command.entries > MAX_BACKING_ENTRIES {
-            return Err(Refusal::OutOfMemory);
+            return Err(ErrorResponse::OutOfMemory);
         }
         let mut backing = Backing::default();
         for _ in 0..command.entries {
@@ -167,14 +167,14 @@ impl Control {
         Ok(())
     }
 
-    fn set_scanout(&mut self, command: &SetScanout) -> Result<(), Refusal> {
+    fn set_scanout(&mut self, command: &SetScanout) -> Result<(), ErrorResponse> {
         if command.scanout != 0 {
-            return Err(Refusal::Scanout);
+            return Err(ErrorResponse::Scanout);
         }
         self.scanout = match command.resource {
             0 => None,
             _ if command.rect.width == 0 || command.rect.height == 0 => {
-                return Err(Refusal::Parameter);
+                return Err(ErrorResponse::Parameter);
             }
             id => {
                 self.resource(id)?.check(command.rect)?;
@@ -184,7 +184,7 @@ impl Control {
         Ok(())
     }
 
-    fn flush(&mut self, command: &Flush) -> Result<(), Refusal> {
+    fn flush(&mut self, command: &Flush) -> Result<(), ErrorResponse> {
         let scanout = self.scanout;
         let resource = self.resource(command.resource)?;
         resource.check(command.rect)?;

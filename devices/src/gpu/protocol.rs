@@ -22,7 +22,7 @@ const _: () = assert!(cfg!(target_endian = "little"));
 /// Why a command failed, as the type of its reply.
 #[derive(Clone, Copy, Debug)]
 #[repr(u32)]
-pub enum Refusal {
+pub enum ErrorResponse {
     Unspecified = sys::virtio_gpu_ctrl_type_VIRTIO_GPU_RESP_ERR_UNSPEC,
     OutOfMemory = sys::virtio_gpu_ctrl_type_VIRTIO_GPU_RESP_ERR_OUT_OF_MEMORY,
     Scanout = sys::virtio_gpu_ctrl_type_VIRTIO_GPU_RESP_ERR_INVALID_SCANOUT_ID,
@@ -30,7 +30,7 @@ pub enum Refusal {
     Parameter = sys::virtio_gpu_ctrl_type_VIRTIO_GPU_RESP_ERR_INVALID_PARAMETER,
 }
 
-impl From<std::io::Error> for Refusal {
+impl From<std::io::Error> for ErrorResponse {
     /// The command was cut short.
     fn from(_: std::io::Error) -> Self {
         Self::Unspecified

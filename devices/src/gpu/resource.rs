@@ -4,7 +4,7 @@ use vm_memory::{Bytes, GuestAddress, GuestMemory, GuestMemoryMmap, Permissions};
 use zerocopy::IntoBytes;
 
 use super::Frame;
-use super::protocol::{self, Convert, Create, MemoryEntry, Rect, Refusal};
+use super::protocol::{self, Convert, Create, ErrorResponse, MemoryEntry, Rect};
 
 const BYTES_PER_PIXEL: u64 = 4;
 const MAX_SIDE: u32 = 8192;
@@ -20,15 +20,15 @@ pub struct Resource {
 
 impl Resource {
     /// A black image of at most `max_pixels`.
-    pub fn new(command: &Create, max_pixels: usize) -> Result<Self, Refusal> {
+    pub fn new(command: &Create, max_pixels: usize) -> Result<Self, ErrorResponse> {
         let &Create { width, height, .. } = command;
-        let convert = protocol::converter(command.format).ok_or(Refusal::Parameter)?;
+        let convert = protocol::converter(command.format).ok_or(ErrorResponse::Parameter)?;
         if width == 0 || height == 0 {
-            return Err(Refusal::Parameter);
+            return Err(ErrorResponse::Parameter);
         }
         let pixels = width as usize * height as usize;
         if pixels > max_pixels || width.max(height) > MAX_SIDE {
-            return Err(Refusal::OutOfMemory);
+            return Err(ErrorResponse::OutOfMemory);
         }
         Ok(Self {
             width,
@@ -44,10 +44,10 @@ impl Resource {
     }
 
     /// Refuses a rectangle that reaches outside the image.
-    pub fn check(&self, rect: Rect) -> Result<(), Refusal> {
+    pub fn check(&self, rect: Rect) -> Result<(), ErrorResponse> {
         let inside = rect.x.saturating_add(rect.width) <= self.width
             && rect.y.saturating_add(rect.height) <= self.height;
-        inside.then_some(()).ok_or(Refusal::Parameter)
+        inside.then_some(()).ok_or(ErrorResponse::Parameter)
     }
 
     /// Fills `rect` from the backing, where its first pixel is at `offset`.
@@ -56,9 +56,9 @@ impl Resource {
         memory: &GuestMemoryMmap,
         rect: Rect,
         mut offset: u64,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), ErrorResponse> {
         self.check(rect)?;
-        let backing = self.backing.as_ref().ok_or(Refusal::Unspecified)?;
+        let backing = self.backing.as_ref().ok_or(ErrorResponse::Unspecified)?;
         let rows = self.pixels.chunks_exact_mut(self.width as usize);
         for row in rows.skip(rect.y as usize).take(rect.height as usize) {
             let part = &mut row[rect.x as usize..][..rect.width as usize];
@@ -98,10 +98,14 @@ struct Piece {
 }
 
 impl Backing {
-    pub fn push(&mut self, memory: &GuestMemoryMmap, entry: &MemoryEntry) -> Result<(), Refusal> {
+    pub fn push(
+        &mut self,
+        memory: &GuestMemoryMmap,
+        entry: &MemoryEntry,
+    ) -> Result<(), ErrorResponse> {
         let &MemoryEntry { address, len, .. } = entry;
         if !memory.check_range(GuestAddress(address), len as usize, Permissions::Read) {
-            return Err(Refusal::Parameter);
+            return Err(ErrorResponse::Parameter);
         }
         if len > 0 {
             let start = self.pieces.last().map_or(0, |piece| piece.end);
@@ -120,16 +124,16 @@ impl Backing {
         memory: &GuestMemoryMmap,
         mut offset: u64,
         mut bytes: &mut [u8],
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), ErrorResponse> {
         let first = self.pieces.partition_point(|piece| piece.end <= offset);
         let mut pieces = self.pieces[first..].iter();
         while !bytes.is_empty() {
-            let piece = pieces.next().ok_or(Refusal::Parameter)?;
+            let piece = pieces.next().ok_or(ErrorResponse::Parameter)?;
             let part;
             (part, bytes) = bytes.split_at_mut(bytes.len().min((piece.end - offset) as usize));
             let address = GuestAddress(piece.address + (offset - piece.start));
             let copied = memory.read_slice(part, address);
-            copied.map_err(|_| Refusal::Parameter)?;
+            copied.map_err(|_| ErrorResponse::Parameter)?;
             offset = piece.end;
         }
         Ok(())

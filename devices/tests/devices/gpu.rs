@@ -141,8 +141,8 @@ fn bad_commands_are_refused() {
         (TRANSFER, &[0, 0, 1, 1, 0, 0, 2, 0], UNSPECIFIED),
         (FLUSH, &[0, 0, 8, 8, 3, 0], BAD_RESOURCE),
     ];
-    for &(kind, body, refusal) in cases {
-        assert_eq!(driver.send(kind, body), refusal, "{kind:#x} {body:?}");
+    for &(kind, body, error) in cases {
+        assert_eq!(driver.send(kind, body), error, "{kind:#x} {body:?}");
     }
     assert!(driver.frames.try_recv().is_err());
 }

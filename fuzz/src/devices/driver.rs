@@ -39,7 +39,7 @@ enum Step<R> {
     PostAndWait(R, Shape),
     /// Posts a request on the first queue, in the plainest way.
     Plain(R),
-    Mischief(Mischief),
+    Misuse(Misuse),
 }
 
 /// How a request becomes a chain.
@@ -50,11 +50,11 @@ struct Shape {
     /// Where each side is cut in two.
     cuts: [u8; 2],
     /// Which descriptor is wrong, and how.
-    flaw: Option<(u8, Flaw)>,
+    corruption: Option<(u8, Corruption)>,
 }
 
 #[derive(Arbitrary, Clone, Copy, Debug)]
-enum Flaw {
+enum Corruption {
     Address(Number),
     Len(Number),
     Flags(u8),
@@ -62,7 +62,7 @@ enum Flaw {
 }
 
 #[derive(Arbitrary, Debug)]
-enum Mischief {
+enum Misuse {
     /// Resets the device with requests in flight, and starts it without these features.
     Restart(u32),
     Write {
@@ -137,7 +137,7 @@ impl Driver {
                     self.post(&request, &shape);
                     self.wait();
                 }
-                Step::Mischief(mischief) => self.misbehave(mischief),
+                Step::Misuse(misuse) => self.misbehave(misuse),
             }
         }
     }
@@ -228,8 +228,10 @@ impl Driver {
             self.store(page + 16 * u64::from(head), &chain);
         }
         // A buffer that is too long can overwrite an indirect table with any address.
-        self.orderly &= !matches!(shape.flaw, Some((_, Flaw::Address(_) | Flaw::Len(_))))
-            && self.free < DATA.end / 2;
+        self.orderly &= !matches!(
+            shape.corruption,
+            Some((_, Corruption::Address(_) | Corruption::Len(_)))
+        ) && self.free < DATA.end / 2;
         let slot = self.queues[queue].posted % QUEUE_SIZE;
         self.store(page + AVAILABLE + 4 + 2 * u64::from(slot), &head);
         self.queues[queue].taken += 4;
@@ -265,23 +267,23 @@ impl Driver {
         self.queues.iter_mut().for_each(|queue| queue.taken = 0);
     }
 
-    fn misbehave(&mut self, mischief: Mischief) {
-        self.orderly &= matches!(mischief, Mischief::Read { .. });
-        match mischief {
-            Mischief::Restart(refused_features) => self.restart(refused_features),
-            Mischief::Write { offset, value, len } => {
+    fn misbehave(&mut self, misuse: Misuse) {
+        self.orderly &= matches!(misuse, Misuse::Read { .. });
+        match misuse {
+            Misuse::Restart(refused_features) => self.restart(refused_features),
+            Misuse::Write { offset, value, len } => {
                 let value = &value.get().to_le_bytes()[..usize::from(len % 9)];
                 self.mmio.write((offset % 0x200).into(), value);
             }
-            Mischief::WriteRegister(index, value) => {
+            Misuse::WriteRegister(index, value) => {
                 self.set(u32::from(index % 0x41) * 4, value.get() as u32);
             }
-            Mischief::Read { offset, len } => {
+            Misuse::Read { offset, len } => {
                 let value = &mut [0; 8][..usize::from(len % 9)];
                 self.mmio.read((offset % 0x200).into(), value);
             }
-            Mischief::Scribble(at, value) => self.store(u64::from(at) % DATA.start, &value),
-            Mischief::Flood(queue, count) => self.offer(queue.into(), count.into()),
+            Misuse::Scribble(at, value) => self.store(u64::from(at) % DATA.start, &value),
+            Misuse::Flood(queue, count) => self.offer(queue.into(), count.into()),
         }
     }
 }
@@ -301,13 +303,13 @@ fn chain(sides: [(u64, usize); 2], shape: &Shape, first: u16) -> [Descriptor; 4]
             next: first + index as u16 + 1,
         }
     });
-    if let Some((index, flaw)) = shape.flaw {
+    if let Some((index, corruption)) = shape.corruption {
         let descriptor = &mut chain[usize::from(index % 4)];
-        match flaw {
-            Flaw::Address(address) => descriptor.address = address.get(),
-            Flaw::Len(len) => descriptor.len = len.get() as u32,
-            Flaw::Flags(flags) => descriptor.flags = (flags % 8).into(),
-            Flaw::Next(next) => {
+        match corruption {
+            Corruption::Address(address) => descriptor.address = address.get(),
+            Corruption::Len(len) => descriptor.len = len.get() as u32,
+            Corruption::Flags(flags) => descriptor.flags = (flags % 8).into(),
+            Corruption::Next(next) => {
                 descriptor.flags |= VRING_DESC_F_NEXT as u16;
                 descriptor.next = [first + u16::from(next % 4), 999][usize::from(next > 200)];
             }

@@ -1,6 +1,6 @@
-//! From a program's rhythm to its spec, with the reasons.
+//! From a program's pattern of CPU use to its spec, with the reasons.
 
-use super::rhythm::{Demand, Rhythm, ratio};
+use super::pattern::{Demand, UsagePattern, ratio};
 use crate::report::millis;
 
 /// The largest C/T that is suggested. Admission refuses 90%, and the kernel needs some too.
@@ -18,17 +18,19 @@ pub struct Advice {
     pub reasons: Vec<String>,
 }
 
-pub fn advise(rhythm: &Rhythm) -> Advice {
-    match *rhythm {
-        Rhythm::Busy { awake, stalled } if stalled > awake / 2.0 => best_effort(vec![format!(
-            "It is disk-bound: it waited for the disk or for memory {:.0}% of the time.",
-            100.0 * stalled
-        )]),
-        Rhythm::Busy { awake, .. } => best_effort(vec![format!(
+pub fn advise(pattern: &UsagePattern) -> Advice {
+    match *pattern {
+        UsagePattern::Busy { awake, stalled } if stalled > awake / 2.0 => {
+            best_effort(vec![format!(
+                "It is disk-bound: it waited for the disk or for memory {:.0}% of the time.",
+                100.0 * stalled
+            )])
+        }
+        UsagePattern::Busy { awake, .. } => best_effort(vec![format!(
             "It is CPU-bound: it had work {:.0}% of the time.",
             100.0 * awake
         )]),
-        Rhythm::Periodic { demand, steady } => reserve(
+        UsagePattern::Periodic { demand, steady } => reserve(
             &demand,
             format!(
                 "Period: {:.2} ms, which {:.0}% of {} intervals kept to.",
@@ -37,7 +39,7 @@ pub fn advise(rhythm: &Rhythm) -> Advice {
                 demand.count
             ),
         ),
-        Rhythm::Sporadic(demand) => reserve(
+        UsagePattern::Sporadic(demand) => reserve(
             &demand,
             format!(
                 "Period: none. It woke {} times, so T is {} ms, a response that feels prompt.",
@@ -100,7 +102,7 @@ mod tests {
             p99,
             max: p99,
         };
-        advise(&Rhythm::Periodic {
+        advise(&UsagePattern::Periodic {
             demand,
             steady: 1.0,
         })
@@ -124,7 +126,7 @@ mod tests {
     #[test]
     fn a_busy_program_is_told_what_it_is_bound_by() {
         for (stalled, verdict) in [(0.1, "CPU-bound"), (0.9, "disk-bound")] {
-            let advice = advise(&Rhythm::Busy {
+            let advice = advise(&UsagePattern::Busy {
                 awake: 1.0,
                 stalled,
             });

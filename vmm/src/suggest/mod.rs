@@ -1,7 +1,7 @@
 //! The `spec suggest` subcommand: runs a program, and writes a line of a spec table for it (§7).
 
 mod advice;
-mod rhythm;
+mod pattern;
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -13,10 +13,10 @@ use redline_abi::time::Nanos;
 use redline_abi::trace::Activity;
 use redline_bench::Ticks;
 
-use self::rhythm::Timeline;
+use self::pattern::Timeline;
 use crate::cli::RunOptions;
 use crate::failure::{Context, Result, fail, printable};
-use crate::records::{Life, Records};
+use crate::records::{ProcessRecord, Records};
 use crate::run;
 use crate::supervisor::Ending;
 
@@ -56,8 +56,8 @@ fn divert_stdout() -> io::Result<File> {
 /// The comments and the line for the process that used the most CPU time. The host's own
 /// hypervisor took `host_steal` percent of its time meanwhile.
 fn describe(records: &Records, host_steal: f64) -> Result<String> {
-    let busiest = (records.processes.iter()).max_by_key(|life| life.process.cpu.time);
-    let Some(Life { process, .. }) = busiest else {
+    let busiest = (records.processes.iter()).max_by_key(|record| record.process.cpu.time);
+    let Some(ProcessRecord { process, .. }) = busiest else {
         fail!("the guest reported no process, so there is nothing to go by; run it again");
     };
     let mut runs = Vec::new();
@@ -70,10 +70,10 @@ fn describe(records: &Records, host_steal: f64) -> Result<String> {
         }
     }
     let path = printable(&process.path);
-    let Some(rhythm) = Timeline::new(runs, process.ended).rhythm() else {
+    let Some(pattern) = Timeline::new(runs, process.ended).pattern() else {
         fail!("{path} did too little to be measured; give it work to do, or a longer --timeout");
     };
-    let advice = advice::advise(&rhythm);
+    let advice = advice::advise(&pattern);
 
     let seconds = (process.ended - process.started).0 as f64 / 1e9;
     let mut comments = vec![format!("Watched {path} for {seconds:.1} s.")];
@@ -107,8 +107,10 @@ fn describe(records: &Records, host_steal: f64) -> Result<String> {
 /// A word on the other processes of the run, if there were any.
 fn company(records: &Records, path: &[u8]) -> Option<String> {
     let all = records.processes.len();
-    let lives = records.processes.iter();
-    let alike = lives.filter(|life| life.process.path == path).count();
+    let processes = records.processes.iter();
+    let alike = processes
+        .filter(|record| record.process.path == path)
+        .count();
     (all > 1).then(|| {
         format!("It was the busiest of {all} processes, of which {alike} ran this program.")
     })
@@ -118,7 +120,7 @@ fn company(records: &Records, path: &[u8]) -> Option<String> {
 fn crowding(records: &Records) -> Option<String> {
     const NOTABLE: f64 = 0.05;
     let finish = records.finish.as_ref()?;
-    let stolen = rhythm::ratio(finish.stolen, Nanos(finish.at.0));
+    let stolen = pattern::ratio(finish.stolen, Nanos(finish.at.0));
     (stolen > NOTABLE).then(|| {
         format!(
             "The host kept the guest waiting {:.0}% of the time. A quiet host gives better figures.",

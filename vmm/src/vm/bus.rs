@@ -20,13 +20,13 @@ impl Bus {
         interrupt: &EventFd,
         devices: Vec<(layout::Device, Device)>,
     ) -> io::Result<Self> {
-        let attach = |(place, device): (layout::Device, Device)| {
+        let attach = |(slot, device): (layout::Device, Device)| {
             let mmio = Mmio::new(device, memory.clone(), interrupt.try_clone()?)?;
-            let notify = IoEventAddress::Mmio(place.base() + Mmio::NOTIFY);
+            let notify = IoEventAddress::Mmio(slot.base() + Mmio::NOTIFY);
             for (queue, kick) in (0u32..).zip(mmio.kicks()) {
                 vm.register_ioevent(kick, &notify, queue)?;
             }
-            Ok((place.base(), mmio))
+            Ok((slot.base(), mmio))
         };
         let devices = devices.into_iter().map(attach).collect::<io::Result<_>>()?;
         Ok(Self { devices })

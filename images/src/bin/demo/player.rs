@@ -21,7 +21,7 @@ const NO_SPEC: &str = "BE";
 
 /// How the kernel treats the player.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub enum Standing {
+pub enum SchedulingClass {
     Reserved,
     /// It has a spec but no reservation: that was refused or revoked, or they are switched off.
     Unreserved,
@@ -31,11 +31,11 @@ pub enum Standing {
 
 /// The player at one time.
 #[derive(Clone, Copy)]
-pub struct Moment {
+pub struct Snapshot {
     pub time: f64,
     /// The frames on time in the second before.
     pub rate: usize,
-    pub standing: Standing,
+    pub class: SchedulingClass,
 }
 
 pub struct Player {
@@ -47,10 +47,10 @@ pub struct Player {
     /// When its first frame was due, and the numbers of its recent frames that were on time.
     start: Option<f64>,
     on_time: VecDeque<u64>,
-    pub standing: Standing,
+    pub class: SchedulingClass,
     /// The last interactive spec that it had.
     pub spec: Option<String>,
-    pub history: VecDeque<Moment>,
+    pub history: VecDeque<Snapshot>,
 }
 
 impl Player {
@@ -72,7 +72,7 @@ impl Player {
             unread: Vec::new(),
             start: None,
             on_time: VecDeque::new(),
-            standing: Standing::default(),
+            class: SchedulingClass::default(),
             spec: None,
             history: VecDeque::new(),
         })
@@ -101,11 +101,12 @@ impl Player {
         // It has no counters once it is on its way out.
         _ = self.read_standing();
         if let Some(rate) = (self.start).and_then(|start| rate(&mut self.on_time, now - start)) {
-            self.history.retain(|moment| moment.time > now - HISTORY);
-            self.history.push_back(Moment {
+            self.history
+                .retain(|snapshot| snapshot.time > now - HISTORY);
+            self.history.push_back(Snapshot {
                 time: now,
                 rate,
-                standing: self.standing,
+                class: self.class,
             });
         }
         Ok(true)
@@ -114,13 +115,13 @@ impl Player {
     fn read_standing(&mut self) -> Result<()> {
         let counters = Counters::read(&self.control)?;
         let spec = counters.text("spec")?;
-        self.standing = if !spec.starts_with("Iact") {
-            Standing::NoSpec
+        self.class = if !spec.starts_with("Iact") {
+            SchedulingClass::NoSpec
         } else {
             self.spec = Some(spec.into());
             match counters.text("class")? == "Iact" && counters.number("periods")? > 0.0 {
-                true => Standing::Reserved,
-                false => Standing::Unreserved,
+                true => SchedulingClass::Reserved,
+                false => SchedulingClass::Unreserved,
             }
         };
         Ok(())
@@ -128,9 +129,9 @@ impl Player {
 
     /// Takes its spec away, or gives it back. The error is for the screen.
     pub fn toggle_spec(&mut self) -> Result<(), String> {
-        let line = match (self.standing, &self.spec) {
-            (Standing::NoSpec, Some(spec)) => spec,
-            (Standing::NoSpec, None) => Err("The spec table has no line for the player.")?,
+        let line = match (self.class, &self.spec) {
+            (SchedulingClass::NoSpec, Some(spec)) => spec,
+            (SchedulingClass::NoSpec, None) => Err("The spec table has no line for the player.")?,
             _ => NO_SPEC,
         };
         let written = self.control.write_at(line.as_bytes(), 0);

@@ -6,7 +6,7 @@ use crate::Demo;
 use crate::bombs::Bomb;
 use crate::canvas::{Canvas, Colour, Font, Rect, blend};
 use crate::meters::Meters;
-use crate::player::{HISTORY, Player, Standing};
+use crate::player::{HISTORY, Player, SchedulingClass};
 
 pub const SIZE: [usize; 2] = [1000, 620];
 pub const VIDEO: Rect = Rect::new(MARGIN, 72, clip::WIDTH, clip::HEIGHT);
@@ -61,10 +61,10 @@ pub fn draw(canvas: &mut Canvas, demo: &Demo) {
     meters(canvas, &demo.meters);
 }
 
-fn colour_of(standing: Standing) -> Colour {
-    match standing {
-        Standing::Reserved => GREEN,
-        Standing::Unreserved | Standing::NoSpec => RED,
+fn colour_of(class: SchedulingClass) -> Colour {
+    match class {
+        SchedulingClass::Reserved => GREEN,
+        SchedulingClass::Unreserved | SchedulingClass::NoSpec => RED,
     }
 }
 
@@ -73,25 +73,25 @@ fn story(demo: &Demo) -> (Colour, String) {
     if let Some(trouble) = &demo.trouble {
         return (AMBER, trouble.clone());
     }
-    let standing = demo.player.standing;
-    let sentence = match (standing, demo.bombs.iter().any(Bomb::is_running)) {
-        (Standing::Reserved, false) => {
+    let class = demo.player.class;
+    let sentence = match (class, demo.bombs.iter().any(Bomb::is_running)) {
+        (SchedulingClass::Reserved, false) => {
             "The player has the machine to itself. Press F, M or D to attack it."
         }
-        (Standing::Reserved, true) => {
+        (SchedulingClass::Reserved, true) => {
             "Under attack, and protected by one line in spec.tab. Press S to take that line away."
         }
-        (Standing::NoSpec, true) => {
+        (SchedulingClass::NoSpec, true) => {
             "Under attack with no spec: the player is one task among many. Press S to give it back."
         }
-        (Standing::NoSpec, false) => {
+        (SchedulingClass::NoSpec, false) => {
             "The player has no spec, and no rivals yet. Press F to start a fork bomb."
         }
-        (Standing::Unreserved, _) => {
+        (SchedulingClass::Unreserved, _) => {
             "The player has a spec but no reservation: the CPU is full, or reservations are off."
         }
     };
-    (colour_of(standing), sentence.into())
+    (colour_of(class), sentence.into())
 }
 
 fn graph(canvas: &mut Canvas, player: &Player) {
@@ -125,11 +125,11 @@ fn graph(canvas: &mut Canvas, player: &Player) {
     legend(canvas, [x, y], RED, "not reserved");
 
     let latest = player.history.back();
-    let figure = latest.map_or(" -".into(), |moment| format!("{:2}", moment.rate));
+    let figure = latest.map_or(" -".into(), |snapshot| format!("{:2}", snapshot.rate));
     let x = canvas.text(
         [GRAPH.x + 14, GRAPH.y + 14],
         Font::TITLE,
-        colour_of(player.standing),
+        colour_of(player.class),
         &figure,
     );
     let unit = format!(" of {} frames a second on time", clip::FRAME_RATE);
@@ -139,8 +139,8 @@ fn graph(canvas: &mut Canvas, player: &Player) {
     let column =
         |time: f64| PLOT.right() - ((latest.time - time) / HISTORY * PLOT.width as f64) as usize;
     for (old, new) in player.history.iter().zip(player.history.iter().skip(1)) {
-        let (columns, colour) = (column(old.time)..column(new.time), colour_of(new.standing));
-        let [from, to] = [old, new].map(|moment| height_of(moment.rate));
+        let (columns, colour) = (column(old.time)..column(new.time), colour_of(new.class));
+        let [from, to] = [old, new].map(|snapshot| height_of(snapshot.rate));
         let along = |step: usize| (from * (columns.len() - step) + to * step) / columns.len();
         for (step, x) in columns.clone().enumerate() {
             let (y, next) = (along(step), along(step + 1));
@@ -179,12 +179,12 @@ fn keys(canvas: &mut Canvas, demo: &Demo) {
         );
     }
     let player = &demo.player;
-    let detail = match (player.standing, &player.spec) {
+    let detail = match (player.class, &player.spec) {
         (_, None) => "none",
-        (Standing::NoSpec, _) => "taken away",
+        (SchedulingClass::NoSpec, _) => "taken away",
         (_, Some(spec)) => spec,
     };
-    let colour = Some(colour_of(player.standing));
+    let colour = Some(colour_of(player.class));
     key(canvas, names.len(), ("S", "Player's spec"), colour, detail);
 }
 

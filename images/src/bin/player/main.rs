@@ -18,7 +18,7 @@ use redline_images::process::{catch_interrupts, is_interrupted};
 use redline_images::stats::Playback;
 
 use crate::picture::Picture;
-use crate::score::{Fate, Score};
+use crate::score::{FrameOutcome, Score};
 use crate::screen::Screen;
 
 const USAGE: &str = "\
@@ -145,31 +145,31 @@ impl Player {
         let start = clock::now();
         let mut end = duration.map_or(Duration::MAX, |duration| start + duration);
         let mut score = Score::new(self.reader.format, start);
-        self.record(&mut score, Fate::Shown(start))?;
+        self.record(&mut score, FrameOutcome::Shown(start))?;
 
         // After an interrupt, the frames that are already due are still accounted for.
         while score.due() < end && self.read_frame()? {
             if is_interrupted() {
                 end = end.min(clock::now());
             }
-            let fate = if clock::now() >= score.expiry() {
-                Fate::Dropped
+            let outcome = if clock::now() >= score.expiry() {
+                FrameOutcome::Dropped
             } else if self.decode().is_err() {
-                Fate::Damaged
+                FrameOutcome::Damaged
             } else if wait_until(score.due()) {
                 self.show();
-                Fate::Shown(clock::now())
+                FrameOutcome::Shown(clock::now())
             } else {
                 break;
             };
-            self.record(&mut score, fate)?;
+            self.record(&mut score, outcome)?;
         }
         wait_until(score.due().min(end));
         Ok(score.finish())
     }
 
-    fn record(&self, score: &mut Score, fate: Fate) -> Result<()> {
-        if let Some(shown) = score.record(fate).filter(|_| self.announce) {
+    fn record(&self, score: &mut Score, outcome: FrameOutcome) -> Result<()> {
+        if let Some(shown) = score.record(outcome).filter(|_| self.announce) {
             io::stdout().write_all((serde_json::to_string(&shown)? + "\n").as_bytes())?;
         }
         Ok(())

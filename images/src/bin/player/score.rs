@@ -6,7 +6,7 @@ use redline_images::stats::{Playback, Shown};
 
 use crate::avi::Format;
 
-pub enum Fate {
+pub enum FrameOutcome {
     /// Its presentation was over at this time.
     Shown(Duration),
     Dropped,
@@ -45,16 +45,16 @@ impl Score {
     }
 
     /// Counts the current frame, and moves to the next. Describes it, if it was shown.
-    pub fn record(&mut self, fate: Fate) -> Option<Shown> {
+    pub fn record(&mut self, outcome: FrameOutcome) -> Option<Shown> {
         let (due, expiry) = (self.due(), self.expiry());
         let second = (due - self.start).as_secs() as usize;
         let stats = &mut self.stats;
         stats.on_time_by_second.resize(second + 1, 0);
         stats.frames += 1;
-        match fate {
-            Fate::Dropped => stats.dropped += 1,
-            Fate::Damaged => stats.damaged += 1,
-            Fate::Shown(at) => {
+        match outcome {
+            FrameOutcome::Dropped => stats.dropped += 1,
+            FrameOutcome::Damaged => stats.damaged += 1,
+            FrameOutcome::Shown(at) => {
                 let delay_ms = at.saturating_sub(due).as_secs_f64() * 1e3;
                 stats.max_delay_ms = stats.max_delay_ms.max(delay_ms);
                 if at < expiry {

@@ -25,7 +25,7 @@ const WINDOW: Nanos = Nanos::from_millis(100);
 
 /// How a process uses the CPU.
 #[derive(Debug, PartialEq)]
-pub enum Rhythm {
+pub enum UsagePattern {
     /// It hardly ever sleeps. The fields are parts of its life.
     Busy { awake: f64, stalled: f64 },
     /// It wakes at steady intervals. `steady` is the part of them that agree.
@@ -108,7 +108,7 @@ impl Timeline {
     }
 
     /// `None` if it did too little to tell.
-    pub fn rhythm(&self) -> Option<Rhythm> {
+    pub fn pattern(&self) -> Option<UsagePattern> {
         let life = self.end - self.bursts.first()?.time.start;
         if life < SHORTEST_LIFE {
             return None;
@@ -117,7 +117,7 @@ impl Timeline {
         let awake = ratio(total(lengths), life);
         if awake >= BUSY {
             let stalled = ratio(self.stalled, life);
-            return Some(Rhythm::Busy { awake, stalled });
+            return Some(UsagePattern::Busy { awake, stalled });
         }
         // The first burst loads the program, and the last may end it.
         let settled = (self.bursts.len().div_ceil(WARM_UP))..self.bursts.len() - 1;
@@ -130,8 +130,8 @@ impl Timeline {
         // Of those that a reservation could serve, the shortest gives the most prompt service.
         let best = beats.min_by_key(|(demand, _)| (!is_servable(demand), demand.period));
         match best {
-            Some((demand, steady)) => Some(Rhythm::Periodic { demand, steady }),
-            None => sporadic(bursts).map(Rhythm::Sporadic),
+            Some((demand, steady)) => Some(UsagePattern::Periodic { demand, steady }),
+            None => sporadic(bursts).map(UsagePattern::Sporadic),
         }
     }
 }
@@ -216,7 +216,7 @@ mod tests {
         (start, length, 0, 0, State::Asleep)
     }
 
-    fn rhythm(pieces: impl IntoIterator<Item = Piece>) -> Option<Rhythm> {
+    fn pattern(pieces: impl IntoIterator<Item = Piece>) -> Option<UsagePattern> {
         let run = |(start, length, stolen, thread, then)| {
             let run = Run {
                 cpu: 0,
@@ -231,7 +231,7 @@ mod tests {
         let runs: Vec<_> = pieces.into_iter().map(run).collect();
         let end = runs.iter().map(|(time, _)| time.end).max()?;
         let runs = runs.iter().map(|(time, run)| (time.clone(), run));
-        Timeline::new(runs.collect(), end).rhythm()
+        Timeline::new(runs.collect(), end).pattern()
     }
 
     fn us(micros: u64) -> Nanos {
@@ -241,8 +241,8 @@ mod tests {
     /// The period to the millisecond, and the need in microseconds.
     #[track_caller]
     fn periodic(pieces: impl IntoIterator<Item = Piece>) -> (u64, u64) {
-        match rhythm(pieces) {
-            Some(Rhythm::Periodic { demand, .. }) => {
+        match pattern(pieces) {
+            Some(UsagePattern::Periodic { demand, .. }) => {
                 ((demand.period.0 + 500_000) / 1_000_000, demand.p99.0 / 1000)
             }
             other => panic!("{other:?}"),
@@ -320,13 +320,15 @@ mod tests {
     fn a_spinner_is_busy_even_if_it_seldom_gets_the_cpu() {
         let slices = (0..50).map(|n| (n * 60_000, 6000, 0, 0, State::Runnable));
         let (awake, stalled) = (1.0, 0.0);
-        assert_eq!(rhythm(slices), Some(Rhythm::Busy { awake, stalled }));
+        assert_eq!(pattern(slices), Some(UsagePattern::Busy { awake, stalled }));
     }
 
     #[test]
     fn a_reader_is_busy_and_stalled() {
         let reads = (0..100).map(|n| (n * 10_000, 100, 0, 0, State::Stalled));
-        assert!(matches!(rhythm(reads), Some(Rhythm::Busy { stalled, .. }) if stalled > 0.98));
+        assert!(
+            matches!(pattern(reads), Some(UsagePattern::Busy { stalled, .. }) if stalled > 0.98)
+        );
     }
 
     #[test]
@@ -335,7 +337,7 @@ mod tests {
             *time += 110_000 + noise(n, 30).pow(3) * 100;
             Some(job(*time, 700))
         });
-        let Some(Rhythm::Sporadic(demand)) = rhythm(keys) else {
+        let Some(UsagePattern::Sporadic(demand)) = pattern(keys) else {
             panic!("it was not sporadic")
         };
         assert_eq!((demand.period, demand.p99), (WINDOW, us(700)));
@@ -343,7 +345,7 @@ mod tests {
 
     #[test]
     fn too_little_tells_nothing() {
-        assert_eq!(rhythm([job(0, 5000)]), None);
-        assert_eq!(rhythm([job(0, 5000), job(9_000_000, 100)]), None);
+        assert_eq!(pattern([job(0, 5000)]), None);
+        assert_eq!(pattern([job(0, 5000), job(9_000_000, 100)]), None);
     }
 }
