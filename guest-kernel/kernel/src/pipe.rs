@@ -3,7 +3,7 @@
 use redline_machine::virtio::Buffer;
 
 use crate::drivers::buffer_of;
-use crate::memory::{self, Touch, buffer_pages};
+use crate::memory::{self, AccessKind, buffer_pages};
 use crate::prelude::*;
 use crate::sched::{Sleep, WaitQueue};
 use crate::signal::Signal;
@@ -227,7 +227,7 @@ impl Pipe {
             if self.is_empty() {
                 break;
             }
-            let to = transfer.next(Touch::Write).await?;
+            let to = transfer.next(AccessKind::Write).await?;
             // Another reader may have come first meanwhile.
             let mut buffers = self.buffers.borrow_mut();
             let Some(first) = buffers.front_mut() else {

@@ -19,7 +19,7 @@ pub(crate) const DIRTY: u64 = 1 << 6;
 pub(crate) const NO_EXECUTE: u64 = 1 << 63;
 pub(crate) const SUPERVISOR_TABLE: u64 = PRESENT | WRITABLE | ACCESSED;
 /// One of the bits that the CPU leaves to software.
-const PARKED: u64 = 1 << 9;
+const SWAPPED: u64 = 1 << 9;
 /// Another, which marks the shortcut's page. Its entry owns no reference.
 const SHORTCUT: u64 = 1 << 10;
 const ADDRESS: u64 = 0x000f_ffff_ffff_f000;
@@ -148,7 +148,7 @@ pub enum Entry {
     /// Memory.
     Mapped(Mapping),
     /// No memory, but a number that tells the kernel where the contents are.
-    Parked(u64),
+    Swap(u64),
 }
 
 /// How many frames all page tables take.
@@ -158,18 +158,18 @@ pub fn table_frames() -> usize {
 
 static TABLE_FRAMES: Global<Cell<usize>> = Global::new(Cell::new(0));
 
-/// The tables of one address space. Each entry that is neither zero nor parked owns a reference to
+/// The tables of one address space. Each entry that is neither zero nor swapped owns a reference to
 /// its frame.
 pub struct PageTable {
     root: Frame,
     mapped: usize,
-    parked: usize,
+    swapped: usize,
     tables: usize,
     release: fn(u64),
 }
 
 impl PageTable {
-    /// Tables that map only the ways into the kernel. `release` is given each parked number that
+    /// Tables that map only the ways into the kernel. `release` is given each swap entry that
     /// leaves them.
     pub fn new(release: fn(u64)) -> Result<Self, OutOfFrames> {
         let root = Frame::zeroed().ok_or(OutOfFrames)?;
@@ -178,7 +178,7 @@ impl PageTable {
         let mut table = Self {
             root,
             mapped: 0,
-            parked: 0,
+            swapped: 0,
             tables: 1,
             release,
         };
@@ -195,9 +195,9 @@ impl PageTable {
         self.mapped
     }
 
-    /// How many pages are parked.
-    pub fn parked(&self) -> usize {
-        self.parked
+    /// How many pages are swapped.
+    pub fn swapped(&self) -> usize {
+        self.swapped
     }
 
     /// How many frames the tables themselves take.
@@ -217,11 +217,11 @@ impl PageTable {
     }
 
     /// Puts `number`, which must have at most 40 bits, in place of whatever was at `page`.
-    pub fn park(&mut self, page: Page, number: u64) -> Result<(), OutOfFrames> {
+    pub fn set_swap_entry(&mut self, page: Page, number: u64) -> Result<(), OutOfFrames> {
         let entry = self.make_entry(page)?;
-        self.parked += 1;
+        self.swapped += 1;
         // SAFETY: the entry is in our tables, and the CPU ignores one that is not present.
-        unsafe { self.discard(entry.replace(number << 12 & ADDRESS | PARKED)) };
+        unsafe { self.discard(entry.replace(number << 12 & ADDRESS | SWAPPED)) };
         Ok(())
     }
 
@@ -261,8 +261,8 @@ impl PageTable {
     ///
     /// `entry` must have just been taken out of one of our last-level tables.
     unsafe fn discard(&mut self, entry: u64) {
-        if entry & PARKED != 0 {
-            self.parked -= 1;
+        if entry & SWAPPED != 0 {
+            self.swapped -= 1;
             (self.release)((entry & ADDRESS) >> 12);
         } else if entry != 0 && entry & SHORTCUT == 0 {
             self.mapped -= 1;
@@ -271,7 +271,7 @@ impl PageTable {
         }
     }
 
-    /// Whether `page` is neither mapped nor parked.
+    /// Whether `page` is neither mapped nor swapped.
     pub fn is_vacant(&self, page: Page) -> bool {
         self.find(page).is_err()
     }
@@ -302,7 +302,7 @@ impl PageTable {
         unsafe {
             let old = entry.read();
             // Under a shadow MMU even a write that changes nothing is a trap.
-            if old & PARKED == 0 && change(old) != old {
+            if old & SWAPPED == 0 && change(old) != old {
                 if (old ^ NO_EXECUTE) & !(change(old) ^ NO_EXECUTE) != 0 {
                     smp::evict_from(self.root());
                 }
@@ -316,8 +316,8 @@ impl PageTable {
     pub fn entry(&self, page: Page) -> Option<Entry> {
         // SAFETY: the entry is in our tables.
         let entry = unsafe { self.find(page).ok()?.read() };
-        if entry & PARKED != 0 {
-            return Some(Entry::Parked((entry & ADDRESS) >> 12));
+        if entry & SWAPPED != 0 {
+            return Some(Entry::Swap((entry & ADDRESS) >> 12));
         }
         // SAFETY: the entry's own reference is borrowed, not dropped.
         let frame = ManuallyDrop::new(unsafe { Frame::from_address(entry & ADDRESS) });
@@ -331,7 +331,7 @@ impl PageTable {
     pub fn get(&self, page: Page) -> Option<Mapping> {
         match self.entry(page)? {
             Entry::Mapped(mapping) => Some(mapping),
-            Entry::Parked(_) => None,
+            Entry::Swap(_) => None,
         }
     }
 

@@ -9,7 +9,7 @@ use redline_machine::virtio::{Buffer, Device, INDIRECT_DESCRIPTORS, Queue, Reque
 use super::PendingIo;
 use crate::prelude::*;
 use crate::records::trace;
-use crate::sched::{Claim, WaitQueue};
+use crate::sched::{Principal, WaitQueue};
 
 pub const SECTOR: u64 = 512;
 /// The most buffers of data in one request.
@@ -36,29 +36,29 @@ pub enum Direction {
 
 /// How soon a request is to be served.
 #[derive(Clone, Copy)]
-pub struct Urgency {
+pub struct IoPriority {
     class: Class,
     tag: Tag,
 }
 
-impl Urgency {
+impl IoPriority {
     /// For what the current task will wait for.
     pub fn current() -> Self {
-        Self::of(Claim::current(), false)
+        Self::of(Principal::current(), false)
     }
 
-    /// For what is done on behalf of `claim`, in the `background` if no one waits for it.
-    pub fn of(claim: Claim, background: bool) -> Self {
-        let priority = claim
+    /// For what is done on behalf of `principal`, in the `background` if no one waits for it.
+    pub fn of(principal: Principal, background: bool) -> Self {
+        let priority = principal
             .spec
             .map_or(0, |spec| redline_policy::io::priority(&spec, background));
         let tag = Tag {
-            owner: claim.owner(),
+            owner: principal.owner(),
             priority,
             background,
         };
         Self {
-            class: claim.class(),
+            class: principal.class(),
             tag,
         }
     }
@@ -95,7 +95,7 @@ struct Completion {
     owner: u32,
     /// When it was started, if there is a trace.
     start: Option<Instant>,
-    urgency: Cell<Urgency>,
+    urgency: Cell<IoPriority>,
     /// The first sector and the length of each run.
     runs: Vec<[u64; 2]>,
     remaining: Cell<usize>,
@@ -107,7 +107,7 @@ impl Completion {
     fn new(
         disk: &'static Disk,
         operation: Option<Operation>,
-        urgency: Urgency,
+        urgency: IoPriority,
         runs: Vec<[u64; 2]>,
     ) -> Rc<Self> {
         let (remaining, failed) = Default::default();
@@ -171,7 +171,10 @@ impl PendingIo for Completion {
     }
 
     fn promote(&self) {
-        let (old, new) = (self.urgency.get(), self.disk.effective(Urgency::current()));
+        let (old, new) = (
+            self.urgency.get(),
+            self.disk.effective(IoPriority::current()),
+        );
         if self.result().is_some() || !new.outranks(old) {
             return;
         }
@@ -222,7 +225,7 @@ impl Disk {
         self.moved[class as usize].get()
     }
 
-    fn effective(&self, mut urgency: Urgency) -> Urgency {
+    fn effective(&self, mut urgency: IoPriority) -> IoPriority {
         if !self.classes {
             (urgency.class, urgency.tag.priority) = (Class::BestEffort, 0);
         }
@@ -234,7 +237,7 @@ impl Disk {
         &'static self,
         direction: Direction,
         pieces: &[Piece],
-        urgency: Urgency,
+        urgency: IoPriority,
     ) -> Rc<dyn PendingIo> {
         let runs =
             pieces.chunk_by(|a, b| a.disk_offset + a.buffer.range.len() as u64 == b.disk_offset);
@@ -271,8 +274,12 @@ impl Disk {
 
     /// Makes the writes that have finished durable.
     pub async fn flush(&'static self) -> Result {
-        let completion =
-            Completion::new(self, Some(Operation::Flush), Urgency::current(), Vec::new());
+        let completion = Completion::new(
+            self,
+            Some(Operation::Flush),
+            IoPriority::current(),
+            Vec::new(),
+        );
         completion.submit([completion.request(FLUSH, 0, &[])]);
         <dyn PendingIo>::wait(&*completion).await
     }

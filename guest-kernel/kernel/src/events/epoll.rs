@@ -22,7 +22,7 @@ type Nested = (Weak<Watch>, *const Epoll);
 
 /// All watches on instances.
 #[derive(Default)]
-pub struct Nests(RefCell<Vec<Nested>>);
+pub struct NestedWatches(RefCell<Vec<Nested>>);
 
 /// `struct epoll_event`.
 #[derive(Clone, Copy, FromBytes, Immutable, IntoBytes)]
@@ -50,7 +50,7 @@ struct Watch {
     wanted: Cell<Option<Event>>,
     is_nested: bool,
     /// Its key among the candidates, if it is one.
-    place: Cell<Option<u64>>,
+    position: Cell<Option<u64>>,
 }
 
 #[derive(Default)]
@@ -58,7 +58,7 @@ pub struct Epoll {
     watches: RefCell<BTreeMap<Key, Rc<Watch>>>,
     /// Those whose files have changed, or were ready when last seen, in order of arrival.
     candidates: RefCell<BTreeMap<u64, Rc<Watch>>>,
-    next_place: Cell<u64>,
+    next_position: Cell<u64>,
     changed: WaitQueue,
 }
 
@@ -70,7 +70,7 @@ impl Listener for Watch {
     fn notify(self: Rc<Self>) {
         if let Some(epoll) = self.epoll.upgrade().filter(|_| self.wanted.get().is_some()) {
             // An event may come by many ways, and goes on up only the first time.
-            if !self.is_nested || self.place.get().is_none() {
+            if !self.is_nested || self.position.get().is_none() {
                 epoll.nominate(&self);
                 epoll.changed.wake_all();
             }
@@ -97,8 +97,8 @@ fn levels(pairs: &Nesting, start: *const Epoll) -> impl Iterator<Item = BTreeSet
 }
 
 /// Fails if a watch by `outer` on `inner` would make a loop or too long a line, or be one too many.
-fn check_nesting(nests: &Nests, outer: *const Epoll, inner: *const Epoll) -> Result {
-    let mut nested = nests.0.borrow_mut();
+fn check_nesting(all: &NestedWatches, outer: *const Epoll, inner: *const Epoll) -> Result {
+    let mut nested = all.0.borrow_mut();
     nested.retain(|(watch, _)| {
         watch
             .upgrade()
@@ -137,15 +137,15 @@ impl Watch {
 
 impl Epoll {
     fn nominate(&self, watch: &Rc<Watch>) {
-        if watch.place.get().is_none() {
-            let place = self.next_place.replace(self.next_place.get() + 1);
-            watch.place.set(Some(place));
-            self.candidates.borrow_mut().insert(place, watch.clone());
+        if watch.position.get().is_none() {
+            let position = self.next_position.replace(self.next_position.get() + 1);
+            watch.position.set(Some(position));
+            self.candidates.borrow_mut().insert(position, watch.clone());
         }
     }
 
     pub fn begin_round(&self) -> Round {
-        Round(self.next_place.get())
+        Round(self.next_position.get())
     }
 
     fn first_candidate(&self, Round(end): Round) -> Option<Rc<Watch>> {
@@ -153,8 +153,8 @@ impl Epoll {
     }
 
     fn withdraw(&self, watch: &Watch) {
-        if let Some(place) = watch.place.take() {
-            self.candidates.borrow_mut().remove(&place);
+        if let Some(position) = watch.position.take() {
+            self.candidates.borrow_mut().remove(&position);
         }
     }
 
@@ -164,7 +164,13 @@ impl Epoll {
         Some(())
     }
 
-    pub fn add(self: &Rc<Self>, nests: &Nests, fd: Fd, file: &Rc<File>, wanted: Event) -> Result {
+    pub fn add(
+        self: &Rc<Self>,
+        all: &NestedWatches,
+        fd: Fd,
+        file: &Rc<File>,
+        wanted: Event,
+    ) -> Result {
         let key = (fd.0, Rc::as_ptr(file));
         let queue = file.ops.changed().ok_or(EPERM)?;
         let inner = (&*file.ops as &dyn Any).downcast_ref::<Self>();
@@ -172,7 +178,7 @@ impl Epoll {
         ensure(may_be_exclusive || !wanted.is_exclusive(), EINVAL)?;
         ensure(!self.watches.borrow().contains_key(&key), EEXIST)?;
         if let Some(inner) = inner {
-            check_nesting(nests, Rc::as_ptr(self), inner)?;
+            check_nesting(all, Rc::as_ptr(self), inner)?;
         }
         ensure(
             memory::has_room_for_record(self.watches.borrow().len()),
@@ -184,12 +190,12 @@ impl Epoll {
             file: Rc::downgrade(file),
             wanted: Cell::new(None),
             is_nested: inner.is_some(),
-            place: Cell::new(None),
+            position: Cell::new(None),
         });
         queue.listen(Rc::downgrade(&watch) as Weak<dyn Listener>)?;
         file.tell_of_close(Rc::downgrade(&watch) as Weak<dyn Listener>);
         if let Some(inner) = inner {
-            nests.0.borrow_mut().push((Rc::downgrade(&watch), inner));
+            all.0.borrow_mut().push((Rc::downgrade(&watch), inner));
         }
         self.watches.borrow_mut().insert(key, watch.clone());
         watch.want(wanted);

@@ -4,7 +4,7 @@ use redline_abi::spec::Class;
 
 use super::Ext3;
 use crate::prelude::*;
-use crate::sched::{self, Lock, Timer, WaitQueue};
+use crate::sched::{self, Mutex, Timer, WaitQueue};
 
 /// The longest that a change stays uncommitted, as on Linux.
 const INTERVAL: Nanos = Nanos::from_secs(5);
@@ -17,7 +17,7 @@ pub(super) struct Commits {
     finished: Cell<u64>,
     /// Once one has failed, all do.
     failure: Cell<Option<Error>>,
-    committing: Lock,
+    committing: Mutex,
     work: WaitQueue,
     done: WaitQueue,
     timer: RefCell<Option<Timer>>,

@@ -5,7 +5,7 @@ use redline_ext3::{self as ext3, Timestamp};
 use super::commit::Commits;
 use crate::clock;
 use crate::drivers::blank_buffer;
-use crate::drivers::block::{Direction, Disk, Piece, Urgency};
+use crate::drivers::block::{Direction, Disk, IoPriority, Piece};
 use crate::prelude::*;
 use crate::{memory, sched};
 
@@ -25,7 +25,7 @@ fn piece(disk_offset: u64, len: usize) -> Piece {
 
 impl Device {
     async fn transfer(&self, direction: Direction, pieces: &[Piece]) -> Result<(), ext3::Error> {
-        let io = self.disk.start(direction, pieces, Urgency::current());
+        let io = self.disk.start(direction, pieces, IoPriority::current());
         io.wait().await.map_err(|_| ext3::Error::Io)
     }
 }

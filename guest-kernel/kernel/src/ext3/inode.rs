@@ -7,7 +7,7 @@ use super::device::to_disk;
 use crate::clock::Timestamp;
 use crate::memory::cache::{BackingStore, CachedFile, Durability};
 use crate::prelude::*;
-use crate::sched::{self, Lock, checkpoint};
+use crate::sched::{self, Mutex, checkpoint};
 use crate::vfs::{
     Access, Attributes, CachedOps, Caller, DeviceNumber, Entry, FileOps, FileType, Inode, Link,
     Metadata, NewInode, RenameMode,
@@ -21,7 +21,7 @@ pub(super) struct Ext3Inode {
     /// The transaction with the last change that its data cannot be read back without.
     pub needs: Cell<TransactionId>,
     cache: RefCell<Weak<CachedFile>>,
-    freeing: Lock,
+    freeing: Mutex,
 }
 
 impl Ext3 {

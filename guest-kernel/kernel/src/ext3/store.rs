@@ -6,7 +6,7 @@ use redline_machine::virtio::Buffer;
 use super::inode::Ext3Inode;
 use crate::clock::Timestamp;
 use crate::drivers::PendingIo;
-use crate::drivers::block::{Direction, Disk, Piece, Urgency};
+use crate::drivers::block::{Direction, Disk, IoPriority, Piece};
 use crate::memory::cache::{BackingStore, Durability, Extents, Reservation, Write};
 use crate::prelude::*;
 use crate::sched::checkpoint;
@@ -68,7 +68,7 @@ impl Extents for BlockMap {
     fn read(&self, buffers: &[(u64, Buffer)]) -> Rc<dyn PendingIo> {
         let pieces = self.pieces(buffers, Frame::zero);
         self.disk
-            .start(Direction::Read, &pieces, Urgency::current())
+            .start(Direction::Read, &pieces, IoPriority::current())
     }
 }
 
@@ -164,7 +164,7 @@ impl BackingStore for Ext3Inode {
         self: Rc<Self>,
         pages: &'a [(u64, Frame)],
         end: u64,
-        urgency: &'a dyn Fn() -> Urgency,
+        urgency: &'a dyn Fn() -> IoPriority,
     ) -> Boxed<'a, Write> {
         let runs = pages.chunk_by(|a, b| a.0 + 1 == b.0);
         let ranges =

@@ -67,7 +67,7 @@ impl Console {
                     terminal.hang_up();
                 }
             } else {
-                let _tickets = [
+                let _entries = [
                     &terminal.changed,
                     &self.keyboard.changed,
                     &self.screen.changed,

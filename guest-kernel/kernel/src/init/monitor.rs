@@ -181,7 +181,7 @@ impl Monitor {
         self.console.get().inspect(|console| console.flush());
         for stream in [&self.stdout, &self.stderr] {
             while !stream.is_drained() && !self.is_impatient.get() {
-                let _tickets = (
+                let _entries = (
                     self.system.state.finished.join(),
                     stream.pipe.changed.join(),
                 );

@@ -10,7 +10,7 @@ use redline_policy::memory::{Usage, protection_period};
 
 use super::{MEMORY, reclaim};
 use crate::prelude::*;
-use crate::sched::{self, Claim};
+use crate::sched::{self, Principal};
 
 /// Whether the current task may take so many frames now. If they are the reserve's, it pays.
 pub fn try_make_room(frames: usize) -> bool {
@@ -18,13 +18,13 @@ pub fn try_make_room(frames: usize) -> bool {
     allocator.is_plentiful(frames, free) || {
         reclaim::wake_background();
         let pay = |pool| sched::payer().take_from_reserve(frames, pool);
-        allocator.grant(Claim::current().class(), frames, free, now(), pay)
+        allocator.grant(Principal::current().class(), frames, free, now(), pay)
     }
 }
 
-/// How long the pages that `claim` uses stay protected, if at all.
-pub fn protection(claim: Claim) -> Option<Nanos> {
-    let spec = claim.spec.filter(|_| MEMORY.mechanisms.protection);
+/// How long the pages that `principal` uses stay protected, if at all.
+pub fn protection(principal: Principal) -> Option<Nanos> {
+    let spec = principal.spec.filter(|_| MEMORY.mechanisms.protection);
     spec.as_ref().map(protection_period)
 }
 
@@ -52,7 +52,7 @@ pub fn usage() -> Usage {
 
 /// How many frames could be had without swapping, at a guess.
 pub fn available() -> usize {
-    usage().available(&MEMORY.levels)
+    usage().available(&MEMORY.watermarks)
 }
 
 /// The test of §6.1: whether what a process has mapped but not in memory would fit in free memory.
@@ -64,12 +64,12 @@ pub fn fits_in_memory(pid: Pid) -> bool {
 
 /// Whether another task that takes `cost` frames may be made.
 pub fn has_room_for_task(cost: usize, privileged: bool) -> bool {
-    usage().has_room_for_task(&MEMORY.levels, cost, privileged)
+    usage().has_room_for_task(&MEMORY.watermarks, cost, privileged)
 }
 
 /// Whether a process that has `held` records of some kind may have more.
 pub fn has_room_for_record(held: usize) -> bool {
-    usage().has_room_for_record(Claim::current().class(), held)
+    usage().has_room_for_record(Principal::current().class(), held)
 }
 
 /// Makes sure that so many frames are free, as they stay until the next `await`. It fails only if
@@ -92,7 +92,7 @@ pub async fn make_room_for_buffer(bytes: usize) -> Result {
 /// Waits until so many frames can be taken from those that are held back. It is for the disk's
 /// own needs, which freeing memory may depend on.
 pub async fn make_room_for_disk(frames: usize) {
-    while free_frames() < MEMORY.levels.kernel / 8 + frames {
+    while free_frames() < MEMORY.watermarks.kernel / 8 + frames {
         reclaim::wake_background();
         sched::sleep(Nanos::from_micros(500)).await;
     }

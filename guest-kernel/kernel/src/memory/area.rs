@@ -33,7 +33,7 @@ pub trait PageSource {
 
     /// Notes that `writer` is about to get write access to a page. It can refuse if it
     /// [tracks writes](Self::tracks_writes), until [`prepare_write`](Self::prepare_write).
-    fn allow_write(&self, _index: u64, _writer: Mapper) -> bool {
+    fn allow_write(&self, _index: u64, _writer: ReverseMapping) -> bool {
         true
     }
 
@@ -60,9 +60,9 @@ impl dyn PageSource {
 }
 
 /// A page of an address space, as a source remembers it.
-pub struct Mapper(pub(super) Weak<AddressSpace>, pub(super) Page);
+pub struct ReverseMapping(pub(super) Weak<AddressSpace>, pub(super) Page);
 
-impl Mapper {
+impl ReverseMapping {
     /// Makes the next write there fault, if the page still maps `frame`.
     pub fn revoke_write(self, frame: &Frame) {
         let Some(space) = self.0.upgrade() else {

@@ -9,11 +9,11 @@ use redline_abi::trace::Activity;
 use redline_machine::{Entry, Mapping, Page, Permissions};
 use redline_policy::constants::SPEED_BUMP;
 
-use super::swap::{self, Parked, Swapped};
-use super::{AddressSpace, Area, MEMORY, Mapper, PageSource, make_room, protection};
+use super::swap::{self, SlotRef, SwapEntry};
+use super::{AddressSpace, Area, MEMORY, PageSource, ReverseMapping, make_room, protection};
 use crate::prelude::*;
 use crate::records::trace;
-use crate::sched::{self, Claim};
+use crate::sched::{self, Principal};
 
 /// The most pages that one fault maps.
 const MOST_PAGES: u64 = 64;
@@ -24,13 +24,13 @@ const FIRST_FROM_SWAP: u64 = 16;
 
 /// What a task tried to do with a page.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Touch {
+pub enum AccessKind {
     Read,
     Write,
     Execute,
 }
 
-impl Touch {
+impl AccessKind {
     fn is_allowed(
         self,
         Permissions {
@@ -64,12 +64,12 @@ impl From<Fault> for Error {
 
 /// The pages that the last fault of its kind covered.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Stride {
+pub(super) struct FaultAround {
     start: Page,
     end: Page,
 }
 
-impl Stride {
+impl FaultAround {
     /// What to map for a fault at `page`: twice as much as last time if it continues a run, in
     /// either direction.
     fn next(self, page: Page, first_pages: u64) -> Self {
@@ -95,10 +95,10 @@ impl Stride {
 }
 
 /// The next step towards making a page ready.
-enum Remedy {
+enum FaultKind {
     Zeros,
     Copy,
-    FromSwap(Parked),
+    FromSwap(SwapEntry),
     FromSource(Rc<dyn PageSource>, u64),
     /// Let it write to a shared page.
     AllowWrite(Rc<dyn PageSource>, u64),
@@ -106,14 +106,14 @@ enum Remedy {
 
 impl AddressSpace {
     /// The frame at `page`, made ready for `touch`. It stays there until the next `await`.
-    pub async fn frame_for(self: &Rc<Self>, page: Page, touch: Touch) -> Result<Frame, Fault> {
+    pub async fn frame_for(self: &Rc<Self>, page: Page, touch: AccessKind) -> Result<Frame, Fault> {
         match self.ready_frame(page, touch) {
             Some(frame) => Ok(frame),
             None => sched::blaming(Cause::PageIn, Box::pin(self.fault(page, touch))).await,
         }
     }
 
-    fn ready_frame(&self, page: Page, touch: Touch) -> Option<Frame> {
+    fn ready_frame(&self, page: Page, touch: AccessKind) -> Option<Frame> {
         let mut table = self.table.borrow_mut();
         let mapping = table
             .get(page)
@@ -124,7 +124,7 @@ impl AddressSpace {
 
     /// All may have changed after a wait, so each step is worked out afresh, and one that has
     /// waited does nothing else.
-    async fn fault(self: &Rc<Self>, page: Page, touch: Touch) -> Result<Frame, Fault> {
+    async fn fault(self: &Rc<Self>, page: Page, touch: AccessKind) -> Result<Frame, Fault> {
         let (mut room, mut major) = (None, false);
         let start = trace::clock();
         loop {
@@ -140,7 +140,10 @@ impl AddressSpace {
                 });
                 trace::record(start, || {
                     let address = page.0 * PAGE;
-                    (Claim::current().owner(), Activity::Fault { address, major })
+                    (
+                        Principal::current().owner(),
+                        Activity::Fault { address, major },
+                    )
                 });
                 return Ok(frame);
             }
@@ -150,31 +153,32 @@ impl AddressSpace {
                 .containing(page)
                 .cloned()
                 .ok_or(Fault::Unmapped)?;
-            let remedy = self.diagnose(&area, page, touch)?;
-            let (first_pages, takes_frames) = match remedy {
-                Remedy::Zeros => (FIRST_ZEROS, true),
-                Remedy::Copy => (1, true),
-                Remedy::FromSwap(parked) => {
-                    (FIRST_FROM_SWAP, swap::resident(parked.slot).is_none())
+            let kind = self.diagnose(&area, page, touch)?;
+            let (first_pages, takes_frames) = match kind {
+                FaultKind::Zeros => (FIRST_ZEROS, true),
+                FaultKind::Copy => (1, true),
+                FaultKind::FromSwap(entry) => {
+                    (FIRST_FROM_SWAP, swap::resident(entry.slot).is_none())
                 }
-                Remedy::FromSource(..) | Remedy::AllowWrite(..) => (1, false),
+                FaultKind::FromSource(..) | FaultKind::AllowWrite(..) => (1, false),
             };
-            let stride = self.stride.get().next(page, first_pages);
-            let run = stride.start.max(area.pages.start)..stride.end.min(area.pages.end);
+            let fault_around = self.fault_around.get().next(page, first_pages);
+            let run =
+                fault_around.start.max(area.pages.start)..fault_around.end.min(area.pages.end);
             let frames = if takes_frames {
                 (run.end - run.start) as usize
             } else {
                 0
             };
-            if let Remedy::FromSwap(parked @ Parked { bump: true, .. }) = remedy {
-                self.pass_speed_bump(page, parked).await;
+            if let FaultKind::FromSwap(entry @ SwapEntry { bump: true, .. }) = kind {
+                self.pass_speed_bump(page, entry).await;
             } else if room.take().is_some_and(|room| room >= frames) {
                 major |= self
-                    .apply(remedy, &area, page, run)
+                    .apply(kind, &area, page, run)
                     .await
                     .map_err(|_| Fault::Unavailable)?;
                 if takes_frames {
-                    self.stride.set(stride);
+                    self.fault_around.set(fault_around);
                 }
             } else {
                 make_room(frames).await.map_err(|_| Fault::Unavailable)?;
@@ -185,22 +189,22 @@ impl AddressSpace {
         }
     }
 
-    fn diagnose(&self, area: &Area, page: Page, touch: Touch) -> Result<Remedy, Fault> {
+    fn diagnose(&self, area: &Area, page: Page, touch: AccessKind) -> Result<FaultKind, Fault> {
         let readable = Permissions {
-            read: Touch::Read.is_allowed(area.permissions),
+            read: AccessKind::Read.is_allowed(area.permissions),
             ..area.permissions
         };
         if !touch.is_allowed(readable) {
             return Err(Fault::Forbidden);
         }
         Ok(match (self.table.borrow().entry(page), area.source(page)) {
-            (Some(Entry::Parked(number)), _) => Remedy::FromSwap(number.into()),
+            (Some(Entry::Swap(number)), _) => FaultKind::FromSwap(number.into()),
             (Some(_), Some((source, index))) if area.is_shared() => {
-                Remedy::AllowWrite(source.clone(), index)
+                FaultKind::AllowWrite(source.clone(), index)
             }
-            (Some(_), _) => Remedy::Copy,
-            (None, Some((source, index))) => Remedy::FromSource(source.clone(), index),
-            (None, None) => Remedy::Zeros,
+            (Some(_), _) => FaultKind::Copy,
+            (None, Some((source, index))) => FaultKind::FromSource(source.clone(), index),
+            (None, None) => FaultKind::Zeros,
         })
     }
 
@@ -208,19 +212,19 @@ impl AddressSpace {
     /// for the disk.
     async fn apply(
         self: &Rc<Self>,
-        remedy: Remedy,
+        kind: FaultKind,
         area: &Area,
         page: Page,
         run: Range<Page>,
     ) -> Result<bool> {
-        match remedy {
-            Remedy::Zeros => self.map_zeros(area, run)?,
-            Remedy::Copy => self.copy_on_write(area, run)?,
-            Remedy::FromSwap(parked) if swap::resident(parked.slot).is_some() => {
+        match kind {
+            FaultKind::Zeros => self.map_zeros(area, run)?,
+            FaultKind::Copy => self.copy_on_write(area, run)?,
+            FaultKind::FromSwap(entry) if swap::resident(entry.slot).is_some() => {
                 self.map_from_swap(area, run)?
             }
-            Remedy::FromSwap(parked) => {
-                let slots = self.slots_around(page, parked, run.clone());
+            FaultKind::FromSwap(entry) => {
+                let slots = self.slots_around(page, entry, run.clone());
                 swap::read(&slots).await?;
                 // These references must not outlast the page table's, or no page would be its own.
                 drop(slots);
@@ -228,12 +232,12 @@ impl AddressSpace {
                 area.map_or(Ok(()), |area| self.map_from_swap(&area, area.pages.clone()))?;
                 return Ok(true);
             }
-            Remedy::FromSource(source, index) if source.resident(index).is_none() => {
+            FaultKind::FromSource(source, index) if source.resident(index).is_none() => {
                 return source.fetch(index).await;
             }
-            Remedy::FromSource(..) => self.map_resident(area, page)?,
-            Remedy::AllowWrite(source, index) => {
-                match source.allow_write(index, Mapper(Rc::downgrade(self), page)) {
+            FaultKind::FromSource(..) => self.map_resident(area, page)?,
+            FaultKind::AllowWrite(source, index) => {
+                match source.allow_write(index, ReverseMapping(Rc::downgrade(self), page)) {
                     true => self.table.borrow_mut().protect(page, area.permissions),
                     false => source.prepare_write(index).await?,
                 }
@@ -244,15 +248,15 @@ impl AddressSpace {
 
     /// Holds up a best-effort task that comes back for a page that an interactive one has had to
     /// take from it (§4).
-    async fn pass_speed_bump(&self, page: Page, parked: Parked) {
-        let flat = Parked {
+    async fn pass_speed_bump(&self, page: Page, entry: SwapEntry) {
+        let flat = SwapEntry {
             bump: false,
-            ..parked
+            ..entry
         };
-        swap::park(&mut self.table.borrow_mut(), page, flat).expect("the page has its tables");
+        swap::set_entry(&mut self.table.borrow_mut(), page, flat).expect("the page has its tables");
         if MEMORY.mechanisms.speed_bumps
             && MEMORY.allocator.borrow().is_urgent(now())
-            && Claim::current().spec.is_none()
+            && Principal::current().spec.is_none()
         {
             self.count(|counts| counts.speed_bumps += 1);
             sched::sleep(SPEED_BUMP).await;
@@ -292,8 +296,8 @@ impl AddressSpace {
             }
         }
         let is_bulk = (table.mapped() - before) as u64 > MOST_PAGES / 2;
-        if is_bulk && !permissions.execute && protection(Claim::current()).is_some() {
-            self.ageing.borrow_mut().note_mapped_file(pages);
+        if is_bulk && !permissions.execute && protection(Principal::current()).is_some() {
+            self.working_set.borrow_mut().note_mapped_file(pages);
         }
         Ok(())
     }
@@ -321,32 +325,32 @@ impl AddressSpace {
         Ok(())
     }
 
-    fn parked_at(&self, page: Page) -> Option<Parked> {
+    fn swap_entry_at(&self, page: Page) -> Option<SwapEntry> {
         match self.table.borrow().entry(page)? {
-            Entry::Parked(number) => Some(number.into()),
+            Entry::Swap(number) => Some(number.into()),
             Entry::Mapped(_) => None,
         }
     }
 
     /// The slot of `page`, then those of `run` that lie near it and so cost no seek of their own.
-    fn slots_around(&self, page: Page, parked: Parked, run: Range<Page>) -> Vec<Swapped> {
+    fn slots_around(&self, page: Page, entry: SwapEntry, run: Range<Page>) -> Vec<SlotRef> {
         let others = each(run)
             .filter(|&other| other != page)
-            .filter_map(|other| self.parked_at(other));
+            .filter_map(|other| self.swap_entry_at(other));
         let near =
-            others.filter(|other| other.slot.0.abs_diff(parked.slot.0) < 2 * MOST_PAGES as u32);
-        [parked]
+            others.filter(|other| other.slot.0.abs_diff(entry.slot.0) < 2 * MOST_PAGES as u32);
+        [entry]
             .into_iter()
             .chain(near)
-            .map(|parked| Swapped::share(parked.slot))
+            .map(|entry| SlotRef::share(entry.slot))
             .collect()
     }
 
     fn map_from_swap(&self, area: &Area, run: Range<Page>) -> Result {
         for page in each(run) {
             let Some(frame) = self
-                .parked_at(page)
-                .and_then(|parked| swap::resident(parked.slot))
+                .swap_entry_at(page)
+                .and_then(|entry| swap::resident(entry.slot))
             else {
                 continue;
             };

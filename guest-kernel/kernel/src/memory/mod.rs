@@ -16,25 +16,25 @@ mod teardown;
 mod user;
 
 pub use allocate::*;
-pub use area::{Area, Backing, Mapper, PageSource};
+pub use area::{Area, Backing, PageSource, ReverseMapping};
 pub use disposal::dispose;
-pub use fault::{Fault, Touch};
+pub use fault::{AccessKind, Fault};
 pub use quota::{Charge, Quota};
 use redline_abi::boot::Disabled;
-use redline_policy::memory::{Allocator, Levels, Mechanisms};
+use redline_policy::memory::{Allocator, Mechanisms, Watermarks};
 pub use shared::SharedMemory;
 pub use space::{AddressSpace, Counts, EVERYTHING, Placement};
 pub use swap::SwapArea;
 pub use user::{UserMemory, UserPtr};
 
 use crate::prelude::*;
-use crate::sched::Claim;
+use crate::sched::Principal;
 
 /// A process, as far as reclaim knows it.
 pub trait Owner {
     fn pid(&self) -> Pid;
 
-    fn claim(&self) -> Claim;
+    fn principal(&self) -> Principal;
 
     /// Its memory, unless it has ended or is only borrowing its parent's.
     fn own_space(&self) -> Option<Rc<AddressSpace>>;
@@ -69,7 +69,7 @@ pub trait Owners {
 /// All state of this layer.
 struct State {
     mechanisms: Mechanisms,
-    levels: Levels,
+    watermarks: Watermarks,
     allocator: RefCell<Allocator>,
     owners: &'static dyn Owners,
     /// The frames that hold the data of pipes.
@@ -92,14 +92,14 @@ pub fn init(disabled: Disabled, swap: Option<SwapArea>, owners: &'static dyn Own
         reserve: !disabled.reserve,
         speed_bumps: !disabled.speed_bump,
     };
-    let levels = Levels::new(redline_machine::total_frames(), mechanisms);
+    let watermarks = Watermarks::new(redline_machine::total_frames(), mechanisms);
     let (buffer_pages, shared, lru, reclaim, disposal, abandoned) = Default::default();
     MEMORY.init(State {
-        allocator: RefCell::new(Allocator::new(levels, mechanisms)),
+        allocator: RefCell::new(Allocator::new(watermarks, mechanisms)),
         swap: RefCell::new(swap::Swap::new(swap)),
         write_back: cache::WriteBack::start(!disabled.dirty),
         mechanisms,
-        levels,
+        watermarks,
         owners,
         buffer_pages,
         shared,

@@ -7,19 +7,19 @@ use redline_abi::spec::Class;
 use redline_abi::trace::Activity;
 use redline_machine::free_frames;
 use redline_policy::constants::EXPIRY_INTERVAL;
-use redline_policy::memory::{Holder, Offenders, Rung};
+use redline_policy::memory::{Candidate, ReclaimLevel, Victims};
 
 use super::{MEMORY, Owner, cache, owners, protection, shared, swap, teardown, try_make_room};
-use crate::drivers::block::Urgency;
+use crate::drivers::block::IoPriority;
 use crate::prelude::*;
 use crate::records::trace;
-use crate::sched::{self, Claim, Lock, Task, WaitQueue, checkpoint};
+use crate::sched::{self, Mutex, Principal, Task, WaitQueue, checkpoint};
 
 /// How many pages beyond its need a reclaimer sends out, which keeps the disk streaming.
 const LEAD: usize = 3 * swap::BATCH;
 /// The most pages that are on their way to swap.
 const MOST_OUTGOING: usize = 8 * swap::BATCH;
-/// After so many rounds in which nothing was evicted, a rung has nothing to give.
+/// After so many rounds in which nothing was evicted, a level has nothing to give.
 const ROUNDS: u32 = 3;
 
 #[derive(Default)]
@@ -32,19 +32,19 @@ pub(super) struct Reclaim {
     /// Woken when no interactive task waits for frames any more.
     urgent_done: WaitQueue,
     /// Held while a process is chosen and demoted or killed, so that one shortage has one victim.
-    choosing: Lock,
+    choosing: Mutex,
 }
 
-/// The class that reclaim treats `claim` as having.
-fn class_of(claim: Claim) -> Class {
-    protection(claim).map_or(Class::BestEffort, |_| Class::Interactive)
+/// The class that reclaim treats `principal` as having.
+fn class_of(principal: Principal) -> Class {
+    protection(principal).map_or(Class::BestEffort, |_| Class::Interactive)
 }
 
 /// One task's effort to get free memory up to `target`.
-struct Effort {
+struct ScanControl {
     class: Class,
     /// On whose behalf pages are written.
-    claim: Claim,
+    principal: Principal,
     target: usize,
 }
 
@@ -53,13 +53,16 @@ fn progress() -> u64 {
     MEMORY.allocator.borrow().reclaimed + swap::outgoing() as u64
 }
 
-impl Effort {
+impl ScanControl {
     fn is_satisfied(&self) -> bool {
         free_frames() + swap::outgoing() >= self.target || swap::outgoing() >= MOST_OUTGOING
     }
 
     fn send(&self) {
-        swap::send(Urgency::of(self.claim, self.class == Class::Interactive));
+        swap::send(IoPriority::of(
+            self.principal,
+            self.class == Class::Interactive,
+        ));
     }
 
     /// Takes one step, which `step` says was the last or not, until that or satisfaction.
@@ -72,21 +75,25 @@ impl Effort {
         }
     }
 
-    /// Evicts what `rung` allows until it is satisfied. Returns whether it got anywhere.
-    async fn evict(&self, rung: Rung) -> bool {
+    /// Evicts what `level` allows until it is satisfied. Returns whether it got anywhere.
+    async fn evict(&self, level: ReclaimLevel) -> bool {
         let before = progress();
         self.repeat(|| !teardown::help()).await;
-        let only = match rung {
-            Rung::Protected => offenders().await.largest_interactive(),
+        let only = match level {
+            ReclaimLevel::Protected => victims().await.largest_interactive(),
             _ => None,
         };
-        for fruitless in 0..if rung == Rung::Old { 1 } else { ROUNDS } {
-            self.repeat(|| !cache::evict_next(rung == Rung::Protected))
+        for fruitless in 0..if level == ReclaimLevel::Old {
+            1
+        } else {
+            ROUNDS
+        } {
+            self.repeat(|| !cache::evict_next(level == ReclaimLevel::Protected))
                 .await;
             self.repeat(swap::trim_some).await;
             self.repeat(shared::evict_some).await;
             self.sweep_expired().await;
-            self.sweep_all(rung, only, fruitless).await;
+            self.sweep_all(level, only, fruitless).await;
             if self.is_satisfied() || progress() > before {
                 break;
             }
@@ -105,16 +112,16 @@ impl Effort {
             if self.is_satisfied() {
                 return;
             }
-            if protection(owner.claim()).is_some() {
-                self.sweep(&*owner, Rung::Old, 0).await;
+            if protection(owner.principal()).is_some() {
+                self.sweep(&*owner, ReclaimLevel::Old, 0).await;
             }
             checkpoint().await;
         }
         MEMORY.reclaim.next_expiry.set(now() + EXPIRY_INTERVAL);
     }
 
-    /// Goes once round the processes. [`Rung::Protected`] applies `only` to one.
-    async fn sweep_all(&self, rung: Rung, only: Option<Pid>, fruitless: u32) {
+    /// Goes once round the processes. [`ReclaimLevel::Protected`] applies `only` to one.
+    async fn sweep_all(&self, level: ReclaimLevel, only: Option<Pid>, fruitless: u32) {
         let (start, mut wrapped) = (MEMORY.reclaim.hand.get().unwrap_or(Pid::INIT), false);
         let mut last = Pid(start.0 - 1);
         while !self.is_satisfied() {
@@ -130,12 +137,12 @@ impl Effort {
                 continue;
             };
             last = process.pid();
-            let rung = if rung == Rung::Protected && only != Some(last) {
-                Rung::Recent
+            let level = if level == ReclaimLevel::Protected && only != Some(last) {
+                ReclaimLevel::Recent
             } else {
-                rung
+                level
             };
-            if self.sweep(&*process, rung, fruitless).await {
+            if self.sweep(&*process, level, fruitless).await {
                 MEMORY.reclaim.hand.set(Some(last));
             }
             checkpoint().await;
@@ -143,11 +150,11 @@ impl Effort {
     }
 
     /// Returns whether it stopped part of the way.
-    async fn sweep(&self, process: &dyn Owner, rung: Rung, fruitless: u32) -> bool {
+    async fn sweep(&self, process: &dyn Owner, level: ReclaimLevel, fruitless: u32) -> bool {
         let Some(space) = process.own_space().map(|space| Rc::downgrade(&space)) else {
             return false;
         };
-        let protection = || super::protection(process.claim());
+        let protection = || super::protection(process.principal());
         match protection() {
             Some(_) => {
                 self.repeat(|| !space.upgrade().is_some_and(|space| space.shed_streamed()))
@@ -158,9 +165,9 @@ impl Effort {
         let mut finished = false;
         self.repeat(|| {
             finished = space.upgrade().is_none_or(|space| {
-                let sweep = space.ageing.borrow_mut().clock.sweep(
+                let sweep = space.working_set.borrow_mut().clock.sweep(
                     protection(),
-                    rung,
+                    level,
                     self.class,
                     fruitless,
                     now(),
@@ -174,21 +181,21 @@ impl Effort {
     }
 }
 
-async fn offenders() -> Offenders<Pid> {
-    let mut offenders = Offenders::default();
+async fn victims() -> Victims<Pid> {
+    let mut victims = Victims::default();
     for process in owners() {
         let (pid, files) = (process.pid(), process.pinned_pages().await.unwrap_or(0));
-        let (claim, space) = (process.claim(), process.own_space());
-        offenders.consider(Holder {
+        let (principal, space) = (process.principal(), process.own_space());
+        victims.consider(Candidate {
             id: pid,
-            class: class_of(claim),
-            revocable: claim.spec.is_some_and(|spec| spec.revocable),
-            swapped: space.as_ref().map_or(0, |it| it.table().borrow().parked()),
+            class: class_of(principal),
+            revocable: principal.spec.is_some_and(|spec| spec.revocable),
+            swapped: space.as_ref().map_or(0, |it| it.table().borrow().swapped()),
             pages: space.map_or(0, |space| space.footprint()) + cache::protected_pages(pid) + files,
         });
         checkpoint().await;
     }
-    offenders
+    victims
 }
 
 /// Waits for frames that are on their way to being free. Returns whether there were any.
@@ -210,7 +217,7 @@ async fn traced<T>(work: impl Future<Output = T>) -> T {
     let result = work.await;
     trace::record(start, || {
         let pages = progress().saturating_sub(before);
-        (Claim::current().owner(), Activity::Reclaim { pages })
+        (Principal::current().owner(), Activity::Reclaim { pages })
     });
     result
 }
@@ -223,11 +230,11 @@ pub(super) async fn for_task(frames: usize) -> Result {
 /// Goes up the ladder as far as it must.
 async fn climb(frames: usize) -> Result {
     let mut waiting = None;
-    let mut rung = Rung::Old;
+    let mut level = ReclaimLevel::Old;
     loop {
         // A task that is helped by another, or demoted, changes class on the way.
-        let claim = Claim::current();
-        let class = class_of(claim);
+        let principal = Principal::current();
+        let class = class_of(principal);
         waiting =
             (class == Class::Interactive).then(|| waiting.take().unwrap_or_else(UrgentWait::begin));
         while swap::collect() {
@@ -246,32 +253,35 @@ async fn climb(frames: usize) -> Result {
             sched::suspend(sched::Stop::Stalled).await;
             continue;
         }
-        let effort = Effort {
+        let scan = ScanControl {
             class,
-            claim,
-            target: MEMORY.levels.floor(class) + frames + LEAD,
+            principal,
+            target: MEMORY.watermarks.floor(class) + frames + LEAD,
         };
-        let fruitful = match rung {
-            Rung::Demote if class == Class::Interactive => demote().await,
-            Rung::Kill if class == Class::BestEffort && recall_loan(&effort).await => true,
-            Rung::Kill => kill().await?,
-            _ => effort.evict(rung.min(highest_eviction(class))).await,
+        let fruitful = match level {
+            ReclaimLevel::Demote if class == Class::Interactive => demote().await,
+            ReclaimLevel::Kill if class == Class::BestEffort && recall_loan(&scan).await => true,
+            ReclaimLevel::Kill => kill().await?,
+            _ => scan.evict(level.min(highest_eviction(class))).await,
         };
-        let coming = free_frames() + LEAD < effort.target && collect().await;
-        rung = match fruitful || coming || rung == Rung::Recent && cache::clean_some().await {
-            true => Rung::Old,
-            false => rung.next(class),
+        let coming = free_frames() + LEAD < scan.target && collect().await;
+        level = match fruitful
+            || coming
+            || level == ReclaimLevel::Recent && cache::clean_some().await
+        {
+            true => ReclaimLevel::Old,
+            false => level.next(class),
         };
         checkpoint().await;
     }
 }
 
 /// Keeps a task that has just lost its class from going on as if it had not.
-fn highest_eviction(class: Class) -> Rung {
+fn highest_eviction(class: Class) -> ReclaimLevel {
     if class == Class::Interactive {
-        Rung::Protected
+        ReclaimLevel::Protected
     } else {
-        Rung::Recent
+        ReclaimLevel::Recent
     }
 }
 
@@ -298,7 +308,7 @@ impl Drop for UrgentWait {
 /// another task was already at this, or some has been freed or is about to be. It is an error if
 /// there is no one to choose.
 async fn with_victim(
-    pick: impl Fn(&Offenders<Pid>) -> Option<Pid>,
+    pick: impl Fn(&Victims<Pid>) -> Option<Pid>,
     act: impl AsyncFnOnce(&dyn Owner),
 ) -> Result {
     if MEMORY.reclaim.choosing.is_held() {
@@ -307,7 +317,7 @@ async fn with_victim(
     }
     let _deciding = MEMORY.reclaim.choosing.acquire().await;
     let free = free_frames();
-    let chosen = pick(&offenders().await);
+    let chosen = pick(&victims().await);
     if free_frames() <= free
         && !teardown::help()
         && let Some(process) = MEMORY.owners.get(chosen.ok_or(ENOMEM)?)
@@ -317,32 +327,32 @@ async fn with_victim(
     Ok(())
 }
 
-/// Returns whether to try the lower rungs again.
+/// Returns whether to try the lower levels again.
 async fn demote() -> bool {
-    with_victim(Offenders::to_demote, async |victim| victim.demote())
+    with_victim(Victims::to_demote, async |victim| victim.demote())
         .await
         .is_ok()
 }
 
-/// Takes the interactive rungs on behalf of those who have borrowed from the reserve, if they are
-/// why there is no memory. Returns whether to try the lower rungs again.
-async fn recall_loan(effort: &Effort) -> bool {
+/// Takes the interactive levels on behalf of those who have borrowed from the reserve, if they are
+/// why there is no memory. Returns whether to try the lower levels again.
+async fn recall_loan(scan: &ScanControl) -> bool {
     let owed = MEMORY.allocator.borrow().owed();
-    let for_borrowers = Effort {
+    let for_borrowers = ScanControl {
         class: Class::Interactive,
-        ..*effort
+        ..*scan
     };
     MEMORY.mechanisms.protection
         && super::usage().free_swap > owed
-        && offenders().await.must_repay(owed, &MEMORY.levels)
-        && (demote().await || for_borrowers.evict(Rung::Protected).await)
+        && victims().await.must_repay(owed, &MEMORY.watermarks)
+        && (demote().await || for_borrowers.evict(ReclaimLevel::Protected).await)
 }
 
 async fn kill() -> Result<bool> {
     // Pages that were held when eviction last passed them may have been let go since.
     let before = free_frames();
     if cache::evict_all_unheld().await == 0 && free_frames() <= before {
-        with_victim(Offenders::to_kill, async |victim| _ = victim.kill().await).await?;
+        with_victim(Victims::to_kill, async |victim| _ = victim.kill().await).await?;
     }
     Ok(true)
 }
@@ -355,25 +365,25 @@ pub(super) fn wake_background() {
 /// page, and harms no process.
 pub(super) fn start() {
     sched::spawn_kernel_task(Class::Interactive, async {
-        let levels = MEMORY.levels;
+        let watermarks = MEMORY.watermarks;
         loop {
             MEMORY
                 .reclaim
                 .background
-                .sleep_until(|| free_frames() < levels.low || swap::outgoing() > 0)
+                .sleep_until(|| free_frames() < watermarks.low || swap::outgoing() > 0)
                 .await;
-            while free_frames() < levels.high {
-                let (class, claim) = match { MEMORY.allocator.borrow().is_urgent(now()) } {
-                    true => (Class::Interactive, Claim::current()),
-                    false => (Class::BestEffort, Claim::default()),
+            while free_frames() < watermarks.high {
+                let (class, principal) = match { MEMORY.allocator.borrow().is_urgent(now()) } {
+                    true => (Class::Interactive, Principal::current()),
+                    false => (Class::BestEffort, Principal::default()),
                 };
-                let effort = Effort {
+                let scan = ScanControl {
                     class,
-                    claim,
-                    target: levels.high,
+                    principal,
+                    target: watermarks.high,
                 };
-                let evict = |rung| traced(effort.evict(rung));
-                let fruitful = evict(Rung::Old).await || evict(Rung::Recent).await;
+                let evict = |level| traced(scan.evict(level));
+                let fruitful = evict(ReclaimLevel::Old).await || evict(ReclaimLevel::Recent).await;
                 if !collect_quietly().await && !fruitful {
                     sched::sleep(Nanos::from_millis(100)).await;
                     break;

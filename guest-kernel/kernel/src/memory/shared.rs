@@ -1,6 +1,6 @@
 //! Memory that several processes can map, with no file behind it.
 
-use super::swap::{self, Swapped};
+use super::swap::{self, SlotRef};
 use super::{Charge, MEMORY, PageSource, Quota, make_room};
 use crate::prelude::*;
 
@@ -10,7 +10,7 @@ const CLUSTER: usize = 16;
 /// Pages that start as zeros, and exist once they are touched.
 pub struct SharedMemory {
     frames: RefCell<BTreeMap<u64, Frame>>,
-    swapped: RefCell<BTreeMap<u64, Swapped>>,
+    swapped: RefCell<BTreeMap<u64, SlotRef>>,
     pages: Cell<u64>,
     serial: u64,
     /// Covers the pages that exist, if they have a quota.
@@ -114,7 +114,7 @@ impl SharedMemory {
 
     async fn bring_in(&self, index: u64) -> Result {
         make_room(CLUSTER).await?;
-        let share = |(_, slot): (_, &Swapped)| Swapped::share(slot.slot());
+        let share = |(_, slot): (_, &SlotRef)| SlotRef::share(slot.slot());
         let slots: Vec<_> = self
             .swapped
             .borrow()
@@ -180,7 +180,7 @@ impl PageSource for SharedMemory {
         let unused = frames
             .get(&index)
             .filter(|frame| self.serial != 0 && frame.references() == 1);
-        if let Some(slot) = unused.and_then(Swapped::store) {
+        if let Some(slot) = unused.and_then(SlotRef::store) {
             frames.remove(&index);
             self.swapped.borrow_mut().insert(index, slot);
         }

@@ -3,12 +3,12 @@
 use redline_machine::{Entry, Mapping, Page, PageTable, Permissions, USER_END};
 
 use super::area::{Area, Areas, Backing, PageSource};
-use super::fault::Stride;
+use super::fault::FaultAround;
 use super::make_room;
-use super::swap::{self, Parked};
-use super::sweep::Ageing;
+use super::swap::{self, SwapEntry};
+use super::sweep::WorkingSet;
 use crate::prelude::*;
-use crate::sched::{Lock, checkpoint};
+use crate::sched::{Mutex, checkpoint};
 
 /// Nothing is mapped below this page, as with Linux's default `vm.mmap_min_addr`.
 const LOWEST_PAGE: Page = Page(16);
@@ -60,8 +60,8 @@ pub struct AddressSpace {
     pub(super) areas: RefCell<Areas>,
     pub(super) table: RefCell<PageTable>,
     /// Held while the page table may disagree with the areas. Faults wait for it.
-    pub(super) changing: Lock,
-    pub(super) stride: Cell<Stride>,
+    pub(super) changing: Mutex,
+    pub(super) fault_around: Cell<FaultAround>,
     /// Areas are placed below this page.
     ceiling: Page,
     /// The search for room starts below this page.
@@ -72,7 +72,7 @@ pub struct AddressSpace {
     pub strings: Cell<[u64; 3]>,
     /// New areas are to be locked.
     pub lock_future: Cell<bool>,
-    pub(super) ageing: RefCell<Ageing>,
+    pub(super) working_set: RefCell<WorkingSet>,
     counts: Cell<Counts>,
 }
 
@@ -82,16 +82,16 @@ impl AddressSpace {
         Ok(Rc::new(Self {
             areas: RefCell::default(),
             table: RefCell::new(PageTable::new(|number| {
-                swap::release(Parked::from(number).slot)
+                swap::release(SwapEntry::from(number).slot)
             })?),
-            changing: Lock::default(),
-            stride: Cell::default(),
+            changing: Mutex::default(),
+            fault_around: Cell::default(),
             ceiling,
             search_from: Cell::new(ceiling),
             heap: Cell::default(),
             strings: Cell::default(),
             lock_future: Cell::new(false),
-            ageing: RefCell::new(Ageing::new()),
+            working_set: RefCell::new(WorkingSet::new()),
             counts: Cell::default(),
         }))
     }
@@ -107,7 +107,7 @@ impl AddressSpace {
 
     /// How many pages are in swap.
     pub fn swapped(&self) -> usize {
-        self.table.borrow().parked()
+        self.table.borrow().swapped()
     }
 
     /// How many pages it could touch.
@@ -118,7 +118,7 @@ impl AddressSpace {
     /// All the pages that it takes up, in memory and in swap.
     pub fn footprint(&self) -> usize {
         let table = self.table.borrow();
-        table.mapped() + table.parked() + table.tables() - 1
+        table.mapped() + table.swapped() + table.tables() - 1
     }
 
     pub fn counts(&self) -> Counts {
@@ -424,6 +424,6 @@ fn put(table: &mut PageTable, page: Page, entry: Entry, permissions: Permissions
         Entry::Mapped(Mapping { frame, .. }) => {
             Ok(table.map(page, Mapping { frame, permissions })?)
         }
-        Entry::Parked(number) => swap::park(table, page, number.into()),
+        Entry::Swap(number) => swap::set_entry(table, page, number.into()),
     }
 }

@@ -12,7 +12,7 @@ use redline_machine::{Page, PageTable};
 use super::slots::{Slot, Slots};
 use super::{MEMORY, count_reclaimed};
 use crate::drivers::PendingIo;
-use crate::drivers::block::{self, Direction, Disk, Piece, Urgency};
+use crate::drivers::block::{self, Direction, Disk, IoPriority, Piece};
 use crate::prelude::*;
 
 /// The most pages that are written together.
@@ -79,7 +79,12 @@ impl Swap {
     }
 
     /// Begins to read or write the pages of `slots`, which are in the cache.
-    fn start(&self, direction: Direction, slots: &[Slot], urgency: Urgency) -> Rc<dyn PendingIo> {
+    fn start(
+        &self,
+        direction: Direction,
+        slots: &[Slot],
+        urgency: IoPriority,
+    ) -> Rc<dyn PendingIo> {
         let area = self
             .area
             .as_ref()
@@ -128,9 +133,9 @@ impl Swap {
 }
 
 /// One reference to a slot.
-pub struct Swapped(Slot);
+pub struct SlotRef(Slot);
 
-impl Swapped {
+impl SlotRef {
     /// Gives a frame a slot, unless swap is full. No one may write to the frame any more. It is
     /// freed when the next [`send`] has finished and its last user has gone.
     pub fn store(frame: &Frame) -> Option<Self> {
@@ -165,13 +170,13 @@ impl Swapped {
     }
 }
 
-impl Drop for Swapped {
+impl Drop for SlotRef {
     fn drop(&mut self) {
         release(self.0);
     }
 }
 
-/// Drops a reference that [`Swapped::into_slot`] kept.
+/// Drops a reference that [`SlotRef::into_slot`] kept.
 pub fn release(slot: Slot) {
     MEMORY.swap.borrow_mut().release(slot);
 }
@@ -188,12 +193,12 @@ pub fn resident(slot: Slot) -> Option<Frame> {
 
 /// Brings the first of `slots` into memory, and begins to bring the others. The caller has made
 /// room for them all.
-pub async fn read(slots: &[Swapped]) -> Result {
+pub async fn read(slots: &[SlotRef]) -> Result {
     let (read, _held) = {
         let swap = &mut *MEMORY.swap.borrow_mut();
         let missing: BTreeSet<_> = slots
             .iter()
-            .map(Swapped::slot)
+            .map(SlotRef::slot)
             .filter(|slot| !swap.cache.contains_key(slot))
             .collect();
         missing
@@ -202,7 +207,7 @@ pub async fn read(slots: &[Swapped]) -> Result {
         let read = swap.start(
             Direction::Read,
             &Vec::from_iter(missing.clone()),
-            Urgency::current(),
+            IoPriority::current(),
         );
         for slot in missing {
             swap.cache
@@ -245,7 +250,7 @@ pub fn outgoing() -> usize {
 }
 
 /// Begins to write the pages that have been stored.
-pub fn send(urgency: Urgency) {
+pub fn send(urgency: IoPriority) {
     let swap = &mut *MEMORY.swap.borrow_mut();
     let slots = core::mem::take(&mut swap.gathered);
     if !slots.is_empty() {
@@ -311,13 +316,13 @@ pub fn trim_some() -> bool {
 
 /// What a page table holds for a page in swap.
 #[derive(Clone, Copy)]
-pub struct Parked {
+pub struct SwapEntry {
     pub slot: Slot,
     /// It is a speed bump.
     pub bump: bool,
 }
 
-impl From<u64> for Parked {
+impl From<u64> for SwapEntry {
     fn from(number: u64) -> Self {
         Self {
             slot: Slot(number as u32),
@@ -326,16 +331,16 @@ impl From<u64> for Parked {
     }
 }
 
-impl From<Parked> for u64 {
-    fn from(parked: Parked) -> Self {
-        Self::from(parked.bump) << 32 | Self::from(parked.slot.0)
+impl From<SwapEntry> for u64 {
+    fn from(entry: SwapEntry) -> Self {
+        Self::from(entry.bump) << 32 | Self::from(entry.slot.0)
     }
 }
 
-/// Parks `page` with a reference of its own to the slot.
-pub fn park(table: &mut PageTable, page: Page, parked: Parked) -> Result {
-    let reference = Swapped::share(parked.slot);
-    table.park(page, parked.into())?;
+/// Gives `page` a swap entry, with a reference of its own to the slot.
+pub fn set_entry(table: &mut PageTable, page: Page, entry: SwapEntry) -> Result {
+    let reference = SlotRef::share(entry.slot);
+    table.set_swap_entry(page, entry.into())?;
     reference.into_slot();
     Ok(())
 }

@@ -5,7 +5,7 @@ use redline_policy::constants::FILE_PROTECTION_SHARE;
 use redline_policy::memory::{Clock, Fate, Sweep};
 
 use super::space::EVERYTHING;
-use super::swap::{self, Parked, Swapped};
+use super::swap::{self, SlotRef, SwapEntry};
 use super::{AddressSpace, Area, Counts};
 use crate::prelude::*;
 
@@ -13,7 +13,7 @@ use crate::prelude::*;
 const STEP: usize = 32;
 
 /// What reclaim remembers of an address space.
-pub(super) struct Ageing {
+pub(super) struct WorkingSet {
     pub clock: Clock,
     hand: Page,
     /// Pages of files, other than code, that it has mapped while interactive, oldest first.
@@ -21,7 +21,7 @@ pub(super) struct Ageing {
     mapped_file_pages: u64,
 }
 
-impl Ageing {
+impl WorkingSet {
     pub fn new() -> Self {
         Self {
             clock: Clock::new(now()),
@@ -50,8 +50,12 @@ impl Ageing {
 impl AddressSpace {
     /// Carries `sweep` a little further. Returns whether it has reached the end.
     pub(super) fn sweep_some(&self, sweep: Sweep) -> bool {
-        let (mut ageing, mut table) = (self.ageing.borrow_mut(), self.table.borrow_mut());
-        let mut page = if sweep.restart { Page(0) } else { ageing.hand };
+        let (mut working_set, mut table) = (self.working_set.borrow_mut(), self.table.borrow_mut());
+        let mut page = if sweep.restart {
+            Page(0)
+        } else {
+            working_set.hand
+        };
         let mut area = None::<Area>;
         for _ in 0..STEP {
             page = match table.next_used(page..EVERYTHING.end) {
@@ -75,8 +79,8 @@ impl AddressSpace {
             page = page + 1;
         }
         let finished = page >= EVERYTHING.end;
-        ageing.hand = page;
-        ageing.clock.advance(finished, now());
+        working_set.hand = page;
+        working_set.clock.advance(finished, now());
         finished
     }
 
@@ -97,14 +101,14 @@ impl AddressSpace {
             // A writable page has no other mapping, so a further reference is a transfer's.
             None if permissions.write && frame.references() > 2 => return,
             None => {
-                let Some(slot) = Swapped::store(&frame) else {
+                let Some(slot) = SlotRef::store(&frame) else {
                     return;
                 };
                 drop(frame);
-                swap::park(
+                swap::set_entry(
                     table,
                     page,
-                    Parked {
+                    SwapEntry {
                         slot: slot.slot(),
                         bump,
                     },
@@ -120,7 +124,7 @@ impl AddressSpace {
     /// task that streams through a mapping does not pin all of memory. Returns whether it had.
     pub(super) fn shed_streamed(&self) -> bool {
         let oldest = self
-            .ageing
+            .working_set
             .borrow_mut()
             .take_oldest_beyond(total_frames() / FILE_PROTECTION_SHARE);
         let Some(pages) = oldest else { return false };

@@ -5,7 +5,7 @@ use core::marker::PhantomData;
 use redline_machine::Page;
 use redline_machine::virtio::Buffer;
 
-use super::{AddressSpace, Touch};
+use super::{AccessKind, AddressSpace};
 use crate::prelude::*;
 use crate::sched::checkpoint;
 
@@ -16,7 +16,12 @@ pub trait UserMemory {
 
 impl AddressSpace {
     /// The memory at `address`, for up to `len` bytes or the end of its page.
-    pub async fn buffer(self: &Rc<Self>, address: u64, len: usize, touch: Touch) -> Result<Buffer> {
+    pub async fn buffer(
+        self: &Rc<Self>,
+        address: u64,
+        len: usize,
+        touch: AccessKind,
+    ) -> Result<Buffer> {
         let frame = self.frame_for(Page::containing(address), touch).await?;
         let offset = address as usize % PAGE_SIZE;
         Ok(Buffer {
@@ -26,14 +31,14 @@ impl AddressSpace {
     }
 
     pub async fn read(self: &Rc<Self>, address: u64, bytes: &mut [u8]) -> Result {
-        self.copy(address, bytes.len(), Touch::Read, |buffer, part| {
+        self.copy(address, bytes.len(), AccessKind::Read, |buffer, part| {
             buffer.frame.read(buffer.range.start, &mut bytes[part]);
         })
         .await
     }
 
     pub async fn write(self: &Rc<Self>, address: u64, bytes: &[u8]) -> Result {
-        self.copy(address, bytes.len(), Touch::Write, |buffer, part| {
+        self.copy(address, bytes.len(), AccessKind::Write, |buffer, part| {
             buffer.frame.write(buffer.range.start, &bytes[part]);
         })
         .await
@@ -44,7 +49,7 @@ impl AddressSpace {
         self: &Rc<Self>,
         address: u64,
         len: usize,
-        touch: Touch,
+        touch: AccessKind,
         mut visit: impl FnMut(&Buffer, Range<usize>),
     ) -> Result {
         let mut done = 0;
@@ -155,7 +160,7 @@ impl UserPtr<u8> {
                 .buffer(
                     self.address + done as u64,
                     CHUNK.min(limit - done),
-                    Touch::Read,
+                    AccessKind::Read,
                 )
                 .await?;
             let chunk = &mut [0; CHUNK][..buffer.range.len()];

@@ -5,7 +5,7 @@ use redline_abi::report::Exit;
 use redline_machine::{Context, Page, Permissions, USER_END};
 
 use super::elf::Program;
-use super::{Thread, Whom, futex, stack, vdso};
+use super::{Thread, WakeScope, futex, stack, vdso};
 use crate::memory::{self, AddressSpace, Area, Placement};
 use crate::prelude::*;
 use crate::vfs::{self, Caller, File, FileType, Purpose};
@@ -233,13 +233,13 @@ async fn become_only_thread(thread: &Thread) -> bool {
     if thread.is_ending() {
         return false;
     }
-    process.crew.survivor.set(Some(thread.task));
-    process.wake_threads(Whom::All);
+    process.thread_group.survivor.set(Some(thread.task));
+    process.wake_threads(WakeScope::All);
     let alone = process
         .changed
         .stall_until(|| process.threads.borrow().len() == 1);
     crate::sched::blaming(Cause::Lock, core::pin::pin!(alone)).await;
-    process.crew.survivor.take();
+    process.thread_group.survivor.take();
     if let Some(thread) = thread.system.pids.remove_thread(thread) {
         thread.id.set(process.pid);
         thread.system.pids.add_thread(&thread);

@@ -3,7 +3,7 @@
 use redline_abi::control::{Outcome, Record};
 use redline_abi::report::{self, Exit};
 
-use super::{Event, Process, System, Thread, Usage, Whom, futex};
+use super::{Event, Process, System, Thread, Usage, WakeScope, futex};
 use crate::memory::{Owner, cache};
 use crate::prelude::*;
 use crate::{records, sched};
@@ -13,7 +13,7 @@ impl Process {
     pub fn begin_exit(&self, exit: Exit) {
         if !self.is_ending() {
             self.exit.set(Some(exit));
-            self.wake_threads(Whom::All);
+            self.wake_threads(WakeScope::All);
         }
     }
 
@@ -45,7 +45,7 @@ impl Process {
         records::report(|| {
             Record::Process(Box::new(report::Process {
                 pid: self.pid.0,
-                parent: self.family.forked_by.unwrap_or(Pid(0)).0,
+                parent: self.relatives.forked_by.unwrap_or(Pid(0)).0,
                 path: self.program_path(),
                 started: self.started,
                 ended: now(),
@@ -61,7 +61,7 @@ impl Process {
 impl Thread {
     /// Ends this thread. If it is the last, its process ends with `status`.
     pub fn exit(&self, status: u8) {
-        let (process, leaving) = (&self.process, &self.process.crew.leaving);
+        let (process, leaving) = (&self.process, &self.process.thread_group.leaving);
         leaving.update(|count| count + 1);
         self.dismissed.set(true);
         if leaving.get() == process.threads.borrow().len() {
@@ -76,7 +76,7 @@ pub(super) async fn end_thread(thread: &Thread) {
     thread.system.pids.remove_thread(thread);
     let process = &thread.process;
     let left = usize::from(thread.dismissed.get());
-    process.crew.leaving.update(|count| count - left);
+    process.thread_group.leaving.update(|count| count - left);
     process.last_name.set(thread.name.get());
     process.changed.wake_all();
     if process.threads.borrow().is_empty() {
@@ -93,7 +93,7 @@ async fn end_process(process: &Rc<Process>) {
         .exit
         .get()
         .expect("the last thread ends with its process");
-    if process.family.forked_by.is_none() {
+    if process.relatives.forked_by.is_none() {
         // There is no point in freeing what the VM is about to lose.
         process.close_account();
         return process.system.finish(Outcome::Exited(exit));

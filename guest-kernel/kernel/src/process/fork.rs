@@ -2,12 +2,12 @@
 
 use redline_machine::{Context, Page};
 
-use super::family::Family;
+use super::relatives::Relatives;
 use super::{Limits, Process, System, Thread, run};
 use crate::credentials::Credentials;
 use crate::memory::{self, AddressSpace, Owner, UserMemory, UserPtr};
 use crate::prelude::*;
-use crate::sched::{Account, Lock, Sleep, WaitQueue};
+use crate::sched::{Account, Mutex, Sleep, WaitQueue};
 use crate::signal::{ProcessSignals, Signal, ThreadSignals};
 use crate::vfs::{Caller, FileTable, FsContext};
 
@@ -17,7 +17,7 @@ const MODEST_FAMILY: usize = 64;
 
 /// How a new task is related to its maker.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Kinship {
+pub enum Sharing {
     /// A process with a copy of the memory.
     Copy,
     /// A process in the same memory.
@@ -27,8 +27,8 @@ pub enum Kinship {
 }
 
 /// What `clone` asks for.
-pub struct Birth {
-    pub kinship: Kinship,
+pub struct CloneOptions {
+    pub sharing: Sharing,
     /// The maker waits until the new process calls `exec` or ends.
     pub vfork: bool,
     pub exit_signal: Option<Signal>,
@@ -42,19 +42,19 @@ pub struct Birth {
 }
 
 /// Makes a process or a thread that returns 0 from the system call that `maker` is in.
-pub async fn clone(maker: &Thread, birth: Birth) -> Result<Pid> {
+pub async fn clone(maker: &Thread, options: CloneOptions) -> Result<Pid> {
     let cost = maker.space().cost_of_fork() + maker.process.files.cost_of_fork();
-    let family = maker.process.family.child_count() + maker.process.threads.borrow().len();
-    let privileged = maker.process.claim().spec.is_some() && family < MODEST_FAMILY;
+    let family = maker.process.relatives.child_count() + maker.process.threads.borrow().len();
+    let privileged = maker.process.principal().spec.is_some() && family < MODEST_FAMILY;
     ensure(
         memory::has_room_for_task(cost, privileged),
         EAGAIN.because("too little memory for another task"),
     )?;
-    if birth.kinship == Kinship::Copy {
+    if options.sharing == Sharing::Copy {
         memory::make_room(cost).await?;
     }
-    let space = match birth.kinship {
-        Kinship::Copy => maker.space().fork().await?,
+    let space = match options.sharing {
+        Sharing::Copy => maker.space().fork().await?,
         _ => maker.space(),
     };
     memory::make_room(maker.process.files.cost_of_fork()).await?;
@@ -68,21 +68,21 @@ pub async fn clone(maker: &Thread, birth: Birth) -> Result<Pid> {
             return Err(error);
         }
     };
-    let (process, task) = match birth.kinship {
-        Kinship::Thread => (maker.process.clone(), maker.task.sibling()),
+    let (process, task) = match options.sharing {
+        Sharing::Thread => (maker.process.clone(), maker.task.sibling()),
         _ => {
             let (account, task) = Account::fork(maker.task, id);
-            (child_of(maker, id, account, space, &birth), task)
+            (child_of(maker, id, account, space, &options), task)
         }
     };
 
     let mut context = maker.context.borrow().clone();
     context.registers.general.rax = 0;
-    context.registers.rsp = birth.stack.unwrap_or(context.registers.rsp);
-    context.fs_base = birth.thread_pointer.unwrap_or(context.fs_base);
+    context.registers.rsp = options.stack.unwrap_or(context.registers.rsp);
+    context.fs_base = options.thread_pointer.unwrap_or(context.fs_base);
     let signals = maker
         .signals
-        .inherit(birth.kinship == Kinship::Copy || birth.vfork);
+        .inherit(options.sharing == Sharing::Copy || options.vfork);
     let thread = Thread::new(
         id,
         process.clone(),
@@ -97,19 +97,19 @@ pub async fn clone(maker: &Thread, birth: Birth) -> Result<Pid> {
         _ => task.set_nice(maker.nice.get()),
     }
     thread.nice.set(maker.nice.get());
-    thread.clear_on_exit.set(birth.clear_on_exit);
+    thread.clear_on_exit.set(options.clear_on_exit);
     // Linux too ignores a bad address for the id.
-    let stored = Rc::new(Lock::default());
+    let stored = Rc::new(Mutex::default());
     let storing = stored.acquire().await;
     let stored_for_child = stored.clone();
     run::start(thread, async move |thread| {
         stored_for_child.wait_until_free().await;
-        _ = birth.child_id_at.write_optional(thread, id.0).await;
+        _ = options.child_id_at.write_optional(thread, id.0).await;
     });
-    _ = birth.parent_id_at.write_optional(maker, id.0).await;
+    _ = options.parent_id_at.write_optional(maker, id.0).await;
     drop(storing);
 
-    if birth.vfork {
+    if options.vfork {
         let released =
             || process.has_execed.get() || process.space().is_none() || maker.is_ending();
         process.changed.sleep_until(released).await;
@@ -122,13 +122,13 @@ fn child_of(
     pid: Pid,
     account: Rc<Account>,
     space: Rc<AddressSpace>,
-    birth: &Birth,
+    options: &CloneOptions,
 ) -> Rc<Process> {
     let parent = &maker.process;
     let child = Rc::new(Process {
         group: parent.group.clone(),
         session: parent.session.clone(),
-        family: Family::new(Some(parent), birth.exit_signal),
+        relatives: Relatives::new(Some(parent), options.exit_signal),
         program: parent.program.clone(),
         files: parent.files.copy_for(pid),
         limits: parent.limits.clone(),
@@ -136,10 +136,10 @@ fn child_of(
         fs: parent.fs.clone(),
         ..blank(parent.system, pid, maker.credentials(), account, space)
     });
-    if birth.reset_handlers {
+    if options.reset_handlers {
         child.signals.reset_handlers();
     }
-    parent.family.add_child(&child);
+    parent.relatives.add_child(&child);
     parent.system.pids.add_process(&child);
     child
 }
@@ -156,9 +156,9 @@ fn blank(
         pid,
         group: Cell::new(pid),
         session: Cell::new(Pid::INIT),
-        family: Family::new(None, None),
+        relatives: Relatives::new(None, None),
         threads: RefCell::default(),
-        crew: Default::default(),
+        thread_group: Default::default(),
         account: RefCell::new(Some(account)),
         space: RefCell::new(Some(space)),
         program: RefCell::new(None),

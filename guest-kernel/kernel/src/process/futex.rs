@@ -5,7 +5,7 @@ use core::ops::RangeInclusive;
 use redline_machine::Page;
 
 use super::Thread;
-use crate::memory::{Touch, UserMemory, UserPtr};
+use crate::memory::{AccessKind, UserMemory, UserPtr};
 use crate::prelude::*;
 use crate::sched::{Sleep, Task, checkpoint};
 
@@ -21,7 +21,7 @@ struct Waiter {
     task: Task,
     bitset: u32,
     /// Its key in [`Futexes`], or `None` once it has been woken.
-    place: Cell<Option<QueueKey>>,
+    position: Cell<Option<QueueKey>>,
 }
 
 /// All threads that wait on a futex.
@@ -54,14 +54,14 @@ impl Key {
 
 impl Futexes {
     fn enqueue(&self, key: Key, waiter: Rc<Waiter>) {
-        let place = (key, self.serial.next());
-        waiter.place.set(Some(place));
-        self.waiters.borrow_mut().insert(place, waiter);
+        let position = (key, self.serial.next());
+        waiter.position.set(Some(position));
+        self.waiters.borrow_mut().insert(position, waiter);
     }
 
     fn dequeue(&self, waiter: &Waiter) {
-        if let Some(place) = waiter.place.take() {
-            self.waiters.borrow_mut().remove(&place);
+        if let Some(position) = waiter.position.take() {
+            self.waiters.borrow_mut().remove(&position);
         }
     }
 
@@ -80,10 +80,10 @@ impl Futexes {
         let waiter = Rc::new(Waiter {
             task: thread.task,
             bitset,
-            place: Cell::new(None),
+            position: Cell::new(None),
         });
         self.enqueue(key, waiter.clone());
-        let woken = || waiter.place.get().is_none().then_some(());
+        let woken = || waiter.position.get().is_none().then_some(());
         let owner = || Some(thread.system.pids.thread(owner?).ok()?.task);
         let result = match word.read(thread).await {
             Ok(value) if value == expected => thread.wait_behind(owner, &[], deadline, woken).await,
@@ -103,7 +103,7 @@ impl Futexes {
                 .borrow()
                 .range(key.keys_from(serial))
                 .next()
-                .map(|(place, waiter)| (place.1, waiter.clone()));
+                .map(|(position, waiter)| (position.1, waiter.clone()));
             let Some((found, waiter)) = next.filter(|(found, _)| *found < end) else {
                 break;
             };
@@ -144,7 +144,10 @@ pub async fn update(
     change: impl Fn(u32) -> u32,
 ) -> Result<u32> {
     ensure(word.address.is_multiple_of(4), EINVAL)?;
-    let buffer = thread.space().buffer(word.address, 4, Touch::Write).await?;
+    let buffer = thread
+        .space()
+        .buffer(word.address, 4, AccessKind::Write)
+        .await?;
     Ok(buffer.frame.update_word(buffer.range.start, change))
 }
 

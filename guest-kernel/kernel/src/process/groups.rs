@@ -2,7 +2,7 @@
 
 use super::{PidTable, Process};
 use crate::prelude::*;
-use crate::signal::{Info, Signal};
+use crate::signal::{SigInfo, Signal};
 use crate::terminal::{Job, JobControl};
 use crate::vfs::Caller;
 
@@ -44,13 +44,13 @@ impl JobControl for PidTable {
     fn signal_process(&self, pid: Pid, signal: Signal) {
         _ = self
             .process(pid)
-            .map(|it| it.send(Info::from_kernel(signal)));
+            .map(|it| it.send(SigInfo::from_kernel(signal)));
     }
 
     fn signal_group(&self, group: Pid, signal: Signal) -> Boxed<'_> {
         let send = move |process: &Rc<Process>| {
             if process.group.get() == group {
-                process.send(Info::from_kernel(signal));
+                process.send(SigInfo::from_kernel(signal));
             }
         };
         Box::pin(async move {
@@ -64,11 +64,11 @@ impl Process {
     /// Whether there is no shell to continue its group if that stopped. Only its own ancestors are
     /// looked at, not those of the group's other members.
     pub fn is_in_orphaned_group(self: &Rc<Self>) -> bool {
-        let line = core::iter::successors(Some(self.clone()), |process| process.family.parent());
+        let line = core::iter::successors(Some(self.clone()), |process| process.relatives.parent());
         let eldest = line
             .take_while(|process| process.group.get() == self.group.get())
             .last();
-        match eldest.and_then(|eldest| eldest.family.parent()) {
+        match eldest.and_then(|eldest| eldest.relatives.parent()) {
             Some(outsider) => outsider.session.get() != self.session.get(),
             None => self.session.get() != Pid::INIT,
         }

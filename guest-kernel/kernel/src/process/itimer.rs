@@ -3,7 +3,7 @@
 use super::{Process, Thread};
 use crate::prelude::*;
 use crate::sched::{Schedule, Timer};
-use crate::signal::{Info, Signal};
+use crate::signal::{SigInfo, Signal};
 
 /// What a timer counts.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -96,7 +96,7 @@ impl Process {
         self.timers.real.take();
         self.timers.schedules[TimerClock::Real as usize]
             .update(|schedule| schedule.filter(|schedule| schedule.interval > Nanos::ZERO));
-        self.send(Info::from_kernel(Signal::ALRM));
+        self.send(SigInfo::from_kernel(Signal::ALRM));
     }
 
     /// Call this when SIGALRM has been taken.
@@ -116,7 +116,7 @@ impl Process {
             self.limits.exchange(linux::RLIMIT_CPU, None).ok()?.hard,
         );
         if used >= Nanos::from_secs(soft) {
-            self.send(Info::from_kernel(if soft >= hard {
+            self.send(SigInfo::from_kernel(if soft >= hard {
                 Signal::KILL
             } else {
                 Signal::XCPU
@@ -142,7 +142,7 @@ impl Process {
             let (schedule, time) = (slot.get()?, self.read_clock(clock));
             if schedule.due <= time {
                 slot.set(schedule.after(time + GRAIN));
-                self.send(Info::from_kernel(signal));
+                self.send(SigInfo::from_kernel(signal));
             }
             Some((slot.get()?.due - time).max(GRAIN))
         };

@@ -3,7 +3,6 @@
 pub mod elf;
 mod exec;
 mod exit;
-mod family;
 mod fork;
 pub mod futex;
 mod groups;
@@ -13,6 +12,7 @@ mod owner;
 mod pid_table;
 mod posix_timer;
 pub mod priority_futex;
+mod relatives;
 mod run;
 pub mod signal;
 mod specs;
@@ -23,17 +23,17 @@ mod thread_group;
 pub mod vdso;
 
 pub use exec::{Invocation, MOST_ARGUMENT_BYTES, exec};
-pub use family::{Children, Event, Usage};
-pub use fork::{Birth, Kinship, clone, start_first};
+pub use fork::{CloneOptions, Sharing, clone, start_first};
 pub use itimer::{IntervalTimers, Setting, TimerClock};
 pub use limits::{Limit, Limits};
 pub use pid_table::{MOST_TASKS, PidTable};
-pub use posix_timer::{Base, Notice};
+pub use posix_timer::{Base, SigEvent};
 use redline_abi::report::{Exit, FsyncUse, MemoryUse};
+pub use relatives::{Children, Event, Usage};
 pub use specs::SpecTable;
 pub use system::{RELEASE, System};
 pub use thread::Thread;
-pub use thread_group::{FEW_THREADS, Whom};
+pub use thread_group::{FEW_THREADS, WakeScope};
 
 use crate::credentials::Credentials;
 use crate::memory::{self, AddressSpace, Owner, cache};
@@ -51,9 +51,9 @@ pub struct Process {
     pub pid: Pid,
     pub group: Cell<Pid>,
     pub session: Cell<Pid>,
-    pub family: family::Family,
+    pub relatives: relatives::Relatives,
     pub threads: RefCell<BTreeMap<Pid, Rc<Thread>>>,
-    crew: thread_group::Crew,
+    thread_group: thread_group::ThreadGroup,
     /// `None` once it has ended.
     account: RefCell<Option<Rc<Account>>>,
     space: RefCell<Option<Rc<AddressSpace>>>,
@@ -114,7 +114,7 @@ impl Process {
         let (resident, swapped) = self.space().map_or((0, 0), |space| {
             (space.resident() as u64, space.swapped() as u64)
         });
-        let is_protected = memory::protection(self.claim()).is_some();
+        let is_protected = memory::protection(self.principal()).is_some();
         MemoryUse {
             resident,
             peak_resident: resident.max(counts.peak_resident as u64),

@@ -7,7 +7,7 @@ use super::{PidTable, Process};
 use crate::memory::{AddressSpace, Owner, Owners, cache};
 use crate::prelude::*;
 use crate::records;
-use crate::sched::Claim;
+use crate::sched::Principal;
 
 impl Owners for PidTable {
     fn after(&self, pid: Pid) -> Option<Rc<dyn Owner>> {
@@ -20,14 +20,14 @@ impl Owner for Process {
         self.pid
     }
 
-    fn claim(&self) -> Claim {
+    fn principal(&self) -> Principal {
         self.account()
-            .map(|account| account.claim())
+            .map(|account| account.principal())
             .unwrap_or_default()
     }
 
     fn own_space(&self) -> Option<Rc<AddressSpace>> {
-        let parents = self.family.parent().and_then(|parent| parent.space());
+        let parents = self.relatives.parent().and_then(|parent| parent.space());
         self.space()
             .filter(|space| parents.is_none_or(|parents| !Rc::ptr_eq(&parents, space)))
     }

@@ -8,14 +8,14 @@ use crate::clock::Clock;
 use crate::memory::has_room_for_record;
 use crate::prelude::*;
 use crate::sched::{Schedule, Timer};
-use crate::signal::{Info, Signal};
+use crate::signal::{SigInfo, Signal};
 
 /// The most that a process can have.
 const MOST: usize = 1024;
 
 /// How a timer tells of an expiry.
 #[derive(Clone, Copy)]
-pub struct Notice {
+pub struct SigEvent {
     pub signal: Option<Signal>,
     /// What the signal carries. By default it is the timer's id.
     pub value: Option<u64>,
@@ -50,7 +50,7 @@ impl Drop for Alarm {
 
 pub struct PosixTimer {
     pub base: Base,
-    notice: Notice,
+    event: SigEvent,
     /// In the time of `base`.
     pub schedule: Option<Schedule>,
     timer: Option<Alarm>,
@@ -63,7 +63,7 @@ pub struct PosixTimer {
 pub struct PosixTimers(RefCell<BTreeMap<u32, PosixTimer>>, Rc<CpuAlarms>);
 
 impl PosixTimers {
-    pub fn create(&self, base: Base, notice: Notice) -> Result<u32> {
+    pub fn create(&self, base: Base, event: SigEvent) -> Result<u32> {
         let mut timers = self.0.borrow_mut();
         ensure(
             timers.len() < MOST && has_room_for_record(timers.len()),
@@ -75,7 +75,7 @@ impl PosixTimers {
             id,
             PosixTimer {
                 base,
-                notice,
+                event,
                 schedule: None,
                 timer: None,
                 queued: false,
@@ -155,10 +155,10 @@ impl Process {
     fn fire_posix_timer(self: &Rc<Self>, id: u32) {
         let fired = self.posix_timers.with(id, |timer| {
             timer.timer = None;
-            (timer.notice, core::mem::replace(&mut timer.queued, true))
+            (timer.event, core::mem::replace(&mut timer.queued, true))
         });
         let Ok((
-            Notice {
+            SigEvent {
                 signal: Some(signal),
                 value,
                 thread,
@@ -168,7 +168,7 @@ impl Process {
         else {
             return;
         };
-        let info = Info {
+        let info = SigInfo {
             signal,
             code: linux::SI_TIMER,
             fields: [id.into(), value.unwrap_or(id.into()), 0, 0],
@@ -185,7 +185,7 @@ impl Process {
     }
 
     /// Call this when a timer's signal is taken. It adds the overruns to `info`.
-    pub fn restart_posix_timer(self: &Rc<Self>, info: &mut Info) {
+    pub fn restart_posix_timer(self: &Rc<Self>, info: &mut SigInfo) {
         let id = info.fields[0] as u32;
         let next = self.posix_timers.with(id, |timer| {
             timer.queued = false;

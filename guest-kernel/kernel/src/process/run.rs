@@ -6,7 +6,7 @@ use redline_abi::control::Record;
 use redline_machine::{Exception, Page, Trap};
 
 use super::{Thread, signal};
-use crate::memory::{self, Touch, UserMemory};
+use crate::memory::{self, AccessKind, UserMemory};
 use crate::prelude::*;
 use crate::records;
 use crate::sched::{self, Attention, Interruptible, Stop};
@@ -118,9 +118,9 @@ async fn handle_exception(thread: &Thread, exception: Exception) {
         return signal::raise_for_exception(thread, exception).await;
     }
     let touch = match exception.error_code {
-        code if code & FETCH != 0 => Touch::Execute,
-        code if code & WRITE != 0 => Touch::Write,
-        _ => Touch::Read,
+        code if code & FETCH != 0 => AccessKind::Execute,
+        code if code & WRITE != 0 => AccessKind::Write,
+        _ => AccessKind::Read,
     };
 
     if let Err(fault) = thread

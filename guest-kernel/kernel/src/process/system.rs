@@ -6,8 +6,8 @@ use redline_abi::control::Outcome;
 use super::futex::Futexes;
 use super::specs::SpecTable;
 use super::{PidTable, Thread};
-use crate::events::epoll::Nests;
-use crate::ipc::shm::Segments;
+use crate::events::epoll::NestedWatches;
+use crate::ipc::Ipc;
 use crate::memory::{Quota, SharedMemory};
 use crate::prelude::*;
 use crate::random::Random;
@@ -43,8 +43,8 @@ pub struct System {
 #[derive(Default)]
 pub struct State {
     pub futexes: Futexes,
-    pub epolls: Nests,
-    pub segments: Segments,
+    pub epolls: NestedWatches,
+    pub ipc: Ipc,
     /// Woken when any signal begins to wait for anyone.
     pub signal_queued: WaitQueue,
     /// The system calls that the monitor has been told are missing.

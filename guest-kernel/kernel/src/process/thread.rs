@@ -7,7 +7,7 @@ use crate::credentials::Credentials;
 use crate::memory::{AddressSpace, Owner, UserMemory, UserPtr};
 use crate::prelude::*;
 use crate::sched::Task;
-use crate::signal::{Info, Signal, ThreadSignals};
+use crate::signal::{SigInfo, Signal, ThreadSignals};
 use crate::vfs::{Caller, FsContext};
 
 /// Bytes in a thread's name, with its closing zero.
@@ -97,7 +97,7 @@ impl Thread {
     }
 
     pub fn is_ending(&self) -> bool {
-        let survivor = self.process.crew.survivor.get();
+        let survivor = self.process.thread_group.survivor.get();
         self.dismissed.get()
             || self.process.is_ending()
             || survivor.is_some_and(|survivor| survivor != self.task)
@@ -136,7 +136,7 @@ impl Caller for Thread {
     fn raise(&self, signal: Signal) {
         _ = self
             .process
-            .queue(Some(self), Info::from_process(signal, self.process.pid));
+            .queue(Some(self), SigInfo::from_process(signal, self.process.pid));
     }
 
     fn count_sync(&self, time: Nanos) {

@@ -11,25 +11,25 @@ pub const FEW_THREADS: usize = 32;
 
 /// The threads that are to be woken.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Whom {
+pub enum WakeScope {
     /// Those that would take a signal that is pending for the process.
     Takers,
     All,
 }
 
 #[derive(Default)]
-pub struct Crew {
+pub struct ThreadGroup {
     /// How many have called `exit`, and are not gone yet.
     pub(super) leaving: Cell<usize>,
     /// The one that has called `exec`. The others are to end.
     pub(super) survivor: Cell<Option<Task>>,
     /// The round of wake-ups that is under way, and the last thread that it came to.
-    round: Cell<Option<(Whom, Pid)>>,
+    round: Cell<Option<(WakeScope, Pid)>>,
     /// The round that is to follow.
-    next_round: Cell<Option<Whom>>,
+    next_round: Cell<Option<WakeScope>>,
 }
 
-impl Whom {
+impl WakeScope {
     fn includes(self, thread: &Thread) -> bool {
         self == Self::All || thread.accepts(thread.process.signals.pending())
     }
@@ -37,15 +37,15 @@ impl Whom {
 
 impl Process {
     /// Wakes threads: a few at once, and a crowd between the next steps.
-    pub fn wake_threads(&self, whom: Whom) {
-        let (threads, crew, pid) = (self.threads.borrow(), &self.crew, self.pid);
+    pub fn wake_threads(&self, scope: WakeScope) {
+        let (threads, thread_group, pid) = (self.threads.borrow(), &self.thread_group, self.pid);
         if threads.len() <= FEW_THREADS {
-            let chosen = threads.values().filter(|thread| whom.includes(thread));
+            let chosen = threads.values().filter(|thread| scope.includes(thread));
             chosen.for_each(|thread| thread.task.wake());
-        } else if crew.round.get().is_some() {
-            crew.next_round.update(|next| next.max(Some(whom)));
+        } else if thread_group.round.get().is_some() {
+            thread_group.next_round.update(|next| next.max(Some(scope)));
         } else {
-            crew.round.set(Some((whom, Pid::INIT)));
+            thread_group.round.set(Some((scope, Pid::INIT)));
             let pids = self.system.pids;
             let next = move || pids.process(pid).ok()?.continue_round();
             sched::wake_later(core::iter::from_fn(next));
@@ -54,13 +54,13 @@ impl Process {
 
     /// Comes to one more thread, and gives its task if that is to be woken. `None` is the end.
     fn continue_round(&self) -> Option<Option<Task>> {
-        let (whom, last) = self.crew.round.take()?;
+        let (scope, last) = self.thread_group.round.take()?;
         let thread = self.thread_after(last);
-        self.crew.round.set(Some(match &thread {
-            Some(thread) => (whom, thread.id.get()),
-            None => (self.crew.next_round.take()?, Pid::INIT),
+        self.thread_group.round.set(Some(match &thread {
+            Some(thread) => (scope, thread.id.get()),
+            None => (self.thread_group.next_round.take()?, Pid::INIT),
         }));
-        Some(thread.filter(|it| whom.includes(it)).map(|it| it.task))
+        Some(thread.filter(|it| scope.includes(it)).map(|it| it.task))
     }
 
     fn thread_after(&self, id: Pid) -> Option<Rc<Thread>> {

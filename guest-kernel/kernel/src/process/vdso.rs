@@ -3,7 +3,7 @@
 use redline_machine::{Page, Permissions};
 
 use super::elf::{self, Header, Segment};
-use crate::memory::{AddressSpace, Backing, Placement, SharedMemory, Touch};
+use crate::memory::{AccessKind, AddressSpace, Backing, Placement, SharedMemory};
 use crate::prelude::*;
 
 const SONAME: &str = "linux-vdso.so.1";
@@ -137,6 +137,6 @@ pub(super) async fn map(image: Rc<SharedMemory>, space: &Rc<AddressSpace>) -> Re
         .map(Placement::ANYWHERE, 1, Permissions::CODE, backing)
         .await?;
     // The C library reads it at once.
-    space.frame_for(page, Touch::Read).await?;
+    space.frame_for(page, AccessKind::Read).await?;
     Ok(page)
 }

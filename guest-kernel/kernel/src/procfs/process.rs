@@ -189,7 +189,7 @@ fn pages(process: &Process, count: fn(&AddressSpace) -> usize) -> usize {
 fn stat(process: &Rc<Process>, subject: Subject) -> String {
     let (thread, children) = (
         thread(process, subject),
-        process.family.children_usage.get(),
+        process.relatives.children_usage.get(),
     );
     let own = thread
         .as_ref()
@@ -205,7 +205,7 @@ fn stat(process: &Rc<Process>, subject: Subject) -> String {
     });
     let ticks = |time: Nanos| time.0 / TICK.0;
     let fields: [i128; 49] = [
-        process.family.parent_id().0.into(),
+        process.relatives.parent_id().0.into(),
         process.group.get().0.into(),
         process.session.get().0.into(),
         device.into(),
@@ -290,7 +290,7 @@ fn status(process: &Rc<Process>, subject: Subject) -> String {
             "Pid",
             format!("{}", subject.thread.unwrap_or(process.pid).0),
         ),
-        ("PPid", format!("{}", process.family.parent_id().0)),
+        ("PPid", format!("{}", process.relatives.parent_id().0)),
         ("TracerPid", "0".into()),
         ("Uid", "0\t0\t0\t0".into()),
         ("Gid", "0\t0\t0\t0".into()),

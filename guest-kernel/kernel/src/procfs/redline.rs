@@ -65,7 +65,7 @@ pub(super) fn describe(process: &Process) -> String {
         ("fsync_us", fsync.total.0 / 1000),
     ];
     let (class, spec) = (
-        class_name(process.claim().class()),
+        class_name(process.principal().class()),
         cpu.spec.map_or("-".into(), spec_line),
     );
     format!("class: {class}\nspec: {spec}\n") + &lines(&counters)
@@ -82,7 +82,7 @@ pub(super) fn survey(Subject { system, disk, .. }: Subject) -> Boxed<'static, St
         system
             .pids
             .for_each(|process| {
-                if process.claim().class() == Class::Interactive {
+                if process.principal().class() == Class::Interactive {
                     resident += process.own_space().map_or(0, |space| space.resident());
                 }
             })
@@ -108,7 +108,7 @@ pub(super) fn survey(Subject { system, disk, .. }: Subject) -> Boxed<'static, St
 /// Gives `target` the spec in `line`, through admission. If that refuses it, the target waits for
 /// reactivation as after any refusal, and the write fails with `EBUSY`.
 pub(super) fn change(writer: &Process, target: &Process, line: &[u8]) -> Result {
-    ensure(writer.claim().spec.is_some(), EPERM)?;
+    ensure(writer.principal().spec.is_some(), EPERM)?;
     let entries = redline_specs::parse(&[b"/process:", line].concat()).map_err(|_| EINVAL)?;
     let [entry] = entries.as_slice() else {
         return Err(EINVAL);
@@ -122,5 +122,5 @@ pub(super) fn change(writer: &Process, target: &Process, line: &[u8]) -> Result 
         revocable: true,
         ..entry.spec
     }));
-    ensure(account.claim().class() == entry.spec.class, EBUSY)
+    ensure(account.principal().class() == entry.spec.class, EBUSY)
 }

@@ -53,17 +53,17 @@ pub fn stolen_time() -> Nanos {
 
 /// On whose behalf work is done, and what that entitles it to in memory and on the disk.
 #[derive(Clone, Copy, Default)]
-pub struct Claim {
+pub struct Principal {
     /// `None` for the kernel.
     pub pid: Option<Pid>,
     /// `None` for best-effort work.
     pub spec: Option<Spec>,
 }
 
-impl Claim {
+impl Principal {
     /// That of the task whose step this is. It may be helping another to get out of its way.
     pub fn current() -> Self {
-        super::executor::payer_if_any().map_or_else(Self::default, |payer| payer.claim())
+        super::executor::payer_if_any().map_or_else(Self::default, |payer| payer.principal())
     }
 
     /// The number of its process, or 0.
@@ -136,11 +136,11 @@ impl Account {
     }
 
     /// What goes on after its process has ended is no one's.
-    pub fn claim(&self) -> Claim {
+    pub fn principal(&self) -> Principal {
         if self.closed.get() {
-            return Claim::default();
+            return Principal::default();
         }
-        Claim {
+        Principal {
             pid: self.pid,
             spec: scheduler().interactive_spec(self.id),
         }

@@ -3,7 +3,7 @@
 //! Tasks decide how many of those there are, and nobody is charged for them. So they are done a
 //! little at a time, and only urgent timers may interrupt a reservation often.
 
-use super::timer::{self, Rank};
+use super::timer::{self, Priority};
 use super::{earliest, wait};
 use crate::prelude::*;
 
@@ -25,9 +25,9 @@ impl DeferredWork {
         let time = now();
         self.seen = time;
         wait::begin_step();
-        timer::fire_some(Rank::Urgent, time);
+        timer::fire_some(Priority::Urgent, time);
         if !is_reserved || time >= self.last + CALM {
-            timer::fire_some(Rank::Ordinary, time);
+            timer::fire_some(Priority::Ordinary, time);
             wait::wake_some();
             self.last = time;
         }
@@ -35,7 +35,10 @@ impl DeferredWork {
 
     /// Whether some are due at `time`.
     pub fn are_waiting(&self, time: Instant) -> bool {
-        let first = earliest(timer::next(Rank::Urgent), timer::next(Rank::Ordinary));
+        let first = earliest(
+            timer::next(Priority::Urgent),
+            timer::next(Priority::Ordinary),
+        );
         wait::has_backlog() || first.is_some_and(|due| due <= time)
     }
 
@@ -50,10 +53,10 @@ impl DeferredWork {
         };
         let ordinary = match wait::has_backlog() {
             true => Some(self.seen),
-            false => timer::next(Rank::Ordinary),
+            false => timer::next(Priority::Ordinary),
         };
         let soonest = if is_reserved { self.last + CALM } else { start };
         let ordinary = ordinary.map(|due| ahead(due).max(soonest));
-        earliest(timer::next(Rank::Urgent).map(ahead), ordinary)
+        earliest(timer::next(Priority::Urgent).map(ahead), ordinary)
     }
 }

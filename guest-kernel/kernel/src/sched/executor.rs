@@ -5,7 +5,7 @@
 //! into the kernel. Interrupts serve only to end a stretch in a program, or a halt.
 //!
 //! A task that needs a lock lends its step to the holder. The holder then runs in the waiter's
-//! time and with the waiter's [`Claim`](super::Claim), so there is no priority inversion.
+//! time and with the waiter's [`Principal`](super::Principal), so there is no priority inversion.
 
 use core::task::{self, Poll, Waker};
 
@@ -106,7 +106,7 @@ pub fn payer() -> Rc<Account> {
 /// The same, or `None` between steps.
 pub(super) fn payer_if_any() -> Option<Rc<Account>> {
     let task = *this().chain.borrow().first()?;
-    task.with_work(|work| work.account.clone())
+    task.with_data(|work| work.account.clone())
 }
 
 /// Whether a task is running, as none is between steps.
@@ -200,7 +200,7 @@ pub(super) fn run() -> ! {
 }
 
 fn describe_step(task: Task, why: Stop, stolen: Nanos) -> (u32, Activity) {
-    let identity = task.with_work(|work| work.account.identity());
+    let identity = task.with_data(|work| work.account.identity());
     let (pid, class) = identity.expect("a running task has work");
     let run = Run {
         cpu: current_cpu() as u8,
@@ -258,7 +258,7 @@ impl Executor {
     /// Runs a task until it pauses or ends.
     fn poll(&self, task: Task) -> Pause {
         self.chain.borrow_mut().push(task);
-        let Some(mut future) = task.with_work(|work| work.future.take()).flatten() else {
+        let Some(mut future) = task.with_data(|work| work.future.take()).flatten() else {
             return Pause::Elsewhere;
         };
         if future
@@ -268,7 +268,7 @@ impl Executor {
         {
             return Pause::Ended;
         }
-        task.with_work(|work| work.future = Some(future));
+        task.with_data(|work| work.future = Some(future));
         self.pause.get()
     }
 
@@ -294,7 +294,7 @@ impl Executor {
             return Stop::Preempted;
         }
         for task in &self.chain.borrow()[1..] {
-            task.with_work(|work| {
+            task.with_data(|work| {
                 work.lenders.retain(|&other| other != lender);
                 work.lenders.push(lender);
             });
@@ -312,7 +312,7 @@ pub async fn suspend(why: Stop) {
 /// Like [`Stop::Stalled`], but an interactive task lends its steps to `holder` meanwhile. It may
 /// go on before it is woken.
 pub async fn stall_behind(holder: Task) {
-    match payer().claim().class() {
+    match payer().principal().class() {
         Class::Interactive => pause(Pause::Behind(holder)).await,
         Class::BestEffort => suspend(Stop::Stalled).await,
     }

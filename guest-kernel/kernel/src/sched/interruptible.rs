@@ -1,6 +1,6 @@
 //! Waits that a signal cuts short.
 
-use super::{Claim, SCHED, Stop, Task, Timer, WaitQueue, checkpoint, stall_behind, suspend};
+use super::{Principal, SCHED, Stop, Task, Timer, WaitQueue, checkpoint, stall_behind, suspend};
 use crate::prelude::*;
 
 /// What keeps a thread from going on with what it does.
@@ -87,7 +87,7 @@ pub trait Sleep: Interruptible {
 
     /// Sleeps until `deadline`, unless a signal comes. An interactive thread gets a head start.
     async fn sleep_until(&self, deadline: Instant) -> Result {
-        let (spec, start) = (Claim::current().spec, now());
+        let (spec, start) = (Principal::current().spec, now());
         let early = spec.map(|spec| SCHED.head_start.get().before(&spec, deadline - start));
         let alarm = Instant(deadline.0 - early.unwrap_or(Nanos::ZERO).0);
         match self.wait(&[], Some(alarm), || None::<()>).await {

@@ -5,19 +5,19 @@ mod deferred;
 mod executor;
 mod interruptible;
 mod load;
-mod lock;
+mod mutex;
 mod task;
 mod timer;
 mod wait;
 
-pub use account::{Account, Claim, class_time, stolen_time};
+pub use account::{Account, Principal, class_time, stolen_time};
 pub use executor::{
     CpuTimes, all_cpus, blaming, checkpoint, cpu_times, enter_user, is_in_step, is_step_over,
     payer, stall_behind, stolen, suspend,
 };
 pub use interruptible::{Attention, Interruptible, Sleep};
 pub use load::{busy_tasks, load_averages};
-pub use lock::{Held, Lock};
+pub use mutex::{Mutex, MutexGuard};
 pub use redline_machine::cpu_count;
 pub use redline_policy::cpu::Stop;
 pub use task::{Task, defer, detach, run_deferred, spawn_kernel_task};
@@ -35,7 +35,7 @@ struct State {
     pids: RefCell<BTreeMap<ProcessId, Pid>>,
     fits_in_memory: fn(Pid) -> bool,
     /// By the index of the task.
-    tasks: RefCell<Vec<Option<task::Work>>>,
+    tasks: RefCell<Vec<Option<task::TaskData>>>,
     /// The account of the kernel's interactive tasks, and a task that stands for it.
     services: OnceCell<(Rc<Account>, Task)>,
     executors: Vec<executor::Executor>,
@@ -46,7 +46,7 @@ struct State {
     /// By CPU and rank. A timer fires on the CPU that started it.
     timers: Vec<[timer::Queue; 2]>,
     timer_serial: Serial,
-    backlog: RefCell<VecDeque<wait::Crowd>>,
+    backlog: RefCell<VecDeque<wait::WakeList>>,
     /// How many tasks queues have woken in this step.
     woken: Cell<usize>,
     head_start: Cell<HeadStart>,

@@ -14,7 +14,7 @@ use crate::prelude::*;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Task(pub(super) ThreadId);
 
-pub(super) struct Work {
+pub(super) struct TaskData {
     /// Taken out while it runs.
     pub future: Option<Pin<Box<dyn Future<Output = ()>>>>,
     /// Outlives the task in the scheduler.
@@ -44,7 +44,7 @@ impl Task {
         let len = work.len().max(self.0.index() + 1);
         work.resize_with(len, || None);
         let waiting = Some(Stop::Slept);
-        work[self.0.index()] = Some(Work {
+        work[self.0.index()] = Some(TaskData {
             future: Some(Box::pin(future)),
             deferred: Vec::new(),
             account,
@@ -64,7 +64,7 @@ impl Task {
     /// Wakes a task that should have woken at `due`.
     pub(super) fn wake_late(self, due: Instant) {
         // A deferred wake-up may outlive its task.
-        if self.with_work(|work| work.wake_ups += 1).is_some() {
+        if self.with_data(|work| work.wake_ups += 1).is_some() {
             self.set_waiting(None);
             executor::note_woken(self);
             scheduler().wake(self.0, due, now());
@@ -74,17 +74,17 @@ impl Task {
 
     /// How often it has been woken, whether or not it was waiting.
     pub fn wake_ups(self) -> u64 {
-        self.with_work(|work| work.wake_ups).unwrap_or(0)
+        self.with_data(|work| work.wake_ups).unwrap_or(0)
     }
 
     pub(super) fn wake_lenders(self) {
-        self.with_work(|work| core::mem::take(&mut work.lenders))
+        self.with_data(|work| core::mem::take(&mut work.lenders))
             .into_iter()
             .flatten()
             .for_each(Self::wake);
     }
 
-    pub(super) fn with_work<T>(self, visit: impl FnOnce(&mut Work) -> T) -> Option<T> {
+    pub(super) fn with_data<T>(self, visit: impl FnOnce(&mut TaskData) -> T) -> Option<T> {
         SCHED
             .tasks
             .borrow_mut()
@@ -95,11 +95,11 @@ impl Task {
 
     /// How it waits, if it does.
     pub fn waiting(self) -> Option<Stop> {
-        self.with_work(|work| work.waiting).flatten()
+        self.with_data(|work| work.waiting).flatten()
     }
 
     pub(super) fn set_waiting(self, waiting: Option<Stop>) {
-        let old = self.with_work(|work| core::mem::replace(&mut work.waiting, waiting));
+        let old = self.with_data(|work| core::mem::replace(&mut work.waiting, waiting));
         load::count_busy(
             isize::from(waiting != Some(Stop::Slept)) - isize::from(old != Some(Some(Stop::Slept))),
         );
@@ -116,7 +116,7 @@ impl Task {
 
     /// The process that it belongs to.
     pub fn pid(self) -> Option<Pid> {
-        self.with_work(|work| work.account.clone())?.claim().pid
+        self.with_data(|work| work.account.clone())?.principal().pid
     }
 
     pub fn set_nice(self, nice: i8) {
@@ -150,7 +150,7 @@ pub fn detach(future: impl Future<Output = ()> + 'static) {
     {
         let task = Task::current();
         let account = task
-            .with_work(|work| work.account.clone())
+            .with_data(|work| work.account.clone())
             .expect("a running task has work");
         task.sibling().start(account, async {
             future.await;
@@ -177,7 +177,7 @@ pub fn spawn_kernel_task(class: Class, future: impl Future<Output = ()> + 'stati
 /// return to a program, so theirs becomes a best-effort task.
 pub fn defer(work: Boxed<'static>) {
     match executor::is_in_step() && Task::current().pid().is_some() {
-        true => drop(Task::current().with_work(|task| task.deferred.push(work))),
+        true => drop(Task::current().with_data(|task| task.deferred.push(work))),
         false => spawn_kernel_task(Class::BestEffort, async { _ = work.await }),
     }
 }
@@ -185,7 +185,7 @@ pub fn defer(work: Boxed<'static>) {
 /// Does what [`defer`] has left for the current task.
 pub async fn run_deferred() {
     while let Some(work) = Task::current()
-        .with_work(|task| task.deferred.pop())
+        .with_data(|task| task.deferred.pop())
         .flatten()
     {
         _ = work.await;

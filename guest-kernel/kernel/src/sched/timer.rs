@@ -11,7 +11,7 @@ const MOST_URGENT: usize = 64;
 
 /// However many ordinary timers are due, an urgent one does not wait for them.
 #[derive(Clone, Copy)]
-pub(super) enum Rank {
+pub(super) enum Priority {
     /// The first few of a process that has a reservation, and those that no task started.
     Urgent,
     Ordinary,
@@ -25,7 +25,7 @@ pub(super) enum Action {
 type Key = (Instant, u64);
 pub(super) type Queue = RefCell<BTreeMap<Key, Action>>;
 
-fn queue(rank: Rank) -> &'static Queue {
+fn queue(rank: Priority) -> &'static Queue {
     &SCHED.timers[current_cpu()][rank as usize]
 }
 
@@ -74,13 +74,13 @@ impl Timer {
     fn start(time: Instant, action: Action) -> Self {
         let key = (time, SCHED.timer_serial.next());
         let (rank, _token) = match executor::payer_if_any() {
-            None => (Rank::Urgent, None),
+            None => (Priority::Urgent, None),
             Some(payer)
                 if payer.is_reserved() && Rc::strong_count(&payer.timers) <= MOST_URGENT =>
             {
-                (Rank::Urgent, Some(payer.timers.clone()))
+                (Priority::Urgent, Some(payer.timers.clone()))
             }
-            Some(_) => (Rank::Ordinary, None),
+            Some(_) => (Priority::Ordinary, None),
         };
         let queue = queue(rank);
         queue.borrow_mut().insert(key, action);
@@ -108,12 +108,12 @@ pub async fn sleep(span: Nanos) {
 }
 
 /// When the next timer of this rank is due.
-pub(super) fn next(rank: Rank) -> Option<Instant> {
+pub(super) fn next(rank: Priority) -> Option<Instant> {
     Some(queue(rank).borrow().first_key_value()?.0.0)
 }
 
 /// Fires those that were due at `time`, for at most about a step.
-pub(super) fn fire_some(rank: Rank, time: Instant) {
+pub(super) fn fire_some(rank: Priority, time: Instant) {
     while next(rank).is_some_and(|due| due <= time) {
         let timer = queue(rank).borrow_mut().pop_first();
         match timer.expect("a timer is due") {

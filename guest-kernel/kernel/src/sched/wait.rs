@@ -13,7 +13,7 @@ const MOST_LISTENERS: usize = 512;
 const BEST_EFFORT: u64 = 1 << 63;
 
 /// Tasks that should have woken at the given time. `None` is one that was looked at and passed over.
-pub(super) type Crowd = (Box<dyn Iterator<Item = Option<Task>>>, Instant);
+pub(super) type WakeList = (Box<dyn Iterator<Item = Option<Task>>>, Instant);
 
 /// Hears of changes to a file without a task waiting for them.
 pub trait Listener {
@@ -30,7 +30,7 @@ pub struct WaitQueue {
 }
 
 /// A place in a [`WaitQueue`], good for one wake-up. Dropping it leaves the queue.
-pub struct Ticket<'a>(&'a WaitQueue, u64);
+pub struct WaitEntry<'a>(&'a WaitQueue, u64);
 
 impl WaitQueue {
     pub const fn new() -> Self {
@@ -42,7 +42,7 @@ impl WaitQueue {
     }
 
     /// Puts the current task in the queue.
-    pub fn join(&self) -> Ticket<'_> {
+    pub fn join(&self) -> WaitEntry<'_> {
         let class = if payer().is_reserved() {
             0
         } else {
@@ -50,7 +50,7 @@ impl WaitQueue {
         };
         let number = class + self.tickets.replace(self.tickets.get() + 1);
         self.tasks.borrow_mut().insert(number, Task::current());
-        Ticket(self, number)
+        WaitEntry(self, number)
     }
 
     /// Tells `listener` of each [`wake_all`](Self::wake_all) for as long as it exists.
@@ -94,13 +94,13 @@ impl WaitQueue {
 
     async fn wait(&self, why: Stop, mut condition: impl FnMut() -> bool) {
         while !condition() {
-            let _ticket = self.join();
+            let _entries = self.join();
             suspend(why).await;
         }
     }
 }
 
-impl Drop for Ticket<'_> {
+impl Drop for WaitEntry<'_> {
     fn drop(&mut self) {
         self.0.tasks.borrow_mut().remove(&self.1);
     }

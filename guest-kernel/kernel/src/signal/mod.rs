@@ -57,9 +57,9 @@ impl Signal {
 /// A set of signals, as the system calls have it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, Immutable, IntoBytes)]
 #[repr(transparent)]
-pub struct Set(pub u64);
+pub struct SigSet(pub u64);
 
-impl Set {
+impl SigSet {
     pub const UNBLOCKABLE: Self = Self::of(&[linux::SIGKILL, linux::SIGSTOP]);
     /// By default these stop a process.
     pub const STOPPING: Self = Self::of(&[
@@ -104,27 +104,27 @@ impl Set {
     }
 }
 
-impl From<Signal> for Set {
+impl From<Signal> for SigSet {
     fn from(signal: Signal) -> Self {
         Self(1 << (signal.0 - 1))
     }
 }
 
-impl core::ops::BitOr for Set {
+impl core::ops::BitOr for SigSet {
     type Output = Self;
     fn bitor(self, other: Self) -> Self {
         Self(self.0 | other.0)
     }
 }
 
-impl core::ops::BitAnd for Set {
+impl core::ops::BitAnd for SigSet {
     type Output = Self;
     fn bitand(self, other: Self) -> Self {
         Self(self.0 & other.0)
     }
 }
 
-impl core::ops::Not for Set {
+impl core::ops::Not for SigSet {
     type Output = Self;
     fn not(self) -> Self {
         Self(!self.0)
@@ -133,7 +133,7 @@ impl core::ops::Not for Set {
 
 /// One sending of a signal.
 #[derive(Clone, Copy)]
-pub struct Info {
+pub struct SigInfo {
     pub signal: Signal,
     pub code: i32,
     /// The union in `siginfo_t`, whose meaning depends on the signal and the code.
@@ -143,7 +143,7 @@ pub struct Info {
 /// `siginfo_t`.
 #[derive(Clone, Copy, Default, FromBytes, Immutable, IntoBytes)]
 #[repr(C)]
-pub struct RawInfo {
+pub struct RawSigInfo {
     signal: u32,
     errno: i32,
     pub code: i32,
@@ -152,7 +152,7 @@ pub struct RawInfo {
     unused: [u64; 10],
 }
 
-impl Info {
+impl SigInfo {
     pub fn from_kernel(signal: Signal) -> Self {
         Self {
             signal,
@@ -170,12 +170,12 @@ impl Info {
         }
     }
 
-    pub fn raw(self) -> RawInfo {
-        RawInfo {
+    pub fn raw(self) -> RawSigInfo {
+        RawSigInfo {
             signal: self.signal.number(),
             code: self.code,
             fields: self.fields,
-            ..RawInfo::default()
+            ..RawSigInfo::default()
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use redline_machine::Exception;
 
-use super::{Info, Set, Signal};
+use super::{SigInfo, SigSet, Signal};
 use crate::memory::has_room_for_record;
 use crate::prelude::*;
 
@@ -18,7 +18,7 @@ pub struct Action {
     pub handler: u64,
     pub flags: u64,
     pub restorer: u64,
-    pub mask: Set,
+    pub mask: SigSet,
 }
 
 /// What a signal does when it is delivered.
@@ -42,16 +42,16 @@ impl Action {
 
 #[derive(Default)]
 pub struct Pending {
-    set: Cell<Set>,
-    queue: RefCell<VecDeque<Info>>,
+    set: Cell<SigSet>,
+    queue: RefCell<VecDeque<SigInfo>>,
 }
 
 impl Pending {
-    pub fn set(&self) -> Set {
+    pub fn set(&self) -> SigSet {
         self.set.get()
     }
 
-    pub fn add(&self, info: Info) -> Result {
+    pub fn add(&self, info: SigInfo) -> Result {
         let mut queue = self.queue.borrow_mut();
         if self.set().contains(info.signal) {
             if !info.signal.is_queued() && info.code != linux::SI_TIMER {
@@ -67,18 +67,18 @@ impl Pending {
         Ok(())
     }
 
-    pub fn take(&self, signal: Signal) -> Option<Info> {
+    pub fn take(&self, signal: Signal) -> Option<SigInfo> {
         let mut queue = self.queue.borrow_mut();
         let index = queue.iter().position(|info| info.signal == signal)?;
         let info = queue.remove(index);
         if !queue.range(index..).any(|info| info.signal == signal) {
-            self.set.update(|set| set & !Set::from(signal));
+            self.set.update(|set| set & !SigSet::from(signal));
         }
         info
     }
 
-    pub fn discard(&self, signals: Set) {
-        if self.set() & signals != Set(0) {
+    pub fn discard(&self, signals: SigSet) {
+        if self.set() & signals != SigSet(0) {
             self.queue
                 .borrow_mut()
                 .retain(|info| !signals.contains(info.signal));
@@ -95,7 +95,7 @@ pub struct ProcessSignals {
     pub stopped: Cell<bool>,
     /// What has been discarded, each set with a serial number, in order. A thread drops its own
     /// signals when it next looks at them.
-    discards: RefCell<Vec<(Set, u64)>>,
+    discards: RefCell<Vec<(SigSet, u64)>>,
 }
 
 impl ProcessSignals {
@@ -119,7 +119,7 @@ impl ProcessSignals {
         self.actions.borrow_mut().insert(
             signal.0,
             Action {
-                mask: action.mask & !Set::UNBLOCKABLE,
+                mask: action.mask & !SigSet::UNBLOCKABLE,
                 ..action
             },
         );
@@ -147,12 +147,12 @@ impl ProcessSignals {
     }
 
     /// The signals that wait for any of its threads.
-    pub fn pending(&self) -> Set {
+    pub fn pending(&self) -> SigSet {
         self.pending.set()
     }
 
     /// Drops these signals wherever in the process they wait.
-    pub fn discard(&self, signals: Set) {
+    pub fn discard(&self, signals: SigSet) {
         self.pending.discard(signals);
         let mut discards = self.discards.borrow_mut();
         let serial = discards.last().map_or(1, |(_, last)| last + 1);
@@ -164,27 +164,27 @@ impl ProcessSignals {
         self.stopped.get()
     }
 
-    pub fn ignored(&self) -> Set {
+    pub fn ignored(&self) -> SigSet {
         self.those(|handler| handler == IGNORE)
     }
 
-    pub fn caught(&self) -> Set {
+    pub fn caught(&self) -> SigSet {
         self.those(|handler| handler > IGNORE)
     }
 
-    fn those(&self, wanted: fn(u64) -> bool) -> Set {
+    fn those(&self, wanted: fn(u64) -> bool) -> SigSet {
         let actions = self.actions.borrow();
         actions
             .iter()
             .filter(|(_, action)| wanted(action.handler))
-            .fold(Set(0), |set, (&number, _)| set | Signal(number).into())
+            .fold(SigSet(0), |set, (&number, _)| set | Signal(number).into())
     }
 
     pub fn effect(&self, signal: Signal) -> Effect {
         match self.action(signal).handler {
             IGNORE => Effect::Nothing,
-            DEFAULT if Set::HARMLESS.contains(signal) => Effect::Nothing,
-            DEFAULT if Set::STOPPING.contains(signal) => Effect::Stop,
+            DEFAULT if SigSet::HARMLESS.contains(signal) => Effect::Nothing,
+            DEFAULT if SigSet::STOPPING.contains(signal) => Effect::Stop,
             DEFAULT => Effect::Kill,
             _ => Effect::Handle,
         }
@@ -213,11 +213,11 @@ impl AltStack {
 
 #[derive(Default)]
 pub struct ThreadSignals {
-    mask: Cell<Set>,
+    mask: Cell<SigSet>,
     /// The mask to go back to, during a call that waits with another.
-    pub saved_mask: Cell<Option<Set>>,
+    pub saved_mask: Cell<Option<SigSet>>,
     /// Blocked signals that it is waiting for.
-    pub awaited: Cell<Set>,
+    pub awaited: Cell<SigSet>,
     pending: Pending,
     /// The last of its process's discards that `pending` has had.
     discarded: Cell<u64>,
@@ -259,16 +259,16 @@ impl ThreadSignals {
         &self.pending
     }
 
-    pub fn mask(&self) -> Set {
+    pub fn mask(&self) -> SigSet {
         self.mask.get()
     }
 
-    pub fn set_mask(&self, mask: Set) {
-        self.mask.set(mask & !Set::UNBLOCKABLE);
+    pub fn set_mask(&self, mask: SigSet) {
+        self.mask.set(mask & !SigSet::UNBLOCKABLE);
     }
 
     /// Uses `mask` until the system call returns, or until a handler that it lets in does.
-    pub fn set_mask_for_call(&self, mask: Set) {
+    pub fn set_mask_for_call(&self, mask: SigSet) {
         self.saved_mask.set(Some(self.mask()));
         self.set_mask(mask);
     }

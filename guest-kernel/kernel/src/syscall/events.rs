@@ -9,7 +9,7 @@ use crate::events::eventfd::EventFd;
 use crate::events::inotify::Inotify;
 use crate::process::signal::fd::SignalFd;
 use crate::sched::checkpoint;
-use crate::signal::Set;
+use crate::signal::SigSet;
 
 pub async fn eventfd(thread: &Thread, count: u32, flags: u32) -> Result<Fd> {
     let counter = EventFd::new(count.into(), flags & linux::EFD_SEMAPHORE != 0);
@@ -19,13 +19,13 @@ pub async fn eventfd(thread: &Thread, count: u32, flags: u32) -> Result<Fd> {
 pub async fn signalfd(
     thread: &Thread,
     fd: Fd,
-    set: UserPtr<Set>,
+    set: UserPtr<SigSet>,
     size: usize,
     flags: u32,
 ) -> Result<Fd> {
     check_set_size(size)?;
     let (set, flags) = (
-        set.read(thread).await? & !Set::UNBLOCKABLE,
+        set.read(thread).await? & !SigSet::UNBLOCKABLE,
         file_flags(flags)?,
     );
     if fd == Fd(-1) {
@@ -154,7 +154,7 @@ pub async fn epoll_pwait(
     out: UserPtr<Event>,
     most: i32,
     millis: i32,
-    mask: UserPtr<Set>,
+    mask: UserPtr<SigSet>,
     size: usize,
 ) -> Result<usize> {
     wait_with_mask(thread, mask, size).await?;
@@ -174,7 +174,7 @@ pub async fn epoll_pwait2(
     out: UserPtr<Event>,
     most: i32,
     timeout: UserPtr<Timespec>,
-    mask: UserPtr<Set>,
+    mask: UserPtr<SigSet>,
     size: usize,
 ) -> Result<usize> {
     let timeout = timeout

@@ -28,7 +28,7 @@ pub async fn gettid(thread: &Thread) -> Result<Pid> {
 }
 
 pub async fn getppid(thread: &Thread) -> Result<Pid> {
-    Ok(thread.process.family.parent_id())
+    Ok(thread.process.relatives.parent_id())
 }
 
 pub async fn getpgid(thread: &Thread, pid: i32) -> Result<Pid> {
@@ -44,7 +44,7 @@ pub async fn setpgid(thread: &Thread, pid: i32, group: i32) -> Result {
     let (caller, target) = (&thread.process, process_by_id(thread, pid)?);
     let session = caller.session.get();
     if target.pid != caller.pid {
-        ensure(target.family.parent_id() == caller.pid, ESRCH)?;
+        ensure(target.relatives.parent_id() == caller.pid, ESRCH)?;
         ensure(target.session.get() == session, EPERM)?;
         ensure(!target.has_execed.get(), EACCES)?;
     }
@@ -169,7 +169,7 @@ pub async fn personality(_: &Thread, wanted: u32) -> Result<u32> {
 
 pub async fn prctl(thread: &Thread, option: u32, argument: u64) -> Result<u32> {
     use linux_raw_sys::prctl::*;
-    let death_signal = &thread.process.family.parent_death_signal;
+    let death_signal = &thread.process.relatives.parent_death_signal;
     match option {
         PR_SET_PDEATHSIG => {
             death_signal.set(Signal::optional(argument.try_into().map_err(|_| EINVAL)?)?)

@@ -1,13 +1,13 @@
 //! Reading and writing open files.
 
 use super::prelude::*;
-use crate::vfs::{Segment, Transfer};
+use crate::vfs::{IoVec, Transfer};
 
 async fn transfer(
     thread: &Thread,
     fd: Fd,
     direction: Access,
-    segments: &[Segment],
+    segments: &[IoVec],
     at: Option<i64>,
 ) -> Result<usize> {
     let position = at.map(u64::try_from).transpose().map_err(|_| EINVAL)?;
@@ -18,16 +18,16 @@ async fn transfer(
 
 pub(super) async fn segments(
     thread: &Thread,
-    vector: UserPtr<Segment>,
+    vector: UserPtr<IoVec>,
     count: usize,
-) -> Result<Vec<Segment>> {
+) -> Result<Vec<IoVec>> {
     ensure(count <= linux::UIO_MAXIOV as usize, EINVAL)?;
     vector.read_array(thread, count).await
 }
 
 /// `read` and `write`.
 pub async fn plain(thread: &Thread, way: Access, fd: Fd, address: u64, len: u64) -> Result<usize> {
-    transfer(thread, fd, way, &[Segment { address, len }], None).await
+    transfer(thread, fd, way, &[IoVec { address, len }], None).await
 }
 
 /// `pread` and `pwrite`.
@@ -39,7 +39,7 @@ pub async fn placed(
     len: u64,
     at: i64,
 ) -> Result<usize> {
-    transfer(thread, fd, way, &[Segment { address, len }], Some(at)).await
+    transfer(thread, fd, way, &[IoVec { address, len }], Some(at)).await
 }
 
 /// `preadv` and `pwritev`.
@@ -47,7 +47,7 @@ pub async fn placed_vector(
     thread: &Thread,
     way: Access,
     fd: Fd,
-    vector: UserPtr<Segment>,
+    vector: UserPtr<IoVec>,
     count: usize,
     at: i64,
 ) -> Result<usize> {
@@ -62,7 +62,7 @@ pub async fn vector(
     thread: &Thread,
     way: Access,
     fd: Fd,
-    vector: UserPtr<Segment>,
+    vector: UserPtr<IoVec>,
     count: usize,
     at: i64,
     _high: u64,

@@ -3,7 +3,7 @@
 use super::prelude::*;
 use redline_machine::{Page, Permissions, USER_END};
 
-use crate::memory::{self, Area, Backing, EVERYTHING, Placement, SharedMemory, Touch};
+use crate::memory::{self, AccessKind, Area, Backing, EVERYTHING, Placement, SharedMemory};
 use crate::sched::checkpoint;
 
 fn page_at(address: u64) -> Result<Page> {
@@ -146,9 +146,9 @@ pub async fn mmap(
         _ = lock(thread, start..start + count, true).await;
     } else if has(linux::MAP_POPULATE) && count < memory::available() as u64 {
         let touch = if permissions.write && !shared {
-            Touch::Write
+            AccessKind::Write
         } else {
-            Touch::Read
+            AccessKind::Read
         };
         // Failing to populate is no error.
         _ = populate(thread, start..start + count, touch).await;
@@ -156,7 +156,7 @@ pub async fn mmap(
     Ok(start.address())
 }
 
-async fn populate(thread: &Thread, pages: Range<Page>, touch: Touch) -> Result {
+async fn populate(thread: &Thread, pages: Range<Page>, touch: AccessKind) -> Result {
     for page in (pages.start.0..pages.end.0).map(Page) {
         ensure(!thread.is_ending(), EINTR)?;
         thread.space().frame_for(page, touch).await?;
@@ -212,8 +212,8 @@ pub async fn madvise(thread: &Thread, address: u64, len: u64, advice: u32) -> Re
     let (space, mut rest) = (thread.space(), pages(address, len)?);
     let discard = match advice {
         linux::MADV_DONTNEED | linux::MADV_FREE => true,
-        linux::MADV_POPULATE_READ => return populate(thread, rest, Touch::Read).await,
-        linux::MADV_POPULATE_WRITE => return populate(thread, rest, Touch::Write).await,
+        linux::MADV_POPULATE_READ => return populate(thread, rest, AccessKind::Read).await,
+        linux::MADV_POPULATE_WRITE => return populate(thread, rest, AccessKind::Write).await,
         // Hints, which change nothing that a program can see.
         linux::MADV_NORMAL..=linux::MADV_WILLNEED | linux::MADV_DONTDUMP | linux::MADV_DODUMP => {
             false
@@ -245,9 +245,9 @@ async fn lock(thread: &Thread, mut pages: Range<Page>, eagerly: bool) -> Result 
         space.set_locked(area.pages.clone(), true).await?;
         if eagerly && is_accessible {
             let touch = if area.permissions.write && !area.is_shared() {
-                Touch::Write
+                AccessKind::Write
             } else {
-                Touch::Read
+                AccessKind::Read
             };
             // What lies past the end of a file has no page to lock.
             _ = populate(thread, area.pages, touch).await;

@@ -7,7 +7,7 @@ use super::io::segments;
 use super::prelude::*;
 use super::sockets::{read_address, socket_at, write_address};
 use crate::socket::{MessageHeader, Socket, SocketType};
-use crate::vfs::{Segment, Transfer};
+use crate::vfs::{IoVec, Transfer};
 
 /// Linux's `SCM_MAX_FD`.
 const MOST_FILES: usize = 253;
@@ -48,7 +48,7 @@ struct Control {
 async fn send(
     thread: &Thread,
     fd: Fd,
-    segments: &[Segment],
+    segments: &[IoVec],
     (to, len): (u64, u32),
     files: Vec<Rc<File>>,
     flags: u32,
@@ -76,7 +76,7 @@ async fn send(
 async fn receive(
     thread: &Thread,
     fd: Fd,
-    segments: &[Segment],
+    segments: &[IoVec],
     flags: u32,
 ) -> Result<(usize, bool, MessageHeader, Rc<dyn Socket>)> {
     let (file, socket) = socket_at(thread, fd)?;
@@ -111,7 +111,7 @@ pub async fn sendto(
     send(
         thread,
         fd,
-        &[Segment { address, len }],
+        &[IoVec { address, len }],
         (to, to_len),
         Vec::new(),
         flags,
@@ -128,7 +128,7 @@ pub async fn recvfrom(
     from: UserPtr<u8>,
     from_len: UserPtr<i32>,
 ) -> Result<usize> {
-    let (len, _, message, _) = receive(thread, fd, &[Segment { address, len }], flags).await?;
+    let (len, _, message, _) = receive(thread, fd, &[IoVec { address, len }], flags).await?;
     if !from.is_null() {
         write_address(thread, &message.address, from, from_len).await?;
     }

@@ -6,7 +6,7 @@ use super::signal::wait_with_mask;
 use super::time::{Timespec, Timeval, UserTime};
 use crate::memory::{self};
 use crate::sched::{WaitQueue, checkpoint};
-use crate::signal::Set;
+use crate::signal::SigSet;
 use crate::vfs::Events;
 
 /// `struct pollfd`.
@@ -143,7 +143,7 @@ pub async fn ppoll(
     array: UserPtr<Watch>,
     count: u32,
     timeout: UserPtr<Timespec>,
-    mask: UserPtr<Set>,
+    mask: UserPtr<SigSet>,
     mask_size: usize,
 ) -> Result<usize> {
     wait_with_mask(thread, mask, mask_size).await?;

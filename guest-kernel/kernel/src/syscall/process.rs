@@ -5,8 +5,10 @@ use redline_abi::report::Exit;
 
 use super::time::{Timeval, UserTime};
 use crate::memory::{self};
-use crate::process::{self, Birth, Children, Event, Invocation, Kinship, Process, TICK, Usage};
-use crate::signal::{RawInfo, Signal};
+use crate::process::{
+    self, Children, CloneOptions, Event, Invocation, Process, Sharing, TICK, Usage,
+};
+use crate::signal::{RawSigInfo, Signal};
 
 /// `struct clone_args`, as far as this kernel knows it.
 #[derive(Default, FromBytes, Immutable, IntoBytes)]
@@ -45,20 +47,20 @@ async fn clone_with(thread: &Thread, arguments: CloneArguments) -> Result<Pid> {
         stack_size,
         ..
     } = arguments;
-    let kinship = match u32::try_from(flags & !(u64::from(OPTIONS) | linux::CLONE_CLEAR_SIGHAND)) {
-        Ok(0) => Kinship::Copy,
-        Ok(linux::CLONE_VM) => Kinship::SameMemory,
-        Ok(THREAD) => Kinship::Thread,
+    let sharing = match u32::try_from(flags & !(u64::from(OPTIONS) | linux::CLONE_CLEAR_SIGHAND)) {
+        Ok(0) => Sharing::Copy,
+        Ok(linux::CLONE_VM) => Sharing::SameMemory,
+        Ok(THREAD) => Sharing::Thread,
         _ => return Err(EINVAL),
     };
     let has = |flag: u32| flags & u64::from(flag) != 0;
     let pointer = |flag, address| UserPtr::new(if has(flag) { address } else { 0 });
     ensure(
-        kinship != Kinship::Thread || !has(linux::CLONE_VFORK),
+        sharing != Sharing::Thread || !has(linux::CLONE_VFORK),
         EINVAL,
     )?;
-    let birth = Birth {
-        kinship,
+    let options = CloneOptions {
+        sharing,
         vfork: has(linux::CLONE_VFORK),
         exit_signal: Signal::optional(arguments.exit_signal.try_into().map_err(|_| EINVAL)?)?,
         reset_handlers: flags & linux::CLONE_CLEAR_SIGHAND != 0,
@@ -68,7 +70,7 @@ async fn clone_with(thread: &Thread, arguments: CloneArguments) -> Result<Pid> {
         child_id_at: pointer(linux::CLONE_CHILD_SETTID, arguments.child_id_at),
         clear_on_exit: pointer(linux::CLONE_CHILD_CLEARTID, arguments.child_id_at),
     };
-    process::clone(thread, birth).await
+    process::clone(thread, options).await
 }
 
 pub async fn fork(thread: &Thread) -> Result<Pid> {
@@ -235,7 +237,7 @@ async fn wait(
         Event::Stopped(_) => has(linux::WSTOPPED),
         Event::Continued => has(linux::WCONTINUED),
     };
-    let family = &thread.process.family;
+    let family = &thread.process.relatives;
     let look = || {
         Some(family.find_event(children, wanted))
             .filter(|found| has(linux::WNOHANG) || !matches!(found, Ok(None)))
@@ -248,7 +250,7 @@ async fn wait(
         usage
             .write_optional(
                 thread,
-                (child.usage() + child.family.children_usage.get()).into(),
+                (child.usage() + child.relatives.children_usage.get()).into(),
             )
             .await?;
     }
@@ -284,7 +286,7 @@ pub async fn waitid(
     thread: &Thread,
     kind: u32,
     id: i32,
-    info: UserPtr<RawInfo>,
+    info: UserPtr<RawSigInfo>,
     options: u32,
     usage: UserPtr<Rusage>,
 ) -> Result {
@@ -309,7 +311,7 @@ pub async fn waitid(
 pub async fn getrusage(thread: &Thread, who: i32, out: UserPtr<Rusage>) -> Result {
     let process = &thread.process;
     let usage = match who {
-        linux::RUSAGE_CHILDREN => process.family.children_usage.get(),
+        linux::RUSAGE_CHILDREN => process.relatives.children_usage.get(),
         _ if who as u32 == linux::RUSAGE_SELF => process.usage(),
         _ if who as u32 == linux::RUSAGE_THREAD => thread.usage(),
         _ => return Err(EINVAL),
@@ -320,7 +322,7 @@ pub async fn getrusage(thread: &Thread, who: i32, out: UserPtr<Rusage>) -> Resul
 pub async fn times(thread: &Thread, out: UserPtr<[u64; 4]>) -> Result<u64> {
     let (own, children) = (
         thread.process.usage(),
-        thread.process.family.children_usage.get(),
+        thread.process.relatives.children_usage.get(),
     );
     let spans = [
         own.user,

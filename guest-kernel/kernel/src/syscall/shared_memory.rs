@@ -70,20 +70,25 @@ pub async fn memfd_create(thread: &Thread, name: UserPtr<u8>, flags: u32) -> Res
 }
 
 pub async fn shmget(thread: &Thread, key: i32, size: u64, flags: u32) -> Result<i32> {
-    if let Some(id) = thread.system.state.segments.find(key) {
+    if let Some(id) = thread.system.state.ipc.segments.find(key) {
         ensure(
             flags & (IPC_CREAT | IPC_EXCL) != IPC_CREAT | IPC_EXCL,
             EEXIST,
         )?;
-        return thread.system.state.segments.with_segment(id, |segment| {
-            ensure(size <= segment.size, EINVAL).and(Ok(id))
-        });
+        return thread
+            .system
+            .state
+            .ipc
+            .segments
+            .with_segment(id, |segment| {
+                ensure(size <= segment.size, EINVAL).and(Ok(id))
+            });
     }
     ensure(key == shm::PRIVATE || flags & IPC_CREAT != 0, ENOENT)?;
     ensure(size > 0, EINVAL)?;
     ensure(flags & SHM_HUGETLB == 0, ENOMEM)?;
     super::memory::check_plausible(size.div_ceil(PAGE))?;
-    thread.system.state.segments.create(
+    thread.system.state.ipc.segments.create(
         key,
         size,
         flags & 0o777,
@@ -97,6 +102,7 @@ pub async fn shmat(thread: &Thread, id: i32, address: u64, flags: u32) -> Result
     let (source, size) = thread
         .system
         .state
+        .ipc
         .segments
         .with_segment(id, |segment| Ok((segment.memory()?, segment.size)))?;
     ensure(has(SHM_RND) || address.is_multiple_of(PAGE), EINVAL)?;
@@ -129,7 +135,7 @@ pub async fn shmdt(thread: &Thread, address: u64) -> Result {
     let pages = area
         .source(start.start)
         .filter(|(_, index)| *index == 0)
-        .and_then(|(source, _)| thread.system.state.segments.pages_of(source));
+        .and_then(|(source, _)| thread.system.state.ipc.segments.pages_of(source));
     space
         .unmap(start.start..start.start + pages.ok_or(EINVAL)?)
         .await
@@ -137,16 +143,26 @@ pub async fn shmdt(thread: &Thread, address: u64) -> Result {
 
 pub async fn shmctl(thread: &Thread, id: i32, command: u32, status: UserPtr<Status>) -> Result {
     match command {
-        IPC_RMID => thread.system.state.segments.with_segment(id, |segment| {
-            segment.remove();
-            Ok(())
-        }),
+        IPC_RMID => thread
+            .system
+            .state
+            .ipc
+            .segments
+            .with_segment(id, |segment| {
+                segment.remove();
+                Ok(())
+            }),
         IPC_SET => {
             let mode = status.read(thread).await?.mode & 0o777;
-            thread.system.state.segments.with_segment(id, |segment| {
-                segment.mode = mode;
-                Ok(())
-            })
+            thread
+                .system
+                .state
+                .ipc
+                .segments
+                .with_segment(id, |segment| {
+                    segment.mode = mode;
+                    Ok(())
+                })
         }
         IPC_STAT => {
             let describe = |segment: &mut shm::Segment| {
@@ -162,7 +178,12 @@ pub async fn shmctl(thread: &Thread, id: i32, command: u32, status: UserPtr<Stat
             status
                 .write(
                     thread,
-                    thread.system.state.segments.with_segment(id, describe)?,
+                    thread
+                        .system
+                        .state
+                        .ipc
+                        .segments
+                        .with_segment(id, describe)?,
                 )
                 .await
         }

@@ -4,14 +4,14 @@ use super::never_restarted;
 use super::prelude::*;
 use super::time::{Timespec, UserTime};
 use crate::process::Process;
-use crate::signal::{Action, AltStack, Info, RawInfo, Set, Signal};
+use crate::signal::{Action, AltStack, RawSigInfo, SigInfo, SigSet, Signal};
 
 pub(super) fn check_set_size(size: usize) -> Result {
-    ensure(size == size_of::<Set>(), EINVAL)
+    ensure(size == size_of::<SigSet>(), EINVAL)
 }
 
 /// Uses `mask`, unless it is null, for the rest of the call.
-pub(super) async fn wait_with_mask(thread: &Thread, mask: UserPtr<Set>, size: usize) -> Result {
+pub(super) async fn wait_with_mask(thread: &Thread, mask: UserPtr<SigSet>, size: usize) -> Result {
     if !mask.is_null() {
         check_set_size(size)?;
         thread.signals.set_mask_for_call(mask.read(thread).await?);
@@ -38,8 +38,8 @@ pub async fn sigaction(
 pub async fn sigprocmask(
     thread: &Thread,
     how: u32,
-    set: UserPtr<Set>,
-    old: UserPtr<Set>,
+    set: UserPtr<SigSet>,
+    old: UserPtr<SigSet>,
     size: usize,
 ) -> Result {
     check_set_size(size)?;
@@ -57,13 +57,13 @@ pub async fn sigprocmask(
     old.write_optional(thread, previous).await
 }
 
-pub async fn sigpending(thread: &Thread, out: UserPtr<Set>, size: usize) -> Result {
+pub async fn sigpending(thread: &Thread, out: UserPtr<SigSet>, size: usize) -> Result {
     check_set_size(size)?;
     out.write(thread, thread.pending() & thread.signals.mask())
         .await
 }
 
-pub async fn sigsuspend(thread: &Thread, mask: UserPtr<Set>, size: usize) -> Result {
+pub async fn sigsuspend(thread: &Thread, mask: UserPtr<SigSet>, size: usize) -> Result {
     ensure(!mask.is_null(), EFAULT)?;
     wait_with_mask(thread, mask, size).await?;
     pause(thread).await
@@ -78,13 +78,13 @@ pub async fn pause(thread: &Thread) -> Result {
 
 pub async fn sigtimedwait(
     thread: &Thread,
-    set: UserPtr<Set>,
-    out: UserPtr<RawInfo>,
+    set: UserPtr<SigSet>,
+    out: UserPtr<RawSigInfo>,
     timeout: UserPtr<Timespec>,
     size: usize,
 ) -> Result<u32> {
     check_set_size(size)?;
-    let set = set.read(thread).await? & !Set::UNBLOCKABLE;
+    let set = set.read(thread).await? & !SigSet::UNBLOCKABLE;
     let deadline = timeout
         .read_optional(thread)
         .await?
@@ -120,7 +120,7 @@ pub async fn sigaltstack(
 
 pub async fn kill(thread: &Thread, target: i32, number: u32) -> Result {
     let caller = &thread.process;
-    let info = Signal::optional(number)?.map(|signal| Info::from_process(signal, caller.pid));
+    let info = Signal::optional(number)?.map(|signal| SigInfo::from_process(signal, caller.pid));
     let send = |process: &Rc<Process>| info.into_iter().for_each(|info| process.send(info));
     if target > 0 {
         let of_thread = |_| {
@@ -168,9 +168,9 @@ pub async fn tkill(thread: &Thread, id: i32, number: u32) -> Result {
     };
     target.process.queue(
         Some(&target),
-        Info {
+        SigInfo {
             code: linux::SI_TKILL,
-            ..Info::from_process(signal, thread.process.pid)
+            ..SigInfo::from_process(signal, thread.process.pid)
         },
     )
 }
@@ -190,9 +190,9 @@ pub async fn sigqueueinfo(
     pid: u32,
     id: u32,
     number: u32,
-    info: UserPtr<RawInfo>,
+    info: UserPtr<RawSigInfo>,
 ) -> Result {
-    let RawInfo { code, fields, .. } = info.read(thread).await?;
+    let RawSigInfo { code, fields, .. } = info.read(thread).await?;
     // Only to itself may a process pose as the kernel or as `kill`.
     ensure(
         code < 0 && code != linux::SI_TKILL || Pid(pid) == thread.process.pid,
@@ -205,7 +205,7 @@ pub async fn sigqueueinfo(
     Signal::optional(number)?.map_or(Ok(()), |signal| {
         target.queue(
             one.as_deref(),
-            Info {
+            SigInfo {
                 signal,
                 code,
                 fields,

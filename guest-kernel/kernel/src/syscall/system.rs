@@ -4,7 +4,7 @@ use super::identity::process_by_id;
 use super::prelude::*;
 use crate::memory;
 use crate::process::{Limit, RELEASE};
-use crate::vfs::{Segment, Transfer};
+use crate::vfs::{IoVec, Transfer};
 
 pub async fn uname(thread: &Thread, out: UserPtr<[[u8; 65]; 6]>) -> Result {
     let fields = [
@@ -56,7 +56,7 @@ pub async fn getrandom(thread: &Thread, address: u64, len: u64, flags: u32) -> R
         flags & !(linux::GRND_NONBLOCK | linux::GRND_RANDOM | linux::GRND_INSECURE) == 0,
         EINVAL,
     )?;
-    let segments = [Segment { address, len }];
+    let segments = [IoVec { address, len }];
     let mut transfer = Transfer::new(thread, &segments)?;
     let result = transfer
         .generate(|to| thread.system.random.fill_buffer(to))

@@ -5,7 +5,7 @@ use super::prelude::*;
 use super::time::{Named, Timespec, UserTime};
 use crate::clock::Clock;
 use crate::events::timerfd::TimerFd;
-use crate::process::{Base, Notice};
+use crate::process::{Base, SigEvent};
 use crate::sched::Schedule;
 use crate::signal::Signal;
 
@@ -66,8 +66,8 @@ pub async fn timer_create(
         }
         _ => return Err(EINVAL.because("a timer cannot count another process's time")),
     };
-    let notice = match request.read_optional(thread).await? {
-        None => Notice {
+    let event = match request.read_optional(thread).await? {
+        None => SigEvent {
             signal: Some(Signal::ALRM),
             value: None,
             thread: None,
@@ -75,7 +75,7 @@ pub async fn timer_create(
         Some(Request {
             how: linux::SIGEV_NONE,
             ..
-        }) => Notice {
+        }) => SigEvent {
             signal: None,
             value: None,
             thread: None,
@@ -94,14 +94,14 @@ pub async fn timer_create(
                 }),
                 EINVAL,
             )?;
-            Notice {
+            SigEvent {
                 signal: Some(Signal::new(signal)?),
                 value: Some(value),
                 thread: target,
             }
         }
     };
-    let id = timers.create(base, notice)?;
+    let id = timers.create(base, event)?;
     out.write(thread, id)
         .await
         .inspect_err(|_| _ = timers.delete(id))

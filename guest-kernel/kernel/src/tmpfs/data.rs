@@ -7,7 +7,7 @@ use linux_raw_sys::general::{
 use super::{Contents, Node, mark_modified};
 use crate::memory::{PageSource, Quota, SharedMemory};
 use crate::prelude::*;
-use crate::sched::Lock;
+use crate::sched::Mutex;
 use crate::vfs::{FileOps, Metadata, Transfer};
 
 const WRITE_SEALS: u32 = F_SEAL_WRITE | F_SEAL_FUTURE_WRITE;
@@ -17,7 +17,7 @@ pub struct Data {
     memory: Rc<SharedMemory>,
     pub seals: Cell<u32>,
     /// Held through a write or a change of size.
-    writing: Lock,
+    writing: Mutex,
 }
 
 impl Node {
@@ -36,7 +36,7 @@ impl Data {
             metadata,
             memory,
             seals,
-            writing: Lock::default(),
+            writing: Mutex::default(),
         })
     }
 

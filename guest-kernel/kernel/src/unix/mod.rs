@@ -52,7 +52,7 @@ struct UnixSocket {
     /// If it listens: how many connections may wait, and those that do.
     backlog: Cell<Option<usize>>,
     waiting: RefCell<VecDeque<Rc<UnixSocket>>>,
-    inbox: RefCell<ReceiveQueue>,
+    queue: RefCell<ReceiveQueue>,
     /// No more will come in, or go out.
     input_shut: Cell<bool>,
     output_shut: Cell<bool>,
@@ -101,7 +101,7 @@ impl Unix {
             },
             family: self.clone(),
             owner: Cell::new(owner),
-            inbox: RefCell::new(ReceiveQueue::new(self)),
+            queue: RefCell::new(ReceiveQueue::new(self)),
             address,
             file,
             peer,
@@ -214,23 +214,23 @@ impl UnixSocket {
     }
 
     /// Visits its queue, and those of the connections that wait for it.
-    fn each_inbox(&self, mut visit: impl FnMut(&ReceiveQueue)) {
-        visit(&self.inbox.borrow());
-        (self.waiting.borrow().iter()).for_each(|server| visit(&server.inbox.borrow()));
+    fn each_queue(&self, mut visit: impl FnMut(&ReceiveQueue)) {
+        visit(&self.queue.borrow());
+        (self.waiting.borrow().iter()).for_each(|server| visit(&server.queue.borrow()));
     }
 
     /// Whether messages or connections wait for it.
     fn has_input(&self) -> bool {
-        !self.inbox.borrow().is_empty() || !self.waiting.borrow().is_empty()
+        !self.queue.borrow().is_empty() || !self.waiting.borrow().is_empty()
     }
 
     /// Whether a message may be sent to it. When memory is scarce, only an empty socket that some
     /// process holds takes one.
     fn has_room(&self) -> bool {
-        let inbox = self.inbox.borrow();
+        let queue = self.queue.borrow();
         match self.family.is_scarce() {
-            true => inbox.is_empty() && self.in_flight.get() == 0,
-            false => inbox.charge() < CAPACITY,
+            true => queue.is_empty() && self.in_flight.get() == 0,
+            false => queue.charge() < CAPACITY,
         }
     }
 
@@ -239,7 +239,7 @@ impl UnixSocket {
         let servers = self.waiting.take();
         self.family.waiting.update(|count| count - servers.len());
         memory::dispose(servers.into_iter().map(|server| server.close()));
-        self.inbox
+        self.queue
             .replace(ReceiveQueue::new(&self.family))
             .discard();
     }
@@ -337,7 +337,7 @@ impl Socket for UnixSocket {
     }
 
     fn close(&self) {
-        let error = (!self.inbox.borrow().is_empty()).then_some(ECONNRESET);
+        let error = (!self.queue.borrow().is_empty()).then_some(ECONNRESET);
         self.partner().inspect(|peer| peer.common.error.set(error));
         self.backlog.take();
         self.shut_down(true, true);
@@ -348,16 +348,16 @@ impl Socket for UnixSocket {
 
 impl FileOps for UnixSocket {
     fn readable(&self) -> Option<usize> {
-        Some(self.inbox.borrow().readable(self.kind()))
+        Some(self.queue.borrow().readable(self.kind()))
     }
 
     fn buffered(&self) -> usize {
         let mut bytes = 0;
-        self.each_inbox(|inbox| {
-            let others = inbox
+        self.each_queue(|queue| {
+            let others = queue
                 .files()
                 .filter(|file| passing::socket_of(file).is_none());
-            bytes += inbox.charge() + others.map(|file| file.ops.buffered()).sum::<usize>();
+            bytes += queue.charge() + others.map(|file| file.ops.buffered()).sum::<usize>();
         });
         bytes
     }

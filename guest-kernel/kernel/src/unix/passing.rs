@@ -19,9 +19,9 @@ pub(super) struct Registry {
 }
 
 /// Counts the files of one message as in flight, until it is dropped.
-pub(super) struct Passage(Rc<Unix>, u64);
+pub(super) struct InFlight(Rc<Unix>, u64);
 
-impl Passage {
+impl InFlight {
     /// `None` if there are no files.
     pub fn new(family: &Rc<Unix>, files: &[Rc<File>]) -> Result<Option<Self>> {
         if files.is_empty() {
@@ -46,7 +46,7 @@ impl Passage {
     }
 }
 
-impl Drop for Passage {
+impl Drop for InFlight {
     fn drop(&mut self) {
         let registry = &self.0.in_flight;
         let files = registry
@@ -73,7 +73,7 @@ pub(super) fn socket_of(file: &File) -> Option<&UnixSocket> {
 fn carried(file: &File) -> Vec<*const File> {
     let mut files = Vec::new();
     if let Some(socket) = socket_of(file) {
-        socket.each_inbox(|inbox| files.extend(inbox.files().map(|file| Rc::as_ptr(&file))));
+        socket.each_queue(|queue| files.extend(queue.files().map(|file| Rc::as_ptr(&file))));
     }
     files
 }

@@ -2,7 +2,7 @@
 
 use linux_raw_sys::net::{MSG_NOSIGNAL, MSG_PEEK, MSG_WAITALL};
 
-use super::passing::Passage;
+use super::passing::InFlight;
 use super::{Unix, UnixSocket};
 use crate::memory;
 use crate::prelude::*;
@@ -27,7 +27,7 @@ impl Unix {
 struct Message {
     bytes: VecDeque<u8>,
     header: MessageHeader,
-    passage: Option<Passage>,
+    in_flight: Option<InFlight>,
 }
 
 pub(super) struct ReceiveQueue {
@@ -112,7 +112,7 @@ impl ReceiveQueue {
                 message.bytes.drain(..len);
                 self.files.drain(..message.header.files.len());
                 message.header.files.clear();
-                message.passage = None;
+                message.in_flight = None;
             } else {
                 self.pop();
             }
@@ -188,7 +188,7 @@ impl UnixSocket {
                 }
                 return Err(EPIPE);
             };
-            let passage = Passage::new(&self.family, &header.files)?;
+            let in_flight = InFlight::new(&self.family, &header.files)?;
             *transfer = ahead;
             if self.kind() != SocketType::Stream || !bytes.is_empty() {
                 let from = self.address.borrow();
@@ -202,10 +202,10 @@ impl UnixSocket {
                     files: core::mem::take(&mut header.files),
                     len: bytes.len(),
                 };
-                target.inbox.borrow_mut().push(Message {
+                target.queue.borrow_mut().push(Message {
                     bytes: bytes.into(),
                     header,
-                    passage,
+                    in_flight,
                 });
                 target.changed.wake_all();
             }
@@ -233,10 +233,10 @@ impl UnixSocket {
         loop {
             memory::make_room(transfer.remaining().min(CAPACITY) / PAGE_SIZE).await?;
             socket::wait(transfer.caller, &self.changed, patience, || {
-                !self.inbox.borrow().is_empty() || self.input_shut.get()
+                !self.queue.borrow().is_empty() || self.input_shut.get()
             })
             .await?;
-            if self.inbox.borrow().is_empty() {
+            if self.queue.borrow().is_empty() {
                 return self
                     .common
                     .error
@@ -244,7 +244,7 @@ impl UnixSocket {
                     .map_or(Ok(MessageHeader::default()), Err);
             }
             let (bytes, header) =
-                self.inbox
+                self.queue
                     .borrow_mut()
                     .read(self.kind(), transfer.remaining(), peek);
             if !peek {

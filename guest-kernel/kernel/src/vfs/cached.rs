@@ -6,7 +6,7 @@ use redline_machine::virtio::Buffer;
 use super::{FileOps, Metadata, Transfer, timed_sync};
 use crate::drivers::block::{MOST_BUFFERS, SECTOR};
 use crate::memory::cache::{CachedFile, Durability};
-use crate::memory::{self, PageSource, Touch};
+use crate::memory::{self, AccessKind, PageSource};
 use crate::prelude::*;
 
 /// The most bytes of the caller's memory that a direct read has on loan to a device.
@@ -71,7 +71,7 @@ async fn read_chunk(file: &CachedFile, transfer: &mut Transfer<'_>, size: u64) -
     let (mut buffers, mut reads) = (Vec::new(), Vec::new());
     let lend = async {
         while transfer.position < end {
-            let mut buffer = transfer.next(Touch::Write).await?;
+            let mut buffer = transfer.next(AccessKind::Write).await?;
             let len = (buffer.range.len())
                 .min((end - transfer.position).next_multiple_of(SECTOR) as usize);
             buffer.range.end = buffer.range.start + len;

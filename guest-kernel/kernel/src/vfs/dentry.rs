@@ -3,7 +3,7 @@
 use super::{Inode, Mount, Vnode};
 use crate::memory;
 use crate::prelude::*;
-use crate::sched::Lock;
+use crate::sched::Mutex;
 
 /// A dentry keeps all those above it in memory, so a deeper one than this is a hoard of records.
 const SHALLOW: usize = 16;
@@ -21,7 +21,7 @@ pub struct Dentry {
     /// What is mounted on it.
     pub(super) mounts: RefCell<Vec<Rc<Mount>>>,
     /// Held to remove or move it, so that the file that goes is the one that was checked.
-    pub(super) lock: Lock,
+    pub(super) lock: Mutex,
     /// Its key in the [`NameCache`], or 0.
     age: Cell<u64>,
 }

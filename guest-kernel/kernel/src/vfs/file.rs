@@ -5,7 +5,7 @@ use super::{Caller, FileType, Metadata, Path, PseudoInode, Purpose, Transfer, no
 use crate::memory::cache::CachedFile;
 use crate::memory::{Backing, PageSource};
 use crate::prelude::*;
-use crate::sched::{Listener, Lock, WaitQueue};
+use crate::sched::{Listener, Mutex, WaitQueue};
 
 bitflags::bitflags! {
     /// What a file was opened for. With neither, it only marks a place.
@@ -138,7 +138,7 @@ pub struct File {
     flags: Cell<u32>,
     pub position: Cell<u64>,
     /// Held through a transfer that uses the position of a regular file.
-    moving: Lock,
+    moving: Mutex,
     listeners: RefCell<Vec<Weak<dyn Listener>>>,
 }
 

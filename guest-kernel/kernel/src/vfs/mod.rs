@@ -29,7 +29,7 @@ pub use metadata::{Attributes, DeviceNumber, FileType, Metadata};
 pub use mount::{Mount, MountFlags, Superblock};
 pub use namespace::Name;
 pub use open::{Driver, Special, open};
-pub use transfer::{Segment, Transfer};
+pub use transfer::{IoVec, Transfer};
 pub use vnode::{Purpose, Vnode};
 pub use walk::{Path, parse_number, resolve};
 

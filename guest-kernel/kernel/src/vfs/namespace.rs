@@ -87,9 +87,9 @@ impl<'a> Name<'a> {
             new.file_type,
             FileType::CharacterDevice | FileType::BlockDevice
         );
-        let allowed = !is_device || self.caller.credentials().has(linux::CAP_MKNOD);
-        self.check_new(new.file_type, ensure(allowed, EPERM))
-            .await?;
+        let allowed =
+            ensure(!is_device, EPERM).or(self.caller.credentials().require(linux::CAP_MKNOD));
+        self.check_new(new.file_type, allowed).await?;
         let made = self
             .folder
             .inode()

@@ -4,7 +4,7 @@ use redline_machine::USER_END;
 use redline_machine::virtio::Buffer;
 
 use super::{Caller, check_file_size};
-use crate::memory::Touch;
+use crate::memory::AccessKind;
 use crate::prelude::*;
 use crate::sched::{Sleep, WaitQueue, checkpoint};
 
@@ -14,7 +14,7 @@ const MOST_BYTES: u64 = 0x7fff_f000;
 /// `struct iovec`.
 #[derive(Clone, Copy, FromBytes, Immutable, IntoBytes)]
 #[repr(C)]
-pub struct Segment {
+pub struct IoVec {
     pub address: u64,
     pub len: u64,
 }
@@ -27,7 +27,7 @@ pub struct Transfer<'a> {
     /// Status flags, as those of an open file.
     pub flags: u32,
     /// What is left of the caller's memory, but for `consumed` bytes at its start.
-    segments: &'a [Segment],
+    segments: &'a [IoVec],
     consumed: u64,
     /// The kernel's own page, which it uses in place of the caller's memory.
     own: Option<&'a Frame>,
@@ -36,9 +36,9 @@ pub struct Transfer<'a> {
 }
 
 impl<'a> Transfer<'a> {
-    pub fn new(caller: &'a dyn Caller, segments: &'a [Segment]) -> Result<Self> {
+    pub fn new(caller: &'a dyn Caller, segments: &'a [IoVec]) -> Result<Self> {
         let mut total = 0;
-        for &Segment { address, len } in segments {
+        for &IoVec { address, len } in segments {
             ensure(len <= i64::MAX as u64, EINVAL)?;
             ensure(address.saturating_add(len) <= USER_END, EFAULT)?;
             total = MOST_BYTES.min(total + len);
@@ -54,7 +54,7 @@ impl<'a> Transfer<'a> {
         }
     }
 
-    fn blank(caller: &'a dyn Caller, segments: &'a [Segment], total: usize) -> Self {
+    fn blank(caller: &'a dyn Caller, segments: &'a [IoVec], total: usize) -> Self {
         Self {
             caller,
             position: 0,
@@ -138,7 +138,7 @@ impl<'a> Transfer<'a> {
 
     /// The next piece of the caller's memory, within one page. It is good until the next `await`.
     /// Some bytes must remain.
-    pub async fn next(&mut self, touch: Touch) -> Result<Buffer> {
+    pub async fn next(&mut self, touch: AccessKind) -> Result<Buffer> {
         checkpoint().await;
         if let Some(frame) = self.own {
             return Ok(Buffer {
@@ -150,7 +150,7 @@ impl<'a> Transfer<'a> {
             self.consumed -= self.segments[0].len;
             self.segments = &self.segments[1..];
         }
-        let Segment { address, len } = self.segments[0];
+        let IoVec { address, len } = self.segments[0];
         let len = self.remaining().min((len - self.consumed) as usize);
         self.caller
             .space()
@@ -168,7 +168,7 @@ impl<'a> Transfer<'a> {
     /// Copies `range` of `frame` to the caller, as far as there is room.
     pub async fn give(&mut self, frame: &Frame, mut range: Range<usize>) -> Result {
         while !range.is_empty() && self.remaining() > 0 {
-            let to = self.next(Touch::Write).await?;
+            let to = self.next(AccessKind::Write).await?;
             let len = to.range.len().min(range.len());
             to.frame
                 .copy_from(to.range.start, frame, range.start..range.start + len);
@@ -181,7 +181,7 @@ impl<'a> Transfer<'a> {
     /// Copies `bytes` to the caller, as far as there is room.
     pub async fn give_bytes(&mut self, mut bytes: &[u8]) -> Result {
         while !bytes.is_empty() && self.remaining() > 0 {
-            let to = self.next(Touch::Write).await?;
+            let to = self.next(AccessKind::Write).await?;
             let (part, rest) = bytes.split_at(to.range.len().min(bytes.len()));
             to.frame.write(to.range.start, part);
             self.advance(part.len());
@@ -193,7 +193,7 @@ impl<'a> Transfer<'a> {
     /// Copies from the caller to `range` of `frame`, as far as there are bytes.
     pub async fn take(&mut self, frame: &Frame, mut range: Range<usize>) -> Result {
         while !range.is_empty() && self.remaining() > 0 {
-            let from = self.next(Touch::Read).await?;
+            let from = self.next(AccessKind::Read).await?;
             let len = from.range.len().min(range.len());
             frame.copy_from(
                 range.start,
@@ -212,7 +212,7 @@ impl<'a> Transfer<'a> {
         let mut filled = 0;
         while filled < bytes.len() {
             let from = self
-                .next(Touch::Read)
+                .next(AccessKind::Read)
                 .await
                 .inspect_err(|_| self.undo(filled))?;
             let len = from.range.len().min(bytes.len() - filled);
@@ -234,7 +234,7 @@ impl<'a> Transfer<'a> {
     /// Fills the caller's memory piece by piece, until a signal comes.
     pub async fn generate(&mut self, fill: impl Fn(&Buffer)) -> Result {
         while self.remaining() > 0 && (self.done < PAGE_SIZE || !self.caller.is_interrupted()) {
-            let to = self.next(Touch::Write).await?;
+            let to = self.next(AccessKind::Write).await?;
             fill(&to);
             self.advance(to.range.len());
         }

@@ -3,7 +3,7 @@
 use redline_abi::spec::Class;
 use redline_abi::time::Instant;
 
-use super::{Levels, Mechanisms, Pool};
+use super::{Mechanisms, Pool, Watermarks};
 use crate::constants::SPEED_BUMP_LIFE;
 
 /// How far a system call that asks for no pages may dip below its class's level.
@@ -13,7 +13,7 @@ const OVERDRAFT: usize = 96;
 #[derive(Clone, Copy, Debug)]
 pub struct Allocator {
     mechanisms: Mechanisms,
-    levels: Levels,
+    watermarks: Watermarks,
     /// How many pages reclaim has ever freed.
     pub reclaimed: u64,
     /// How many interactive tasks are waiting for pages. Best-effort ones get none meanwhile.
@@ -25,10 +25,10 @@ pub struct Allocator {
 
 impl Allocator {
     /// For a guest with these levels of free memory.
-    pub fn new(levels: Levels, mechanisms: Mechanisms) -> Self {
+    pub fn new(watermarks: Watermarks, mechanisms: Mechanisms) -> Self {
         Self {
             mechanisms,
-            levels,
+            watermarks,
             reclaimed: 0,
             urgent_waiters: 0,
             last_urgent: None,
@@ -39,10 +39,10 @@ impl Allocator {
     /// Whether anyone may take `pages` of the `free` ones. If not, background reclaim is due, and
     /// [`grant`](Self::grant) decides.
     pub fn is_plentiful(&mut self, pages: usize, free: usize) -> bool {
-        if free >= self.levels.interactive {
+        if free >= self.watermarks.interactive {
             self.owed = 0;
         }
-        free >= self.levels.low + pages && self.urgent_waiters == 0
+        free >= self.watermarks.low + pages && self.urgent_waiters == 0
     }
 
     /// Whether a task of `class` may take `pages` while memory is short. If they are the
@@ -55,23 +55,23 @@ impl Allocator {
         now: Instant,
         pay: impl FnOnce(Pool) -> bool,
     ) -> bool {
-        let levels = self.levels;
+        let watermarks = self.watermarks;
         match (class, pages) {
-            (Class::BestEffort, 0) => return free + OVERDRAFT >= levels.reserve,
+            (Class::BestEffort, 0) => return free + OVERDRAFT >= watermarks.reserve,
             (Class::BestEffort, _) => {
-                return free >= levels.reserve + pages && self.urgent_waiters == 0;
+                return free >= watermarks.reserve + pages && self.urgent_waiters == 0;
             }
-            (Class::Interactive, 0) => return free + OVERDRAFT >= levels.kernel,
+            (Class::Interactive, 0) => return free + OVERDRAFT >= watermarks.kernel,
             (Class::Interactive, _) => self.last_urgent = Some(now),
         }
-        if free >= levels.interactive + pages {
+        if free >= watermarks.interactive + pages {
             return true;
         }
         let lent = self.mechanisms.reserve
-            && free >= levels.kernel + pages
-            && pay(levels.pool(free, self.reclaimed));
+            && free >= watermarks.kernel + pages
+            && pay(watermarks.pool(free, self.reclaimed));
         if lent {
-            self.owed = (self.owed + pages).min(levels.interactive);
+            self.owed = (self.owed + pages).min(watermarks.interactive);
         }
         lent
     }
@@ -111,14 +111,19 @@ pub struct Usage {
 
 impl Usage {
     /// How many pages could be had without swapping, at a guess.
-    pub fn available(&self, levels: &Levels) -> usize {
-        (self.free + self.cached / 2).saturating_sub(levels.reserve)
+    pub fn available(&self, watermarks: &Watermarks) -> usize {
+        (self.free + self.cached / 2).saturating_sub(watermarks.reserve)
     }
 
     /// Whether another task that takes `cost` pages may be made. Page tables, records and pipe
     /// buffers cannot be reclaimed, so they get a fixed share of memory, of which the last part is
     /// only for a `privileged` maker.
-    pub fn has_room_for_task(&self, levels: &Levels, cost: usize, privileged: bool) -> bool {
+    pub fn has_room_for_task(
+        &self,
+        watermarks: &Watermarks,
+        cost: usize,
+        privileged: bool,
+    ) -> bool {
         /// What a new task needs in order to get anywhere.
         const MARGIN: usize = 256;
         let (eighths, margin) = match privileged {
@@ -126,7 +131,7 @@ impl Usage {
             false => (4, MARGIN + self.total / 32),
         };
         self.records + self.pinned + cost < self.total * eighths / 8
-            && self.available(levels) + self.free_swap > cost + margin
+            && self.available(watermarks) + self.free_swap > cost + margin
     }
 
     /// Whether a process that has `held` records of some kind may have more. The heap that they

@@ -31,7 +31,7 @@ pub struct Mechanisms {
 
 /// Levels of free memory, in pages, from the lowest up.
 #[derive(Clone, Copy, Debug)]
-pub struct Levels {
+pub struct Watermarks {
     /// What is kept for the kernel's own small needs. The reserve lies above it.
     pub kernel: usize,
     /// The top of the reserve. Best-effort tasks take nothing below it.
@@ -45,7 +45,7 @@ pub struct Levels {
     pub high: usize,
 }
 
-impl Levels {
+impl Watermarks {
     /// For a guest with so many pages.
     pub fn new(total: usize, mechanisms: Mechanisms) -> Self {
         let reserve = KERNEL_PAGES
@@ -82,7 +82,7 @@ impl Levels {
 
 /// Where reclaim looks for pages. An interactive task has tried the reserve before any of these.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Rung {
+pub enum ReclaimLevel {
     /// Old best-effort pages, and expired interactive ones.
     Old,
     /// Any best-effort page, least recently used first.
@@ -95,8 +95,8 @@ pub enum Rung {
     Kill,
 }
 
-impl Rung {
-    /// What a task of `class` tries when this rung has given nothing.
+impl ReclaimLevel {
+    /// What a task of `class` tries when this level has given nothing.
     pub fn next(self, class: Class) -> Self {
         match (self, class) {
             (Self::Old, _) => Self::Recent,
@@ -109,7 +109,7 @@ impl Rung {
 
 /// A process, as a candidate for demotion or killing.
 #[derive(Clone, Copy, Debug)]
-pub struct Holder<T> {
+pub struct Candidate<T> {
     /// The caller's name for it.
     pub id: T,
     /// Its class.
@@ -123,13 +123,13 @@ pub struct Holder<T> {
 }
 
 /// Finds whom to demote, page against and kill, from the holders that it is shown one by one.
-pub struct Offenders<T> {
-    interactive: Option<Holder<T>>,
-    revocable: Option<Holder<T>>,
-    best_effort: Option<Holder<T>>,
+pub struct Victims<T> {
+    interactive: Option<Candidate<T>>,
+    revocable: Option<Candidate<T>>,
+    best_effort: Option<Candidate<T>>,
 }
 
-impl<T> Default for Offenders<T> {
+impl<T> Default for Victims<T> {
     fn default() -> Self {
         Self {
             interactive: None,
@@ -139,10 +139,10 @@ impl<T> Default for Offenders<T> {
     }
 }
 
-impl<T: Copy> Offenders<T> {
+impl<T: Copy> Victims<T> {
     /// Takes a process into account.
-    pub fn consider(&mut self, holder: Holder<T>) {
-        let keep_largest = |slot: &mut Option<Holder<T>>| {
+    pub fn consider(&mut self, holder: Candidate<T>) {
+        let keep_largest = |slot: &mut Option<Candidate<T>>| {
             if holder.pages > slot.map_or(0, |largest| largest.pages) {
                 *slot = Some(holder);
             }
@@ -162,7 +162,7 @@ impl<T: Copy> Offenders<T> {
         (candidate.pages * SMALLEST_OFFENDER >= largest.pages).then_some(candidate.id)
     }
 
-    /// Whose pages [`Rung::Protected`] takes.
+    /// Whose pages [`ReclaimLevel::Protected`] takes.
     pub fn largest_interactive(&self) -> Option<T> {
         self.interactive.map(|holder| holder.id)
     }
@@ -170,9 +170,9 @@ impl<T: Copy> Offenders<T> {
     /// Whether it is the working sets that leave best-effort tasks no memory: they owe the reserve
     /// so many pages, and killing would free too few to make up for that. They must then give way,
     /// as they would have had to with no reserve to borrow from.
-    pub fn must_repay(&self, owed: usize, levels: &Levels) -> bool {
+    pub fn must_repay(&self, owed: usize, watermarks: &Watermarks) -> bool {
         let freed = (self.best_effort).map_or(0, |victim| victim.pages - victim.swapped);
-        owed > 0 && freed < owed + levels.interactive - levels.reserve
+        owed > 0 && freed < owed + watermarks.interactive - watermarks.reserve
     }
 
     /// The largest best-effort process, and an interactive one only if there is none.

@@ -7,7 +7,7 @@
 use redline_abi::spec::{Class, Spec};
 use redline_abi::time::{Instant, Nanos};
 
-use super::Rung;
+use super::ReclaimLevel;
 use crate::constants::{DEFAULT_PROTECTION, OLD_AGE};
 
 /// π: how long a page that a task with this spec has used stays protected.
@@ -53,28 +53,28 @@ impl Clock {
         }
     }
 
-    /// Decides whether reclaim on `rung` may sweep the space. `protection` is its owner's π, if it
+    /// Decides whether reclaim on `level` may sweep the space. `protection` is its owner's π, if it
     /// has one. `reclaimer` is the class for which memory is wanted, and `fruitless` counts the
-    /// rounds of all spaces that have given nothing on this rung.
+    /// rounds of all spaces that have given nothing on this level.
     pub fn sweep(
         &mut self,
         protection: Option<Nanos>,
-        rung: Rung,
+        level: ReclaimLevel,
         reclaimer: Class,
         fruitless: u32,
         now: Instant,
     ) -> Option<Sweep> {
-        let least_age = match (protection, rung) {
-            (Some(_), Rung::Protected) if reclaimer == Class::Interactive => Nanos::ZERO,
+        let least_age = match (protection, level) {
+            (Some(_), ReclaimLevel::Protected) if reclaimer == Class::Interactive => Nanos::ZERO,
             (Some(period), _) => period,
-            (None, Rung::Old) => OLD_AGE,
+            (None, ReclaimLevel::Old) => OLD_AGE,
             (None, _) => Nanos::ZERO,
         };
         let restart = self.proven_age.is_none_or(|age| age < least_age);
         if restart {
             self.proven_age = Some(Some(now - self.last_cleared).filter(|&age| age >= least_age)?);
         }
-        let aggressive = least_age == Nanos::ZERO && rung != Rung::Old;
+        let aggressive = least_age == Nanos::ZERO && level != ReclaimLevel::Old;
         Some(Sweep {
             restart,
             forced: aggressive && fruitless >= 2,

@@ -1,8 +1,8 @@
 //! The memory policy on a virtual clock.
 
 mod allocation;
-mod ladder;
 mod protection;
+mod reclaim;
 mod reserve;
 
 use redline_policy::memory::Mechanisms;

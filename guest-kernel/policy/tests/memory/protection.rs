@@ -4,7 +4,7 @@ use fastrand::Rng;
 use redline_abi::spec::Class::{self, BestEffort, Interactive};
 use redline_abi::time::{Instant, Nanos};
 use redline_policy::constants::OLD_AGE;
-use redline_policy::memory::{Clock, Fate, Rung};
+use redline_policy::memory::{Clock, Fate, ReclaimLevel};
 
 const PAGES: usize = 24;
 
@@ -26,23 +26,27 @@ struct Space {
 #[derive(Clone, Copy)]
 struct Effort {
     class: Class,
-    rung: Rung,
+    level: ReclaimLevel,
     fruitless: u32,
 }
 
 impl Effort {
-    fn new(class: Class, rung: Rung, fruitless: u32) -> Self {
+    fn new(class: Class, level: ReclaimLevel, fruitless: u32) -> Self {
         Self {
             class,
-            rung,
+            level,
             fruitless,
         }
     }
 
     fn random(random: &mut Rng) -> Self {
         let class = random.choice([Interactive, BestEffort]).unwrap();
-        let rung = random.choice([Rung::Old, Rung::Recent, Rung::Protected]);
-        Self::new(class, rung.unwrap(), random.u32(..3))
+        let level = random.choice([
+            ReclaimLevel::Old,
+            ReclaimLevel::Recent,
+            ReclaimLevel::Protected,
+        ]);
+        Self::new(class, level.unwrap(), random.u32(..3))
     }
 }
 
@@ -76,12 +80,12 @@ impl Space {
     fn sweep(&mut self, effort: Effort, count: usize, now: Instant) -> Vec<(Nanos, Fate)> {
         let Effort {
             class,
-            rung,
+            level,
             fruitless,
         } = effort;
         let Some(sweep) = self
             .clock
-            .sweep(self.protection, rung, class, fruitless, now)
+            .sweep(self.protection, level, class, fruitless, now)
         else {
             return Vec::new();
         };
@@ -133,7 +137,10 @@ fn only_an_interactive_last_resort_takes_a_page_used_within_pi() {
     let (mut expired, mut seized) = (0, 0);
     for_each_eviction(|protection, effort, age, _| match protection {
         Some(period) if age < period => {
-            assert_eq!((effort.class, effort.rung), (Interactive, Rung::Protected));
+            assert_eq!(
+                (effort.class, effort.level),
+                (Interactive, ReclaimLevel::Protected)
+            );
             seized += 1;
         }
         Some(_) => expired += usize::from(effort.class == BestEffort),
@@ -146,7 +153,7 @@ fn only_an_interactive_last_resort_takes_a_page_used_within_pi() {
 fn the_first_rung_takes_only_old_pages() {
     let mut taken = 0;
     for_each_eviction(|protection, effort, age, _| {
-        if protection.is_none() && effort.rung == Rung::Old {
+        if protection.is_none() && effort.level == ReclaimLevel::Old {
             assert!(age >= OLD_AGE, "{age:?}");
             taken += 1;
         }
@@ -158,7 +165,9 @@ fn the_first_rung_takes_only_old_pages() {
 fn bumps_mark_what_aggressive_interactive_reclaim_takes_from_best_effort() {
     let mut bumps = 0;
     for_each_eviction(|protection, effort, _, fate| {
-        let due = protection.is_none() && effort.class == Interactive && effort.rung != Rung::Old;
+        let due = protection.is_none()
+            && effort.class == Interactive
+            && effort.level != ReclaimLevel::Old;
         assert_eq!(fate == Fate::EvictAndBump, due);
         bumps += usize::from(due);
     });
@@ -195,7 +204,7 @@ fn a_best_effort_task_cannot_keep_its_pages_by_touching_them() {
         (0..PAGES).for_each(|page| space.touch(page, now));
         space
             .sweep(
-                Effort::new(Interactive, Rung::Recent, fruitless),
+                Effort::new(Interactive, ReclaimLevel::Recent, fruitless),
                 PAGES,
                 now,
             )

@@ -3,7 +3,7 @@
 use fastrand::Rng;
 use redline_abi::time::{Instant, Nanos};
 use redline_policy::constants::{RESERVE_BUDGET, RESERVE_PAGE_COST};
-use redline_policy::memory::{Budget, Levels, Pool};
+use redline_policy::memory::{Budget, Pool, Watermarks};
 
 const B: u64 = RESERVE_BUDGET as u64;
 /// When a budget that was begun at time 0 has been paid for.
@@ -77,15 +77,18 @@ fn a_spent_budget_is_renewed_by_time_or_by_reclaim() {
 /// Reclaim frees 128 pages every 17 ms, as on the `hdd` model, and the greedy ask first.
 #[test]
 fn greedy_tasks_together_leave_pages_for_one_that_keeps_to_the_rate() {
-    let levels = Levels::new(1 << 18, crate::ALL_ON);
+    let watermarks = Watermarks::new(1 << 18, crate::ALL_ON);
     for count in [1, 3, 8] {
         let (mut greedy, mut modest) = (vec![Budget::default(); count], Budget::default());
-        let mut free = levels.interactive;
+        let mut free = watermarks.interactive;
         for step in 1..2000 {
             free += 128;
             let mut take = |budget: &mut Budget, pages| {
-                let (pool, now) = (levels.pool(free, 128 * step), Instant(17_000_000 * step));
-                let is_granted = free >= levels.kernel + pages && budget.take(pages, pool, now);
+                let (pool, now) = (
+                    watermarks.pool(free, 128 * step),
+                    Instant(17_000_000 * step),
+                );
+                let is_granted = free >= watermarks.kernel + pages && budget.take(pages, pool, now);
                 free -= if is_granted { pages } else { 0 };
                 is_granted
             };

@@ -5,10 +5,10 @@ use redline_abi::spec::Class;
 use super::write_back::Dirty;
 use super::{CachedFile, Write};
 use crate::drivers::PendingIo;
-use crate::drivers::block::Urgency;
+use crate::drivers::block::IoPriority;
 use crate::memory::MEMORY;
 use crate::prelude::*;
-use crate::sched::Held;
+use crate::sched::MutexGuard;
 
 /// The most pages in a batch.
 pub(super) const BATCH_PAGES: usize = 128;
@@ -37,7 +37,7 @@ impl CachedFile {
         self: &Rc<Self>,
         class: Class,
         from: u64,
-        urgency: impl Fn() -> Urgency,
+        urgency: impl Fn() -> IoPriority,
     ) -> Option<Started> {
         let _mapping = self.mapping.acquire().await;
         let pages = self.take_unsent(class, from);
@@ -91,7 +91,7 @@ impl CachedFile {
     }
 
     /// Finishes the oldest batch, if there is one.
-    pub(super) async fn finish_batch(&self, _mapping: &Held<'_>) -> bool {
+    pub(super) async fn finish_batch(&self, _mapping: &MutexGuard<'_>) -> bool {
         let Some(batch) = self.batches.borrow().front().cloned() else {
             return false;
         };
@@ -178,7 +178,7 @@ impl CachedFile {
                 .first_from(from)
                 .filter(|&index| index < end)
             {
-                match self.start_batch(class, index, Urgency::current).await {
+                match self.start_batch(class, index, IoPriority::current).await {
                     Some(started) => from = started.next,
                     None => self.await_batch().await,
                 }

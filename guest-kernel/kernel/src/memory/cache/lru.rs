@@ -8,9 +8,9 @@ use redline_policy::constants::FILE_PROTECTION_SHARE;
 
 use super::CachedFile;
 use crate::drivers::PendingIo;
-use crate::memory::{self, MEMORY, Mapper};
+use crate::memory::{self, MEMORY, ReverseMapping};
 use crate::prelude::*;
-use crate::sched::{Claim, checkpoint};
+use crate::sched::{Principal, checkpoint};
 
 /// A read that is filling a page.
 #[derive(Clone)]
@@ -28,7 +28,7 @@ pub(super) struct Page {
     /// It is in a batch that has not been finished.
     pub being_written: bool,
     /// Mappings that can write to it without a fault.
-    pub writers: Vec<Mapper>,
+    pub writers: Vec<ReverseMapping>,
     /// Its key in the queue.
     key: LruKey,
     protector: Option<Pid>,
@@ -109,8 +109,8 @@ impl CachedFile {
 
     /// Notes that the current task uses a page.
     pub(super) fn touch(self: &Rc<Self>, index: u64) {
-        let claim = Claim::current();
-        let protection = claim.pid.zip(memory::protection(claim));
+        let principal = Principal::current();
+        let protection = principal.pid.zip(memory::protection(principal));
         let time = now() + protection.map_or(Nanos::ZERO, |(_, period)| period);
         let mut pages = self.pages.borrow_mut();
         let Some(page) = pages

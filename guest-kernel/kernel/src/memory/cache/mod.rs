@@ -14,12 +14,12 @@ use redline_machine::virtio::Buffer;
 pub(super) use write_back::{WriteBack, clean_some};
 pub use write_back::{has_lost_data, write_everything};
 
-use super::{Mapper, PageSource};
+use super::{PageSource, ReverseMapping};
 use crate::clock::Timestamp;
 use crate::drivers::PendingIo;
-use crate::drivers::block::Urgency;
+use crate::drivers::block::IoPriority;
 use crate::prelude::*;
-use crate::sched::Lock;
+use crate::sched::Mutex;
 
 /// What a sync must make durable.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -50,7 +50,7 @@ pub trait BackingStore {
         self: Rc<Self>,
         pages: &'a [(u64, Frame)],
         end: u64,
-        urgency: &'a dyn Fn() -> Urgency,
+        urgency: &'a dyn Fn() -> IoPriority,
     ) -> Boxed<'a, Write>;
 
     fn set_size(&self, size: u64) -> Boxed<'_>;
@@ -103,9 +103,9 @@ pub struct CachedFile {
     /// Counts the changes to where its data is.
     layout: Cell<u64>,
     /// Held through a write or a change of size.
-    pub writing: Lock,
+    pub writing: Mutex,
     /// Held, inside `writing` if both are, to change the layout.
-    mapping: Lock,
+    mapping: Mutex,
 }
 
 impl CachedFile {
@@ -182,7 +182,7 @@ impl PageSource for CachedFile {
     }
 
     /// A mapping may write to a page that is dirty already.
-    fn allow_write(&self, index: u64, writer: Mapper) -> bool {
+    fn allow_write(&self, index: u64, writer: ReverseMapping) -> bool {
         let is_dirty = self.unsent.iter().any(|unsent| unsent.contains(index));
         let mut pages = self.pages.borrow_mut();
         let page = pages.get_mut(&index).filter(|_| is_dirty);

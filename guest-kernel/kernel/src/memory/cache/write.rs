@@ -5,7 +5,7 @@ use super::{CachedFile, Durability, Reservation};
 use crate::clock::Timestamp;
 use crate::memory;
 use crate::prelude::*;
-use crate::sched::{Held, checkpoint};
+use crate::sched::{MutexGuard, checkpoint};
 
 impl CachedFile {
     fn mark_written(&self) {
@@ -144,7 +144,7 @@ impl CachedFile {
     }
 
     /// Sets the size in memory, and takes the pages past it from the cache and from all mappings.
-    async fn drop_pages_after(self: &Rc<Self>, size: u64, mapping: &Held<'_>) {
+    async fn drop_pages_after(self: &Rc<Self>, size: u64, mapping: &MutexGuard<'_>) {
         while self.finish_batch(mapping).await {}
         self.size.set(size);
         self.layout.update(|layout| layout + 1);

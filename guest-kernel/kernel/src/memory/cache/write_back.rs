@@ -5,10 +5,10 @@ use redline_policy::dirty::{DirtyPages, Verdict, Writer};
 
 use super::batch::{BATCH_PAGES, Started};
 use super::{CachedFile, Reservation};
-use crate::drivers::block::Urgency;
+use crate::drivers::block::IoPriority;
 use crate::memory::MEMORY;
 use crate::prelude::*;
-use crate::sched::{self, Claim, Stop, Timer, WaitQueue};
+use crate::sched::{self, Principal, Stop, Timer, WaitQueue};
 
 /// The longest that data waits before it is written back.
 const DELAY: Nanos = Nanos::from_secs(5);
@@ -67,7 +67,7 @@ fn current_class() -> Class {
         .write_back
         .limits
         .borrow()
-        .charged_class(Claim::current().class())
+        .charged_class(Principal::current().class())
 }
 
 /// A page that the disk does not have yet. It counts against its class until this is dropped.
@@ -101,7 +101,7 @@ impl Drop for Dirty {
 pub(super) struct Unsent {
     pages: RefCell<BTreeMap<u64, Dirty>>,
     /// Who did so last. Their write-back is on its behalf.
-    claim: Cell<Claim>,
+    principal: Cell<Principal>,
 }
 
 impl Unsent {
@@ -145,7 +145,7 @@ impl CachedFile {
         }
         let unsent = &self.unsent[class as usize];
         unsent.pages.borrow_mut().insert(index, dirty);
-        unsent.claim.set(Claim::current());
+        unsent.principal.set(Principal::current());
         self.burst.update(|pages| pages + 1);
         flusher.unsent.update(|count| count + 1);
         flusher.files.borrow_mut().insert(self.id, self.clone());
@@ -255,7 +255,7 @@ async fn flush(class: Class) {
             let Some(file) = cursor.advance(class).await else {
                 continue;
             };
-            let urgency = || Urgency::of(file.unsent[class as usize].claim.get(), true);
+            let urgency = || IoPriority::of(file.unsent[class as usize].principal.get(), true);
             match file.start_batch(class, cursor.index, urgency).await {
                 Some(Started { pages, next }) => {
                     flusher

@@ -5,11 +5,11 @@ use redline_machine::{Exception, VectorState};
 use crate::memory::{Fault, UserPtr};
 use crate::prelude::*;
 use crate::process::Thread;
-use crate::signal::{Info, Signal};
+use crate::signal::{SigInfo, Signal};
 
 fn raise(thread: &Thread, exception: Exception, signal: Signal, code: u32, address: u64) {
     thread.signals.exception.set(exception);
-    thread.force(Info {
+    thread.force(SigInfo {
         signal,
         code: code as i32,
         fields: [address, 0, 0, 0],

@@ -3,12 +3,12 @@
 use crate::prelude::*;
 use crate::process::System;
 use crate::sched::WaitQueue;
-use crate::signal::{Info, Set, Signal};
+use crate::signal::{SigInfo, SigSet, Signal};
 use crate::vfs::{Events, FileOps, Transfer};
 
 pub struct SignalFd {
     pub system: &'static System,
-    pub wanted: Cell<Set>,
+    pub wanted: Cell<SigSet>,
 }
 
 /// `struct signalfd_siginfo`.
@@ -31,13 +31,13 @@ struct Record {
     unused: [u64; 9],
 }
 
-impl From<Info> for Record {
+impl From<SigInfo> for Record {
     fn from(
-        Info {
+        SigInfo {
             signal,
             code,
             fields: [first, value, ..],
-        }: Info,
+        }: SigInfo,
     ) -> Self {
         let plain = Self {
             signal: signal.number(),
@@ -75,7 +75,7 @@ impl FileOps for SignalFd {
             ensure(transfer.remaining() >= size_of::<Record>(), EINVAL)?;
             transfer
                 .wait(&self.system.state.signal_queued, || {
-                    thread.pending() & self.wanted.get() != Set(0)
+                    thread.pending() & self.wanted.get() != SigSet(0)
                 })
                 .await?;
             while transfer.remaining() >= size_of::<Record>()
@@ -94,7 +94,7 @@ impl FileOps for SignalFd {
             .current_thread()
             .map(|thread| thread.pending());
         Events::when(
-            pending.unwrap_or_default() & self.wanted.get() != Set(0),
+            pending.unwrap_or_default() & self.wanted.get() != SigSet(0),
             false,
         )
     }

@@ -7,7 +7,7 @@ use redline_machine::{GeneralRegisters, Registers, USER_CS, USER_SS, VectorState
 use crate::memory::{UserMemory, UserPtr};
 use crate::prelude::*;
 use crate::process::Thread;
-use crate::signal::{Action, AltStack, Info, RawInfo, Set, Signal};
+use crate::signal::{Action, AltStack, RawSigInfo, SigInfo, SigSet, Signal};
 
 const RED_ZONE: u64 = 128;
 /// The unused end of the `fxsave` area, where Linux says that an `xsave` area goes on after it.
@@ -26,7 +26,7 @@ struct SavedRegisters {
     segments: [u16; 4],
     error_code: u64,
     vector: u64,
-    old_mask: Set,
+    old_mask: SigSet,
     fault_address: u64,
     vector_state: u64,
     reserved: [u64; 8],
@@ -40,7 +40,7 @@ struct UserContext {
     link: u64,
     stack: AltStack,
     saved: SavedRegisters,
-    mask: Set,
+    mask: SigSet,
 }
 
 #[derive(FromBytes, Immutable, IntoBytes)]
@@ -48,7 +48,7 @@ struct UserContext {
 struct SignalFrame {
     return_address: u64,
     context: UserContext,
-    info: RawInfo,
+    info: RawSigInfo,
 }
 
 /// `struct _fpx_sw_bytes`.
@@ -97,7 +97,7 @@ pub fn frame_size() -> u64 {
     (VectorState::size() + 64 + size_of::<SignalFrame>() + 16) as u64
 }
 
-pub(super) async fn enter_handler(thread: &Thread, info: Info, action: Action) -> Result {
+pub(super) async fn enter_handler(thread: &Thread, info: SigInfo, action: Action) -> Result {
     /// UC_FP_XSTATE, UC_SIGCONTEXT_SS and UC_STRICT_RESTORE_SS.
     const CONTEXT_FLAGS: u64 = 7;
     ensure(action.has(linux::SA_RESTORER), EFAULT)?;
@@ -219,6 +219,6 @@ pub async fn return_from_handler(thread: &Thread) {
         Result::<()>::Ok(())
     };
     if restore.await.is_err() {
-        thread.force(Info::from_kernel(Signal::SEGV));
+        thread.force(SigInfo::from_kernel(Signal::SEGV));
     }
 }

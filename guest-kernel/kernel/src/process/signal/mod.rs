@@ -8,31 +8,31 @@ pub use crash::{raise_for_exception, raise_for_fault};
 pub use frame::{frame_size, return_from_handler};
 use redline_abi::report::Exit;
 
-use super::{Event, FEW_THREADS, Process, Thread, Whom};
+use super::{Event, FEW_THREADS, Process, Thread, WakeScope};
 use crate::memory::Owner;
 use crate::prelude::*;
 use crate::sched::{Attention, Interruptible};
-use crate::signal::{Action, Effect, Info, Pending, Set, Signal};
+use crate::signal::{Action, Effect, Pending, SigInfo, SigSet, Signal};
 
 impl Process {
     /// Sends a signal, for whichever thread will take it. It is lost if too many are queued.
-    pub fn send(self: &Rc<Self>, info: Info) {
+    pub fn send(self: &Rc<Self>, info: SigInfo) {
         _ = self.queue(None, info);
     }
 
     /// Sends a signal to the process, or to one `thread` of it.
-    pub fn queue(self: &Rc<Self>, thread: Option<&Thread>, info: Info) -> Result {
+    pub fn queue(self: &Rc<Self>, thread: Option<&Thread>, info: SigInfo) -> Result {
         let signal = info.signal;
         if self.is_ending() {
             return Ok(());
         }
         if signal == Signal::CONT {
-            self.signals.discard(Set::STOPPING);
+            self.signals.discard(SigSet::STOPPING);
             if self.signals.stopped.replace(false) {
-                self.wake_threads(Whom::All);
+                self.wake_threads(WakeScope::All);
                 self.announce(Event::Continued);
             }
-        } else if Set::STOPPING.contains(signal) {
+        } else if SigSet::STOPPING.contains(signal) {
             self.signals.discard(Signal::CONT.into());
         }
 
@@ -68,14 +68,14 @@ impl Process {
 
     /// Wakes the threads that would take a signal that is pending for the process.
     pub fn wake_for_pending_signals(&self) {
-        if self.signals.pending() != Set(0) {
-            self.wake_threads(Whom::Takers);
+        if self.signals.pending() != SigSet(0) {
+            self.wake_threads(WakeScope::Takers);
         }
     }
 
     /// Returns the old action.
     pub fn set_action(self: &Rc<Self>, signal: Signal, action: Action) -> Result<Action> {
-        ensure(!Set::UNBLOCKABLE.contains(signal), EINVAL)?;
+        ensure(!SigSet::UNBLOCKABLE.contains(signal), EINVAL)?;
         let old = self.signals.action(signal);
         self.signals.set_action(signal, action);
         if self.signals.effect(signal) == Effect::Nothing {
@@ -87,7 +87,7 @@ impl Process {
 
 impl Thread {
     /// The signals that wait for this thread or its process.
-    pub fn pending(&self) -> Set {
+    pub fn pending(&self) -> SigSet {
         self.own_pending().set() | self.process.signals.pending()
     }
 
@@ -96,19 +96,20 @@ impl Thread {
     }
 
     /// Whether it would take one of these signals.
-    pub fn accepts(&self, signals: Set) -> bool {
-        !self.is_ending() && signals & (!self.signals.mask() | self.signals.awaited.get()) != Set(0)
+    pub fn accepts(&self, signals: SigSet) -> bool {
+        !self.is_ending()
+            && signals & (!self.signals.mask() | self.signals.awaited.get()) != SigSet(0)
     }
 
     /// The first pending signal among `wanted`, and where it waits.
-    fn first_pending(&self, wanted: Set) -> Option<(Signal, &Pending)> {
+    fn first_pending(&self, wanted: SigSet) -> Option<(Signal, &Pending)> {
         [self.own_pending(), &self.process.signals.pending]
             .into_iter()
             .find_map(|pending| Some(((pending.set() & wanted).first()?, pending)))
     }
 
     /// Takes the first pending signal among `wanted`.
-    pub fn take_signal(&self, wanted: Set) -> Option<Info> {
+    pub fn take_signal(&self, wanted: SigSet) -> Option<SigInfo> {
         let (signal, pending) = self.first_pending(wanted)?;
         if signal == Signal::ALRM {
             self.process.restart_real_timer();
@@ -121,7 +122,7 @@ impl Thread {
     }
 
     /// Sends a signal that the thread's own act caused. If it is blocked or ignored, it kills.
-    pub(super) fn force(&self, info: Info) {
+    pub(super) fn force(&self, info: SigInfo) {
         let signals = &self.process.signals;
         if self.signals.mask().contains(info.signal)
             || signals.effect(info.signal) != Effect::Handle
@@ -167,10 +168,10 @@ impl Interruptible for Thread {
                 Effect::Kill => process.begin_exit(Exit::Signal(signal.number() as u8)),
                 Effect::Nothing => {}
                 Effect::Stop
-                    if !Set::UNBLOCKABLE.contains(signal) && process.is_in_orphaned_group() => {}
+                    if !SigSet::UNBLOCKABLE.contains(signal) && process.is_in_orphaned_group() => {}
                 Effect::Stop => {
                     process.signals.stopped.set(true);
-                    process.wake_threads(Whom::All);
+                    process.wake_threads(WakeScope::All);
                     process.announce(Event::Stopped(signal));
                 }
             }
@@ -196,7 +197,7 @@ pub async fn deliver(thread: &Thread) {
     thread.settle_interrupted_call(Some(action));
     if frame::enter_handler(thread, info, action).await.is_ok() {
         let itself = if action.has(linux::SA_NODEFER) {
-            Set(0)
+            SigSet(0)
         } else {
             info.signal.into()
         };
@@ -207,6 +208,6 @@ pub async fn deliver(thread: &Thread) {
         if info.signal == Signal::SEGV {
             signals.reset_action(Signal::SEGV);
         }
-        thread.force(Info::from_kernel(Signal::SEGV));
+        thread.force(SigInfo::from_kernel(Signal::SEGV));
     }
 }

@@ -6,7 +6,7 @@ use super::Process;
 use crate::memory::Counts;
 use crate::prelude::*;
 use crate::sched::{WaitQueue, checkpoint};
-use crate::signal::{Info, Signal};
+use crate::signal::{SigInfo, Signal};
 
 /// Resources that a process has used.
 #[derive(Clone, Copy, Default)]
@@ -49,14 +49,14 @@ impl Event {
     }
 
     /// As `signal` describes it to the parent of `child`.
-    pub fn info(self, signal: Signal, child: Pid) -> Info {
+    pub fn info(self, signal: Signal, child: Pid) -> SigInfo {
         let (code, status) = match self {
             Self::Ended(Exit::Status(status)) => (linux::CLD_EXITED, status.into()),
             Self::Ended(Exit::Signal(signal)) => (linux::CLD_KILLED, signal.into()),
             Self::Stopped(signal) => (linux::CLD_STOPPED, signal.number()),
             Self::Continued => (linux::CLD_CONTINUED, linux::SIGCONT),
         };
-        Info {
+        SigInfo {
             signal,
             code: code as i32,
             fields: [child.0.into(), status.into(), 0, 0],
@@ -89,7 +89,7 @@ impl Children {
     }
 }
 
-pub struct Family {
+pub struct Relatives {
     /// Who forked it.
     pub(super) forked_by: Option<Pid>,
     parent: RefCell<Weak<Process>>,
@@ -105,7 +105,7 @@ pub struct Family {
     pub children_usage: Cell<Usage>,
 }
 
-impl Family {
+impl Relatives {
     pub(super) fn new(parent: Option<&Rc<Process>>, exit_signal: Option<Signal>) -> Self {
         Self {
             forked_by: parent.map(|parent| parent.pid),
@@ -160,7 +160,7 @@ impl Family {
         let news = self.news.borrow_mut().remove(&child.pid);
         if let Some((_, Event::Ended(_))) = news {
             self.children_usage
-                .update(|sum| sum + child.usage() + child.family.children_usage.get());
+                .update(|sum| sum + child.usage() + child.relatives.children_usage.get());
             self.forget(child);
         }
     }
@@ -175,14 +175,14 @@ impl Family {
 impl Process {
     /// Makes orphans of all children.
     pub(super) async fn abandon_children(&self) {
-        while let Some((pid, (child, ()))) = { self.family.children.borrow_mut().pop_first() } {
-            child.family.parent.take();
-            let news = self.family.news.borrow_mut().remove(&pid);
+        while let Some((pid, (child, ()))) = { self.relatives.children.borrow_mut().pop_first() } {
+            child.relatives.parent.take();
+            let news = self.relatives.news.borrow_mut().remove(&pid);
             match news {
                 Some((_, Event::Ended(_))) => self.system.pids.remove_process(pid),
                 _ => {
-                    if let Some(signal) = child.family.parent_death_signal.get() {
-                        child.send(Info::from_kernel(signal));
+                    if let Some(signal) = child.relatives.parent_death_signal.get() {
+                        child.send(SigInfo::from_kernel(signal));
                     }
                 }
             }
@@ -193,7 +193,7 @@ impl Process {
     /// Tells its parent of an event.
     pub fn announce(self: &Rc<Self>, event: Event) {
         let ended = matches!(event, Event::Ended(_));
-        let Some(parent) = self.family.parent() else {
+        let Some(parent) = self.relatives.parent() else {
             if ended {
                 self.system.pids.remove_process(self.pid);
             }
@@ -201,21 +201,21 @@ impl Process {
         };
         let action = parent.signals.action(Signal::CHLD);
         if ended && (action.is_explicit_ignore() || action.has(linux::SA_NOCLDWAIT)) {
-            parent.family.forget(self);
+            parent.relatives.forget(self);
         } else {
             parent
-                .family
+                .relatives
                 .news
                 .borrow_mut()
                 .insert(self.pid, (self.clone(), event));
         }
         let signal = match ended {
-            true => self.family.exit_signal,
+            true => self.relatives.exit_signal,
             false => Some(Signal::CHLD).filter(|_| !action.has(linux::SA_NOCLDSTOP)),
         };
         if let Some(signal) = signal {
             parent.send(event.info(signal, self.pid));
         }
-        parent.family.changed.wake_all();
+        parent.relatives.changed.wake_all();
     }
 }

@@ -5,24 +5,24 @@ use super::{Task, WaitQueue};
 use crate::prelude::*;
 
 #[derive(Default)]
-pub struct Lock {
+pub struct Mutex {
     holder: Cell<Option<Task>>,
     released: WaitQueue,
 }
 
-pub struct Held<'a>(&'a Lock);
+pub struct MutexGuard<'a>(&'a Mutex);
 
-impl Lock {
-    pub async fn acquire(&self) -> Held<'_> {
+impl Mutex {
+    pub async fn acquire(&self) -> MutexGuard<'_> {
         self.wait_until_free().await;
         self.holder.set(Some(Task::current()));
-        Held(self)
+        MutexGuard(self)
     }
 
     /// Returns with the lock free, as it stays until the next `await`.
     pub async fn wait_until_free(&self) {
         while let Some(holder) = self.holder.get() {
-            let _ticket = self.released.join();
+            let _entries = self.released.join();
             stall_behind(holder).await;
         }
     }
@@ -32,7 +32,7 @@ impl Lock {
     }
 }
 
-impl Drop for Held<'_> {
+impl Drop for MutexGuard<'_> {
     fn drop(&mut self) {
         self.0.holder.set(None);
         self.0.released.wake_all();

@@ -5,14 +5,14 @@ use std::iter::successors;
 use fastrand::Rng;
 use redline_abi::spec::Class::{self, BestEffort, Interactive};
 use redline_policy::constants::{RESERVE_PAGES, SMALLEST_OFFENDER};
-use redline_policy::memory::Rung::*;
-use redline_policy::memory::{Holder, Levels, Mechanisms, Offenders};
+use redline_policy::memory::ReclaimLevel::*;
+use redline_policy::memory::{Candidate, Mechanisms, Victims, Watermarks};
 
 /// Each is a class, flag R and a size. Its id is its index.
-fn offenders(holders: &[(Class, bool, usize)]) -> Offenders<usize> {
-    let mut offenders = Offenders::default();
+fn victims(holders: &[(Class, bool, usize)]) -> Victims<usize> {
+    let mut victims = Victims::default();
     for (id, &(class, revocable, pages)) in holders.iter().enumerate() {
-        offenders.consider(Holder {
+        victims.consider(Candidate {
             id,
             class,
             revocable,
@@ -20,13 +20,16 @@ fn offenders(holders: &[(Class, bool, usize)]) -> Offenders<usize> {
             swapped: 0,
         });
     }
-    offenders
+    victims
 }
 
 #[test]
 fn only_an_interactive_task_climbs_past_best_effort_pages() {
     let ladder = |class| -> Vec<_> {
-        successors(Some(Old), |&rung| (rung != Kill).then(|| rung.next(class))).collect()
+        successors(Some(Old), |&level| {
+            (level != Kill).then(|| level.next(class))
+        })
+        .collect()
     };
     assert_eq!(ladder(Interactive), [Old, Recent, Demote, Protected, Kill]);
     assert_eq!(ladder(BestEffort), [Old, Recent, Kill]);
@@ -36,7 +39,7 @@ fn only_an_interactive_task_climbs_past_best_effort_pages() {
 fn the_levels_are_in_order_and_leave_most_of_any_memory() {
     for total in (12..26).map(|bits| 1 << bits) {
         for (protection, reserve) in [(true, true), (true, false), (false, true), (false, false)] {
-            let levels = Levels::new(
+            let watermarks = Watermarks::new(
                 total,
                 Mechanisms {
                     protection,
@@ -44,13 +47,13 @@ fn the_levels_are_in_order_and_leave_most_of_any_memory() {
                     speed_bumps: true,
                 },
             );
-            let floors = [BestEffort, Interactive].map(|class| levels.floor(class));
+            let floors = [BestEffort, Interactive].map(|class| watermarks.floor(class));
             let all = [
-                levels.kernel,
+                watermarks.kernel,
                 floors[0],
                 floors[1],
-                levels.low,
-                levels.high,
+                watermarks.low,
+                watermarks.high,
                 total / 4,
             ];
             assert!(all.is_sorted(), "{all:?}");
@@ -59,7 +62,7 @@ fn the_levels_are_in_order_and_leave_most_of_any_memory() {
             } else {
                 0
             };
-            assert_eq!(levels.reserve - levels.kernel, size);
+            assert_eq!(watermarks.reserve - watermarks.kernel, size);
         }
     }
 }
@@ -83,7 +86,7 @@ fn the_largest_of_the_right_kind_is_chosen() {
             ids.rev().max_by_key(|&id| holders[id].2)
         };
         let interactive = largest(|class, _| class == Interactive);
-        let found = offenders(&holders);
+        let found = victims(&holders);
         assert_eq!(
             found.to_demote(),
             largest(|class, revocable| class == Interactive && revocable)
@@ -98,8 +101,7 @@ fn the_largest_of_the_right_kind_is_chosen() {
 
 #[test]
 fn a_bystander_is_not_demoted_for_an_irrevocable_hog() {
-    let beside =
-        |hog| offenders(&[(Interactive, true, 100), (Interactive, false, hog)]).to_demote();
+    let beside = |hog| victims(&[(Interactive, true, 100), (Interactive, false, hog)]).to_demote();
     assert_eq!(beside(100 * SMALLEST_OFFENDER), Some(0));
     assert_eq!(beside(100 * SMALLEST_OFFENDER + 1), None);
 }
@@ -107,24 +109,24 @@ fn a_bystander_is_not_demoted_for_an_irrevocable_hog() {
 #[test]
 fn a_process_with_no_memory_is_not_killed_again() {
     assert_eq!(
-        offenders(&[(BestEffort, false, 0), (Interactive, false, 1)]).to_kill(),
+        victims(&[(BestEffort, false, 0), (Interactive, false, 1)]).to_kill(),
         Some(1)
     );
 }
 
 #[test]
 fn borrowers_repay_unless_a_best_effort_process_holds_the_memory() {
-    let levels = Levels::new(1 << 16, crate::ALL_ON);
+    let watermarks = Watermarks::new(1 << 16, crate::ALL_ON);
     let must_repay = |pages, swapped, owed| {
-        let mut offenders = offenders(&[(Interactive, true, 60_000)]);
-        offenders.consider(Holder {
+        let mut victims = victims(&[(Interactive, true, 60_000)]);
+        victims.consider(Candidate {
             id: 1,
             class: BestEffort,
             revocable: false,
             pages,
             swapped,
         });
-        offenders.must_repay(owed, &levels)
+        victims.must_repay(owed, &watermarks)
     };
     assert!(must_repay(50_000, 49_900, 200));
     assert!(!must_repay(50_000, 49_900, 0));
