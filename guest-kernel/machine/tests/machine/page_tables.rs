@@ -52,7 +52,7 @@ fn dropped_tables_give_back_every_frame_and_number() {
         for page in [Page(0), Page(512), Page::containing(USER_END - 1)] {
             table.map(page, code(&Frame::zeroed().unwrap())).unwrap();
         }
-        table.park(Page(1), 42).unwrap();
+        table.set_swap_entry(Page(1), 42).unwrap();
         assert_eq!((table.tables(), table_frames()), (8, before.1 + 8));
         drop(table);
         assert_eq!((free_frames(), table_frames()), before);
