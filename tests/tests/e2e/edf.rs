@@ -67,6 +67,18 @@ fn waiting_period(runs: &[Run], index: usize, pid: u64) -> Option<Period> {
     (after.period).filter(|period| before.stays_runnable && period.start < runs[index].start)
 }
 
+/// For each time that an earlier deadline came up during a reserved run, whether that run was cut
+/// short with budget left.
+fn preemptions(runs: &[Run]) -> Vec<bool> {
+    let outcome = |index: usize| {
+        let (previous, run) = (&runs[index - 1], &runs[index]);
+        let (old, new) = (previous.period?, run.period?);
+        (new.start > previous.start && new.deadline < old.deadline)
+            .then(|| waiting_period(runs, index, previous.pid) == Some(old))
+    };
+    (1..runs.len()).filter_map(outcome).collect()
+}
+
 #[test]
 fn the_earliest_deadline_runs_first_and_preempts() {
     let load = program("load");
@@ -83,7 +95,7 @@ fn the_earliest_deadline_runs_first_and_preempts() {
     let pids = ["/a", "/b", "/c"].map(|path| u64::from(report.process(path).pid));
     let runs = runs(&trace, &pids);
 
-    let (mut longer_period_first, mut preemptions) = (0, 0);
+    let mut longer_period_first = 0;
     for (index, run) in runs.iter().enumerate() {
         for other in pids.into_iter().filter(|&pid| pid != run.pid) {
             let Some(waiting) = waiting_period(&runs, index, other) else {
@@ -95,11 +107,13 @@ fn the_earliest_deadline_runs_first_and_preempts() {
             };
             let length = |period: Period| period.deadline - period.start;
             longer_period_first += usize::from(length(chosen) > length(waiting));
-            let previous = &runs[index - 1];
-            preemptions += usize::from(previous.pid == other && previous.period == Some(waiting));
         }
     }
-    // Without these, fixed priorities or running each budget to its end would pass too.
-    println!("{longer_period_first} times a longer period came first; {preemptions} preemptions");
-    assert!(longer_period_first > 0 && preemptions > 0);
+    assert!(longer_period_first > 0, "the priorities seem to be fixed");
+
+    // A budget can run out before the timer is heard, and other interrupts preempt by chance.
+    let outcomes = preemptions(&runs);
+    let (chances, taken) = (outcomes.len(), outcomes.iter().filter(|&&cut| cut).count());
+    println!("{taken} preemptions in {chances} chances");
+    assert!(4 * taken > chances);
 }
