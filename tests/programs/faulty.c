@@ -1,7 +1,9 @@
 // Stands in for a bug in the monitor, into which the tests of its sandbox preload it. It makes $CALL
 // on any thread that runs a vCPU, or else on any that waits for a kick, as $ROLE says.
+// With the role `disk`, `fdatasync` fails instead, for as long as the file $SWITCH starts with 1.
 
 #define _GNU_SOURCE
+#include <errno.h>
 #include <fcntl.h>
 #include <stdlib.h>
 #include <string.h>
@@ -27,4 +29,18 @@ int ioctl(int fd, unsigned long request, void *argument) {
 ssize_t read(int fd, void *bytes, size_t len) {
     if (len == 8) misbehave("device");
     return syscall(SYS_read, fd, bytes, len);
+}
+
+// The file is mapped at the start, since a confined thread could not open it.
+static const volatile char *disk_switch = "0";
+
+__attribute__((constructor)) static void map_switch(void) {
+    if (strcmp("disk", getenv("ROLE"))) return;
+    disk_switch = mmap(0, 1, PROT_READ, MAP_SHARED, open(getenv("SWITCH"), O_RDONLY), 0);
+}
+
+int fdatasync(int fd) {
+    if (*disk_switch != '1') return syscall(SYS_fdatasync, fd);
+    errno = EIO;
+    return -1;
 }

@@ -9,6 +9,7 @@ mod copy_out;
 mod cpus;
 mod disk;
 mod display;
+mod durability;
 mod edf;
 mod failures;
 mod garbage;
