@@ -63,6 +63,9 @@ pub fn let_others_in() {
 
 /// Makes another CPU leave its task, or its halt, and come back to the kernel.
 pub fn interrupt(cpu: usize) {
+    if cfg!(feature = "hosted") {
+        return set_loaded(cpu, 0);
+    }
     // SAFETY: this is the caller's own stub, and the write sends a vector that the stub expects.
     unsafe {
         STUBS[current_cpu()].write_msr(
@@ -96,5 +99,58 @@ fn wait_until(is_done: impl Fn() -> bool) {
             boot::ring_once(Doorbell::Yield);
         }
         spin_loop();
+    }
+}
+
+/// A guest cannot show a missing shootdown on a host that keeps its TLBs coherent anyway, as a
+/// shadow MMU and an emulated CPU do.
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::hosted::with_machine;
+    use crate::{Frame, Mapping, Page, PageTable, Permissions};
+
+    const PAGE: Page = Page(1);
+
+    fn mapping() -> Mapping {
+        Mapping {
+            frame: Frame::zeroed().unwrap(),
+            permissions: Permissions::CODE,
+        }
+    }
+
+    fn protect(write: bool, execute: bool) -> impl FnOnce(&mut PageTable) {
+        let permissions = Permissions {
+            read: true,
+            write,
+            execute,
+        };
+        move |table| table.protect(PAGE, permissions)
+    }
+
+    /// Whether `change` stops a CPU that is running with tables in which `PAGE` is code.
+    fn shoots_down<R>(change: impl FnOnce(&mut PageTable) -> R) -> bool {
+        with_machine(|| {
+            let mut table = PageTable::new(drop).unwrap();
+            table.map(PAGE, mapping()).unwrap();
+            set_loaded(0, table.root());
+            change(&mut table);
+            LOADED[0].swap(0, Relaxed) == 0
+        })
+    }
+
+    #[test]
+    fn a_cpu_is_stopped_when_a_page_loses_anything() {
+        assert!(shoots_down(|table| table.unmap(PAGE)));
+        assert!(shoots_down(|table| table.map(PAGE, mapping())));
+        assert!(shoots_down(|table| table.swap_accessed(PAGE, false)));
+        assert!(shoots_down(protect(true, false)));
+        assert!(shoots_down(PageTable::clear_some));
+    }
+
+    #[test]
+    fn a_cpu_runs_on_when_a_page_only_gains() {
+        assert!(!shoots_down(|table| table.map(PAGE + 1, mapping())));
+        assert!(!shoots_down(protect(true, true)));
     }
 }
