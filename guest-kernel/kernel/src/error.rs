@@ -81,6 +81,7 @@ errors! {
     ENAMETOOLONG "the name is too long",
     ENOBUFS "no room for the message",
     ENFILE "too many open files in the system",
+    ENODATA "no such attribute",
     ENODEV "the device cannot do that",
     ENOENT "no such file or folder",
     ENOEXEC "it is not a program",

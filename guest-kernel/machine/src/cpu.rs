@@ -286,6 +286,7 @@ impl Cpu {
 /// How long in all the host has kept a CPU waiting.
 pub fn stolen(cpu: usize) -> Nanos {
     const RECORD_SIZE: u64 = 64;
+    crate::assert_in_guest();
     assert!(cpu < smp::cpu_count());
     // SAFETY: the record is mapped, and the host writes this aligned word whole.
     Nanos(unsafe { ((STEAL_TIME + cpu as u64 * RECORD_SIZE) as *const u64).read_volatile() })

@@ -82,19 +82,6 @@ pub fn total_frames() -> usize {
     POOL.words.len()
 }
 
-/// Takes `count` adjacent zero frames for good, and returns their address. More than one can be had
-/// only while fresh frames remain.
-pub(crate) fn take_adjacent(count: usize) -> Option<u64> {
-    if count == 1 {
-        return Frame::zeroed().map(Frame::into_address);
-    }
-    let first = POOL.take_fresh()?.into_address();
-    for _ in 1..count {
-        POOL.take_fresh()?.into_address();
-    }
-    Some(first)
-}
-
 /// A reference to a page of memory, which is freed with its last reference.
 ///
 /// Tasks and devices may write to it, so its bytes are only ever copied, never borrowed. A range

@@ -22,7 +22,7 @@ static SIGNATURE: [u8; 16] = redline_abi::SIGNATURE;
 
 global_asm!(
     include_str!("boot.s"),
-    stack_size = const 512 << 10,
+    stack_size = const 256 << 10,
     tables = sym BOOT_TABLES,
     tss = const offset_of!(BootTables, tss),
     idt = const offset_of!(BootTables, idt),

@@ -30,10 +30,10 @@ pub const LONGEST_HEAD_START: Nanos = Nanos::from_micros(250);
 /// And by at most one part in this many of its budget, and of its sleep.
 pub const HEAD_START_SHARE: u64 = 5;
 
-/// The sum of C/T over the reservations that hold seats on one CPU.
-pub const SEAT_CAPACITY: Share = Share::percent(100);
-/// How long past its deadline a reservation with no work keeps its seat.
-pub const SEAT_LEASE: Nanos = Nanos::from_secs(1);
+/// The sum of C/T over the reservations that have been granted bandwidth on one CPU.
+pub const BANDWIDTH_CAPACITY: Share = Share::percent(100);
+/// How long past its deadline a reservation with no work keeps its bandwidth.
+pub const BANDWIDTH_LEASE: Nanos = Nanos::from_secs(1);
 
 /// C for the kernel's interactive tasks together: the paper's figure for kjournald (Table 1).
 pub const SERVICE_BUDGET: Nanos = Nanos::from_millis(10);

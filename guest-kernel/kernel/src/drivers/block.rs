@@ -49,9 +49,9 @@ impl IoPriority {
 
     /// For what is done on behalf of `principal`, in the `background` if no one waits for it.
     pub fn of(principal: Principal, background: bool) -> Self {
-        let priority = principal
-            .spec
-            .map_or(0, |spec| redline_policy::io::priority(&spec, background));
+        let priority = principal.spec.map_or(0, |spec| {
+            redline_policy::io::priority(&spec, background).max(principal.io_level)
+        });
         let tag = Tag {
             owner: principal.owner(),
             priority,

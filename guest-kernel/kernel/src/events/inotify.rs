@@ -9,7 +9,7 @@ use crate::vfs::notify::{Subject, Watch, Watcher};
 use crate::vfs::{Events, FileOps, Transfer, Vnode};
 
 /// Linux's default `fs.inotify.max_queued_events`.
-const MOST_EVENTS: usize = 16_384;
+pub const MOST_EVENTS: usize = 16_384;
 
 /// The size of `struct inotify_event`, to a multiple of which its name is padded.
 const HEADER: usize = 16;

@@ -198,6 +198,45 @@ impl Inode for Ext3Inode {
         }));
     }
 
+    fn xattr<'a>(&'a self, name: &'a [u8]) -> Boxed<'a, Vec<u8>> {
+        Box::pin(async {
+            self.fs
+                .volume
+                .attribute(&self.fs.device, self.number, name)
+                .await?
+                .ok_or(ENODATA)
+        })
+    }
+
+    fn xattr_names(&self) -> Boxed<'_, Vec<Vec<u8>>> {
+        Box::pin(async {
+            Ok(self
+                .fs
+                .volume
+                .attribute_names(&self.fs.device, self.number)
+                .await?)
+        })
+    }
+
+    fn set_xattr<'a>(
+        &'a self,
+        name: &'a [u8],
+        value: Option<&'a [u8]>,
+        exists: Option<bool>,
+    ) -> Boxed<'a> {
+        Box::pin(async move {
+            let result = self
+                .fs
+                .volume
+                .set_attribute(&self.fs.device, self.number, name, value, exists)
+                .await;
+            ensure(result != Err(ext3::Error::NotFound), ENODATA)
+                .and(result.map_err(Error::from))?;
+            self.fs.changed(&[self.number]);
+            Ok(())
+        })
+    }
+
     fn read_link<'a>(&'a self, _: &'a dyn Caller) -> Boxed<'a, Link> {
         Box::pin(async {
             Ok(Link::Text(
@@ -254,7 +293,7 @@ impl Inode for Ext3Inode {
         })
     }
 
-    fn create<'a>(&'a self, name: &'a [u8], new: NewInode<'a>) -> Boxed<'a, Rc<dyn Inode>> {
+    fn create<'a>(&'a self, name: Option<&'a [u8]>, new: NewInode<'a>) -> Boxed<'a, Rc<dyn Inode>> {
         let new = NewNode {
             mode: new.file_type.mode(new.permissions) as u16,
             uid: new.uid.0,
@@ -263,11 +302,11 @@ impl Inode for Ext3Inode {
             target: new.target,
         };
         Box::pin(async move {
-            let number = self
-                .fs
-                .volume
-                .create(&self.fs.device, self.number, name, new)
-                .await?;
+            let Ext3 { volume, device, .. } = &*self.fs;
+            let number = match name {
+                Some(name) => volume.create(device, self.number, name, new).await?,
+                None => volume.create_unnamed(device, self.number, new).await?,
+            };
             self.fs.changed(&[self.number]);
             Ok(self
                 .fs

@@ -205,6 +205,18 @@ impl BackingStore for Ext3Inode {
         })
     }
 
+    fn punch(&self, bytes: Range<u64>) -> Boxed<'_> {
+        Box::pin(async move {
+            let result = self
+                .fs
+                .volume
+                .punch_hole(&self.fs.device, self.number, bytes)
+                .await;
+            self.data_moved();
+            Ok(result?)
+        })
+    }
+
     fn set_modified(&self, time: Timestamp) -> Boxed<'_> {
         let attributes = Attributes {
             modified: Some(time),

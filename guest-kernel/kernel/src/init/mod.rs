@@ -14,6 +14,7 @@ use redline_abi::spec::Class;
 use redline_machine::Boot;
 
 use self::monitor::Monitor;
+use crate::credentials::Credentials;
 use crate::devices::framebuffer::{self, Screen};
 use crate::devices::{evdev, mem};
 use crate::drivers::block::Disk;
@@ -146,8 +147,11 @@ impl Kernel {
     /// What the first thread does to get its program.
     async fn prepare(self, thread: &Thread, config: Config) -> Result<(), (StartStep, Error)> {
         let at = |step| move |error| (step, error);
-        let mounted = mounts::mount_all(thread, self.disk, config.terminal.is_some()).await;
+        let mounted = mounts::mount_all(thread, self.disk, &config).await;
         mounted.map_err(at(StartStep::Mount))?;
+        let groups = config.user.groups.into_iter().map(Gid).collect();
+        let user = Credentials::of_user(Uid(config.user.uid), Gid(config.user.gid), groups);
+        _ = thread.change_credentials(|own| Ok(core::mem::replace(own, user)));
         let streams = self
             .monitor
             .open_streams(thread, config.merge_output, config.terminal);

@@ -6,7 +6,7 @@ use super::{AddressSpace, has_room_for_record};
 use crate::prelude::*;
 
 /// Linux's default `vm.max_map_count`.
-const MOST_AREAS: usize = 65_530;
+pub const MOST_AREAS: usize = 65_530;
 
 /// Something whose pages can be mapped: a file, shared memory or the framebuffer.
 pub trait PageSource {
@@ -125,8 +125,21 @@ pub struct Area {
     pub pages: Range<Page>,
     pub permissions: Permissions,
     pub backing: Option<Backing>,
-    /// Reclaim leaves its pages alone.
-    pub locked: bool,
+    pub flags: AreaFlags,
+}
+
+bitflags::bitflags! {
+    #[derive(Clone, Copy, Default, PartialEq, Eq)]
+    pub struct AreaFlags: u8 {
+        /// Reclaim leaves its pages alone.
+        const LOCKED = 1;
+        /// Touching a page below it makes it longer.
+        const GROWS_DOWN = 1 << 1;
+        /// A child does not have it.
+        const DONT_FORK = 1 << 2;
+        /// A child has zeros there.
+        const WIPE_ON_FORK = 1 << 3;
+    }
 }
 
 impl Area {
@@ -135,6 +148,10 @@ impl Area {
         write: true,
         execute: false,
     };
+
+    pub fn is_locked(&self) -> bool {
+        self.flags.contains(AreaFlags::LOCKED)
+    }
 
     pub fn is_shared(&self) -> bool {
         self.backing.as_ref().is_some_and(|backing| backing.shared)
@@ -169,7 +186,7 @@ impl Area {
             pages,
             permissions: self.permissions,
             backing,
-            locked: self.locked,
+            flags: self.flags,
         }
     }
 
@@ -188,7 +205,7 @@ impl Area {
             Some((area.backing.as_ref()?.identity(), index))
         };
         self.pages.end == next.pages.start
-            && (self.permissions, self.locked) == (next.permissions, next.locked)
+            && (self.permissions, self.flags) == (next.permissions, next.flags)
             && origin(self) == origin(next)
     }
 }
@@ -263,7 +280,7 @@ impl Areas {
     /// Adds an area where there is none, and joins it to neighbours that it continues.
     pub fn insert(&mut self, mut area: Area) {
         self.accessible += area.accessible_pages();
-        self.locked += u64::from(area.locked) * area.accessible_pages();
+        self.locked += u64::from(area.is_locked()) * area.accessible_pages();
         if let Some(before) = self
             .last_before(area.pages.start)
             .filter(|before| before.continues_in(&area))
@@ -282,6 +299,23 @@ impl Areas {
         self.by_start.insert(area.pages.start, area);
     }
 
+    /// Extends the area above `page` down to that, if it grows, stays within `most` pages, and
+    /// leaves a gap to what lies below.
+    pub fn grow_to(&mut self, page: Page, most: u64) -> Option<Area> {
+        /// Linux's default `stack_guard_gap`.
+        const GAP: u64 = 256;
+        let above = self.by_start.range(page..).next()?.1;
+        let is_near = |below: &Area| below.accessible_pages() > 0 && below.pages.end + GAP > page;
+        let grows = above.flags == AreaFlags::GROWS_DOWN
+            && above.backing.is_none()
+            && above.pages.end - page <= most;
+        if !grows || page < super::LOWEST_PAGE || self.last_before(page).is_some_and(is_near) {
+            return None;
+        }
+        self.insert(above.part(page..above.pages.start));
+        self.containing(page).cloned()
+    }
+
     /// Takes out `pages`, which lie within one area.
     pub fn remove(&mut self, pages: Range<Page>) {
         let Some(area) = self.containing(pages.start).cloned() else {
@@ -289,7 +323,7 @@ impl Areas {
         };
         let removed = area.part(pages.clone()).accessible_pages();
         self.accessible -= removed;
-        self.locked -= u64::from(area.locked) * removed;
+        self.locked -= u64::from(area.is_locked()) * removed;
         self.by_start.remove(&area.pages.start);
         for rest in [area.pages.start..pages.start, pages.end..area.pages.end] {
             if !rest.is_empty() {

@@ -147,12 +147,7 @@ impl AddressSpace {
                 });
                 return Ok(frame);
             }
-            let area = self
-                .areas
-                .borrow()
-                .containing(page)
-                .cloned()
-                .ok_or(Fault::Unmapped)?;
+            let area = self.area_for(page).ok_or(Fault::Unmapped)?;
             let kind = self.diagnose(&area, page, touch)?;
             let (first_pages, takes_frames) = match kind {
                 FaultKind::Zeros => (FIRST_ZEROS, true),

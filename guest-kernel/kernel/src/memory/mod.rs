@@ -16,14 +16,14 @@ mod teardown;
 mod user;
 
 pub use allocate::*;
-pub use area::{Area, Backing, PageSource, ReverseMapping};
+pub use area::{Area, AreaFlags, Backing, MOST_AREAS, PageSource, ReverseMapping};
 pub use disposal::dispose;
 pub use fault::{AccessKind, Fault};
 pub use quota::{Charge, Quota};
 use redline_abi::boot::Disabled;
 use redline_policy::memory::{Allocator, Mechanisms, Watermarks};
 pub use shared::SharedMemory;
-pub use space::{AddressSpace, Counts, EVERYTHING, Placement};
+pub use space::{AddressSpace, Counts, EVERYTHING, LOWEST_PAGE, Placement};
 pub use swap::SwapArea;
 pub use user::{UserMemory, UserPtr};
 
@@ -47,6 +47,9 @@ pub trait Owner {
 
     /// Whether it is ending, and so needs no more memory.
     fn is_ending(&self) -> bool;
+
+    /// The thousandths of all memory that count as its own when a process is to be killed.
+    fn oom_adjustment(&self) -> i16;
 
     /// Makes it best-effort for want of memory.
     fn demote(&self);
@@ -122,4 +125,18 @@ async fn discard_everywhere(source: &dyn PageSource, indices: Range<u64>) {
     for space in owners().filter_map(|owner| owner.space()) {
         space.discard_from(source, indices.clone()).await;
     }
+}
+
+/// Splits bytes of a file into the two ends that are only part of a page, and the indices of the
+/// whole pages between them.
+pub fn split_by_pages(bytes: Range<u64>) -> ([Range<u64>; 2], Range<u64>) {
+    let first = bytes.start.div_ceil(PAGE);
+    let pages = first..first.max(bytes.end / PAGE);
+    (
+        [
+            bytes.start..bytes.end.min(first * PAGE),
+            pages.end * PAGE..bytes.end,
+        ],
+        pages,
+    )
 }

@@ -4,7 +4,7 @@ use crate::prelude::*;
 
 /// A number of pages. It may be a part of a larger one, which then binds too.
 pub struct Quota {
-    limit: usize,
+    limit: Cell<usize>,
     used: Cell<usize>,
     whole: Option<Rc<Quota>>,
 }
@@ -15,14 +15,23 @@ pub struct Charge(Rc<Quota>, usize);
 impl Quota {
     pub fn new(limit: usize, whole: Option<Rc<Self>>) -> Rc<Self> {
         Rc::new(Self {
-            limit,
+            limit: Cell::new(limit),
             used: Cell::new(0),
             whole,
         })
     }
 
     pub fn limit(&self) -> usize {
-        self.limit
+        let whole = self
+            .whole
+            .as_ref()
+            .map_or(usize::MAX, |whole| whole.limit());
+        self.limit.get().min(whole)
+    }
+
+    /// It cannot go below what is in use.
+    pub fn set_limit(&self, limit: usize) -> Result {
+        ensure(limit >= self.used(), EINVAL).map(|()| self.limit.set(limit))
     }
 
     pub fn used(&self) -> usize {
@@ -30,7 +39,7 @@ impl Quota {
     }
 
     pub fn room(&self) -> usize {
-        let own = self.limit - self.used();
+        let own = self.limit.get() - self.used();
         self.whole
             .as_ref()
             .map_or(own, |whole| own.min(whole.room()))

@@ -188,6 +188,9 @@ async fn victims() -> Victims<Pid> {
         let (principal, space) = (process.principal(), process.own_space());
         victims.consider(Candidate {
             id: pid,
+            bias: isize::from(process.oom_adjustment())
+                * (super::usage().total + super::usage().swap) as isize
+                / 1000,
             class: class_of(principal),
             revocable: principal.spec.is_some_and(|spec| spec.revocable),
             swapped: space.as_ref().map_or(0, |it| it.table().borrow().swapped()),

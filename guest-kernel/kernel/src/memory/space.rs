@@ -2,7 +2,7 @@
 
 use redline_machine::{Entry, Mapping, Page, PageTable, Permissions, USER_END};
 
-use super::area::{Area, Areas, Backing, PageSource};
+use super::area::{Area, AreaFlags, Areas, Backing, PageSource};
 use super::fault::FaultAround;
 use super::make_room;
 use super::swap::{self, SwapEntry};
@@ -11,7 +11,7 @@ use crate::prelude::*;
 use crate::sched::{Mutex, checkpoint};
 
 /// Nothing is mapped below this page, as with Linux's default `vm.mmap_min_addr`.
-const LOWEST_PAGE: Page = Page(16);
+pub const LOWEST_PAGE: Page = Page(16);
 const LOW_END: Page = Page::containing(1 << 31);
 pub const EVERYTHING: Range<Page> = Page(0)..Page::containing(USER_END);
 
@@ -157,7 +157,11 @@ impl AddressSpace {
             pages: pages.clone(),
             permissions,
             backing,
-            locked: self.lock_future.get(),
+            flags: if self.lock_future.get() {
+                AreaFlags::LOCKED
+            } else {
+                AreaFlags::empty()
+            },
         });
         Ok(pages.start)
     }
@@ -197,17 +201,32 @@ impl AddressSpace {
         Ok(())
     }
 
-    /// Locks or unlocks the areas among `pages`.
-    pub async fn set_locked(&self, mut pages: Range<Page>, locked: bool) -> Result {
+    /// Sets or clears a flag of the areas among `pages`.
+    pub async fn set_flag(&self, mut pages: Range<Page>, flag: AreaFlags, on: bool) -> Result {
         let _changing = self.changing.acquire().await;
         while let Some(area) = self.first_area_in(pages.clone()) {
             self.areas.borrow().check_room()?;
             pages.start = area.pages.end;
             self.areas.borrow_mut().remove(area.pages.clone());
-            self.areas.borrow_mut().insert(Area { locked, ..area });
+            let flags = if on {
+                area.flags | flag
+            } else {
+                area.flags - flag
+            };
+            self.areas.borrow_mut().insert(Area { flags, ..area });
             checkpoint().await;
         }
         Ok(())
+    }
+
+    /// The area that holds `page`, which may have to grow for that, but no longer than the stack.
+    pub(super) fn area_for(&self, page: Page) -> Option<Area> {
+        let found = self.areas.borrow().containing(page).cloned();
+        found.or_else(|| {
+            self.areas
+                .borrow_mut()
+                .grow_to(page, EVERYTHING.end - self.ceiling)
+        })
     }
 
     /// How many pages are locked.
@@ -296,14 +315,22 @@ impl AddressSpace {
         let mut rest = EVERYTHING;
         while let Some(area) = self.first_area_in(rest.clone()) {
             rest.start = area.pages.end;
+            if area.flags.contains(AreaFlags::DONT_FORK) {
+                continue;
+            }
             let permissions = area.mapping_permissions(false);
-            self.for_each_used(area.pages.clone(), |table, page, entry| {
+            let copied = if area.flags.contains(AreaFlags::WIPE_ON_FORK) {
+                Page(0)..Page(0)
+            } else {
+                area.pages.clone()
+            };
+            self.for_each_used(copied, |table, page, entry| {
                 table.protect(page, permissions);
                 put(&mut child.table.borrow_mut(), page, entry, permissions)
             })
             .await?;
             child.areas.borrow_mut().insert(Area {
-                locked: false,
+                flags: area.flags - AreaFlags::LOCKED,
                 ..area
             });
         }

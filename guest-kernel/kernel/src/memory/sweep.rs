@@ -86,7 +86,7 @@ impl AddressSpace {
 
     fn evict(&self, table: &mut PageTable, area: &Area, page: Page, mapping: Mapping, bump: bool) {
         let Mapping { frame, permissions } = mapping;
-        if area.locked {
+        if area.is_locked() {
             return;
         }
         match area

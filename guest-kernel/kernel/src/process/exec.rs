@@ -8,7 +8,7 @@ use super::elf::Program;
 use super::{Thread, WakeScope, futex, stack, vdso};
 use crate::memory::{self, AddressSpace, Area, Placement};
 use crate::prelude::*;
-use crate::vfs::{self, Caller, File, FileType, Purpose};
+use crate::vfs::{self, Caller, File, FileType, MountFlags, Path, Purpose};
 
 /// The most bytes of arguments and environment together, pointers included.
 pub const MOST_ARGUMENT_BYTES: usize = 2 << 20;
@@ -51,15 +51,16 @@ pub async fn exec(thread: &Thread, mut invocation: Invocation) -> Result {
     if let Some(account) = process.account() {
         account.exec(thread.system.specs.lookup(&names));
     }
+    let dumpable = take_identity(thread, &program.file.path);
     let (space, context) = load(thread, &program, loader, &invocation)
         .await
         .inspect_err(|_| process.begin_exit(Exit::Signal(linux::SIGSEGV as u8)))?;
     futex::abandon(thread).await;
     let old_space = process.replace_space(Some(space));
     process.program.replace(Some(program.file));
+    process.dumpable.set(dumpable);
     process.signals.reset_handlers();
     process.posix_timers.clear();
-    thread.set_credentials(thread.credentials().after_exec());
     thread.signals.forget_stack();
     thread.context.replace(context);
     thread.set_name(
@@ -111,6 +112,27 @@ async fn find_program(
         invocation.arguments.splice(..0, words);
     }
     Err(ELOOP.because("its #! lines lead to one another too often"))
+}
+
+/// Gives the thread the credentials that go with running `program`.
+/// Returns whether its user may look into the new program.
+fn take_identity(thread: &Thread, program: &Path) -> bool {
+    let file = program.metadata();
+    let bits = flag_if(
+        !program.is_mounted(MountFlags::NO_SET_ID),
+        file.set_id_bits(),
+    );
+    let user = (bits & linux::S_ISUID != 0).then_some(file.uid);
+    let group = (bits & linux::S_ISGID != 0).then_some(file.gid);
+    let is_readable = file
+        .check_access(&thread.credentials(), linux::R_OK)
+        .is_ok();
+    let new = thread.credentials().after_exec(user, group);
+    let dumpable = is_readable && !new.is_set_id();
+    _ = thread.change_credentials(|own| Ok(core::mem::replace(own, new)));
+    // Until the old memory has gone, it stays as closed to others as it was.
+    thread.process.dumpable.update(|old| old && dumpable);
+    dumpable
 }
 
 /// Makes `path` absolute and plain by its spelling alone.

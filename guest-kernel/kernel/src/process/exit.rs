@@ -114,6 +114,8 @@ async fn end_process(process: &Rc<Process>) {
     process.fs.workdir.replace(process.system.vfs.root());
     process.fs.root.replace(process.system.vfs.root());
     sched::run_deferred().await;
+    process.is_zombie.set(true);
+    process.changed.wake_all();
     process.announce(Event::Ended(exit));
 }
 

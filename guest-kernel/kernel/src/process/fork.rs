@@ -41,11 +41,29 @@ pub struct CloneOptions {
     pub clear_on_exit: UserPtr<u32>,
 }
 
+/// Enforces `RLIMIT_NPROC`, which does not bind root.
+fn check_task_limit(maker: &Thread) -> Result {
+    let who = maker.credentials();
+    let count = Rc::strong_count(&maker.system.pids.tasks_of(who.uid.real)) - 1;
+    let is_exempt =
+        who.uid.real == Uid(0) || who.has(linux::CAP_SYS_RESOURCE) || who.has(linux::CAP_SYS_ADMIN);
+    ensure(
+        is_exempt || (count as u64) < maker.limit(linux::RLIMIT_NPROC),
+        EAGAIN.because("the user has too many tasks"),
+    )
+}
+
 /// Makes a process or a thread that returns 0 from the system call that `maker` is in.
-pub async fn clone(maker: &Thread, options: CloneOptions) -> Result<Pid> {
+/// `on_start` is given its process before any wait for that.
+pub async fn clone(
+    maker: &Thread,
+    options: CloneOptions,
+    on_start: impl AsyncFnOnce(&Rc<Process>),
+) -> Result<Pid> {
     let cost = maker.space().cost_of_fork() + maker.process.files.cost_of_fork();
     let family = maker.process.relatives.child_count() + maker.process.threads.borrow().len();
     let privileged = maker.process.principal().spec.is_some() && family < MODEST_FAMILY;
+    check_task_limit(maker)?;
     ensure(
         memory::has_room_for_task(cost, privileged),
         EAGAIN.because("too little memory for another task"),
@@ -60,6 +78,7 @@ pub async fn clone(maker: &Thread, options: CloneOptions) -> Result<Pid> {
     memory::make_room(maker.process.files.cost_of_fork()).await?;
     // A signal to the group that came meanwhile would miss the child.
     let id = match ensure(!maker.is_interrupted(), RESTART_ALWAYS)
+        .and_then(|()| check_task_limit(maker))
         .and_then(|()| maker.system.pids.new_id(privileged))
     {
         Ok(id) => id,
@@ -92,22 +111,27 @@ pub async fn clone(maker: &Thread, options: CloneOptions) -> Result<Pid> {
         signals,
     );
     thread.name.set(maker.name.get());
+    thread.nice.set(maker.nice.get());
     match maker.policy.get().0 & linux::SCHED_RESET_ON_FORK {
         0 => thread.policy.set(maker.policy.get()),
-        _ => task.set_nice(maker.nice.get()),
+        _ => {
+            thread.nice.update(|nice| nice.max(0));
+            task.set_nice(thread.nice.get());
+        }
     }
-    thread.nice.set(maker.nice.get());
     thread.clear_on_exit.set(options.clear_on_exit);
     // Linux too ignores a bad address for the id.
     let stored = Rc::new(Mutex::default());
     let storing = stored.acquire().await;
-    let stored_for_child = stored.clone();
+    let (stored_for_child, io_priority) = (stored.clone(), maker.io_priority.get());
     run::start(thread, async move |thread| {
+        thread.set_io_priority(io_priority);
         stored_for_child.wait_until_free().await;
         _ = options.child_id_at.write_optional(thread, id.0).await;
     });
     _ = options.parent_id_at.write_optional(maker, id.0).await;
     drop(storing);
+    on_start(&process).await;
 
     if options.vfork {
         let released =
@@ -134,6 +158,8 @@ fn child_of(
         limits: parent.limits.clone(),
         signals: parent.signals.inherit(),
         fs: parent.fs.clone(),
+        dumpable: parent.dumpable.clone(),
+        oom_adjustment: parent.oom_adjustment.clone(),
         ..blank(parent.system, pid, maker.credentials(), account, space)
     });
     if options.reset_handlers {
@@ -165,7 +191,11 @@ fn blank(
         files: FileTable::new(pid),
         system,
         fs: FsContext::new(system.vfs),
+        share: RefCell::new(system.pids.tasks_of(credentials.uid.real)),
         credentials: RefCell::new(credentials),
+        dumpable: Cell::new(true),
+        oom_adjustment: Cell::new(0),
+        is_zombie: Cell::new(false),
         limits: Limits::default(),
         signals: ProcessSignals::default(),
         timers: Default::default(),

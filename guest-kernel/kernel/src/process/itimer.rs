@@ -113,7 +113,7 @@ impl Process {
         let soft = Some(self.limits.soft(linux::RLIMIT_CPU)).filter(|&soft| soft != u64::MAX)?;
         let (used, hard) = (
             self.usage().cpu,
-            self.limits.exchange(linux::RLIMIT_CPU, None).ok()?.hard,
+            self.limits.get(linux::RLIMIT_CPU).ok()?.hard,
         );
         if used >= Nanos::from_secs(soft) {
             self.send(SigInfo::from_kernel(if soft >= hard {
@@ -121,13 +121,10 @@ impl Process {
             } else {
                 Signal::XCPU
             }));
-            _ = self.limits.exchange(
-                linux::RLIMIT_CPU,
-                Some(super::Limit {
-                    soft: soft + 1,
-                    hard,
-                }),
-            );
+            let soft = hard.min(soft + 1);
+            _ = self
+                .limits
+                .set(linux::RLIMIT_CPU, super::Limit { soft, hard }, false);
         }
         Some(Nanos::from_secs(self.limits.soft(linux::RLIMIT_CPU)) - used)
     }

@@ -1,11 +1,11 @@
 //! Resource limits. The kernel enforces those on CPU time, file size, address space, locked
-//! memory, open files and the stack.
+//! memory, open files, tasks, priorities and the stack.
 
 use super::MOST_TASKS;
 use crate::prelude::*;
 
 /// The highest that the limit on open files can be raised.
-const MOST_FILES: u64 = 65_536;
+pub const MOST_FILES: u64 = 65_536;
 
 /// `struct rlimit`.
 #[derive(Clone, Copy, FromBytes, Immutable, IntoBytes)]
@@ -25,6 +25,7 @@ impl Default for Limits {
             let (soft, hard) = match resource as u32 {
                 linux::RLIMIT_STACK => (8 << 20, u64::MAX),
                 linux::RLIMIT_MEMLOCK => (locked, locked),
+                linux::RLIMIT_NICE | linux::RLIMIT_RTPRIO => (0, 0),
                 linux::RLIMIT_CORE => (0, u64::MAX),
                 linux::RLIMIT_NOFILE => (1024, MOST_FILES),
                 linux::RLIMIT_NPROC => (MOST_TASKS as u64, MOST_TASKS as u64),
@@ -40,13 +41,15 @@ impl Limits {
         self.0[resource as usize].get().soft
     }
 
-    /// Returns a limit, and changes it if `new` is given.
-    pub fn exchange(&self, resource: u32, new: Option<Limit>) -> Result<Limit> {
+    pub fn get(&self, resource: u32) -> Result<Limit> {
+        self.0.get(resource as usize).map(Cell::get).ok_or(EINVAL)
+    }
+
+    /// Returns the old limit. Only the `privileged` may raise a hard one.
+    pub fn set(&self, resource: u32, new: Limit, privileged: bool) -> Result<Limit> {
         let limit = self.0.get(resource as usize).ok_or(EINVAL)?;
-        let Some(new) = new else {
-            return Ok(limit.get());
-        };
         ensure(new.soft <= new.hard, EINVAL)?;
+        ensure(privileged || new.hard <= limit.get().hard, EPERM)?;
         ensure(
             resource != linux::RLIMIT_NOFILE || new.hard <= MOST_FILES,
             EPERM,

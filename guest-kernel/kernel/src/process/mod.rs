@@ -10,6 +10,7 @@ mod itimer;
 mod limits;
 mod owner;
 mod pid_table;
+pub mod pidfd;
 mod posix_timer;
 pub mod priority_futex;
 mod relatives;
@@ -25,13 +26,13 @@ pub mod vdso;
 pub use exec::{Invocation, MOST_ARGUMENT_BYTES, exec};
 pub use fork::{CloneOptions, Sharing, clone, start_first};
 pub use itimer::{IntervalTimers, Setting, TimerClock};
-pub use limits::{Limit, Limits};
+pub use limits::{Limit, Limits, MOST_FILES};
 pub use pid_table::{MOST_TASKS, PidTable};
-pub use posix_timer::{Base, SigEvent};
+pub use posix_timer::{Base, SigEvent, next_look};
 use redline_abi::report::{Exit, FsyncUse, MemoryUse};
 pub use relatives::{Children, Event, Usage};
 pub use specs::SpecTable;
-pub use system::{RELEASE, System};
+pub use system::{LONGEST_NAME, RELEASE, System, VERSION};
 pub use thread::Thread;
 pub use thread_group::{FEW_THREADS, WakeScope};
 
@@ -40,7 +41,7 @@ use crate::memory::{self, AddressSpace, Owner, cache};
 use crate::prelude::*;
 use crate::sched::{Account, WaitQueue};
 use crate::signal::ProcessSignals;
-use crate::vfs::{File, FileTable, FsContext};
+use crate::vfs::{Caller, File, FileTable, FsContext};
 
 /// The unit in which `times` and `/proc` give CPU time.
 pub const TICK: Nanos = Nanos::from_millis(10);
@@ -62,7 +63,15 @@ pub struct Process {
     pub fs: FsContext,
     pub limits: Limits,
     /// Those of its first thread, by which other processes know it.
-    pub credentials: RefCell<Rc<Credentials>>,
+    credentials: RefCell<Rc<Credentials>>,
+    /// Counts it among its user's tasks.
+    share: RefCell<Rc<()>>,
+    /// Other processes of its user may look into it.
+    pub dumpable: Cell<bool>,
+    /// Its `oom_score_adj`.
+    pub oom_adjustment: Cell<i16>,
+    /// It has ended, and freed what it had.
+    pub is_zombie: Cell<bool>,
     pub signals: ProcessSignals,
     pub timers: IntervalTimers,
     pub posix_timers: posix_timer::PosixTimers,
@@ -73,7 +82,7 @@ pub struct Process {
     /// It has called `exec` since its fork.
     pub has_execed: Cell<bool>,
     /// Announces that a thread has gone, or that the process has called `exec` or ended.
-    changed: WaitQueue,
+    pub changed: WaitQueue,
     pub fsync: Cell<FsyncUse>,
     last_memory: Cell<Option<MemoryUse>>,
     pub started: Instant,
@@ -82,6 +91,24 @@ pub struct Process {
 }
 
 impl Process {
+    pub fn credentials(&self) -> Rc<Credentials> {
+        self.credentials.borrow().clone()
+    }
+
+    /// The thread that stands for it: the first, or when that has gone any other.
+    pub fn speaker(&self) -> Option<Rc<Thread>> {
+        let threads = self.threads.borrow();
+        threads.get(&self.pid).or(threads.values().next()).cloned()
+    }
+
+    /// Whether `who` may see its memory and its open files. This is Linux's check for `ptrace`.
+    pub fn is_open_to(&self, who: &dyn Caller) -> bool {
+        let (own, other) = (self.credentials(), who.credentials());
+        let is_peer =
+            own.is_only(other.uid.fs, other.gid.fs) && other.covers(&own) && self.dumpable.get();
+        who.pid() == self.pid || is_peer || other.has(linux::CAP_SYS_PTRACE)
+    }
+
     /// Its scheduler account, unless it has ended.
     pub fn account(&self) -> Option<Rc<Account>> {
         self.account.borrow().clone()

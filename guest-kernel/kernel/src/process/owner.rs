@@ -44,6 +44,10 @@ impl Owner for Process {
         self.exit.get().is_some()
     }
 
+    fn oom_adjustment(&self) -> i16 {
+        self.oom_adjustment.get()
+    }
+
     fn demote(&self) {
         self.account().inspect(|account| account.demote());
     }

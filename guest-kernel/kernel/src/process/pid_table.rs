@@ -3,6 +3,7 @@
 use core::ops::Bound;
 
 use super::{Process, Thread};
+use crate::credentials::Credentials;
 use crate::prelude::*;
 use crate::sched::{Task, checkpoint};
 
@@ -15,6 +16,8 @@ pub struct PidTable {
     threads: RefCell<BTreeMap<Pid, Rc<Thread>>>,
     by_task: RefCell<BTreeMap<Task, Pid>>,
     last: Cell<Option<Pid>>,
+    /// Each task holds a reference to its real user's entry.
+    users: RefCell<BTreeMap<Uid, Weak<()>>>,
 }
 
 impl PidTable {
@@ -49,7 +52,8 @@ impl PidTable {
 
     pub(super) fn remove_process(&self, pid: Pid) {
         let process = self.processes.borrow_mut().remove(&pid);
-        drop(process);
+        // A pidfd may keep it, but it is no longer a task of its user.
+        process.inspect(|process| drop(process.share.take()));
     }
 
     pub(super) fn add_thread(&self, thread: &Rc<Thread>) {
@@ -81,6 +85,28 @@ impl PidTable {
 
     pub fn thread(&self, id: Pid) -> Result<Rc<Thread>> {
         self.threads.borrow().get(&id).cloned().ok_or(ESRCH)
+    }
+
+    /// Those of a thread, or of a process whose first thread has gone.
+    pub fn credentials(&self, id: Pid) -> Result<Rc<Credentials>> {
+        let of_thread = self.thread(id).map(|thread| thread.own_credentials());
+        of_thread.or_else(|_| Ok(self.process(id)?.credentials()))
+    }
+
+    /// What counts a task among those of a user, by its references.
+    pub(super) fn tasks_of(&self, user: Uid) -> Rc<()> {
+        let mut users = self.users.borrow_mut();
+        let known = users.get(&user).and_then(Weak::upgrade);
+        known.unwrap_or_else(|| {
+            // Each new user clears away the next one, if that has no task any more.
+            let next = users.range(user..).chain(users.iter()).next();
+            if let Some((&idle, _)) = next.filter(|(_, tasks)| tasks.strong_count() == 0) {
+                users.remove(&idle);
+            }
+            let tasks = Rc::new(());
+            users.insert(user, Rc::downgrade(&tasks));
+            tasks
+        })
     }
 
     pub fn last_id(&self) -> Pid {

@@ -5,9 +5,9 @@
 
 use super::{Process, Thread};
 use crate::clock::Clock;
-use crate::memory::has_room_for_record;
+use crate::memory::{has_room_for_record, has_room_for_task};
 use crate::prelude::*;
-use crate::sched::{Schedule, Timer};
+use crate::sched::{self, Schedule, Stop, Timer, WaitQueue};
 use crate::signal::{SigInfo, Signal};
 
 /// The most that a process can have.
@@ -29,6 +29,8 @@ pub enum Base {
     Wall(Clock),
     /// The CPU time of this thread, or else of the whole process.
     Cpu(Option<Pid>),
+    /// The CPU time of another process.
+    Foreign(Pid),
 }
 
 /// The timers on CPU time that are set: whose time, when it is due, and the timer's id.
@@ -38,12 +40,16 @@ type CpuAlarms = RefCell<BTreeSet<(Option<Pid>, Instant, u32)>>;
 enum Alarm {
     Wall(#[expect(dead_code, reason = "it is only kept")] Timer),
     Cpu(Rc<CpuAlarms>, (Option<Pid>, Instant, u32)),
+    /// A task watches another process's time for as long as this exists, and waits here.
+    Watched(Rc<WaitQueue>),
 }
 
 impl Drop for Alarm {
     fn drop(&mut self) {
-        if let Self::Cpu(alarms, key) = self {
-            alarms.borrow_mut().remove(key);
+        match self {
+            Self::Cpu(alarms, key) => _ = alarms.borrow_mut().remove(key),
+            Self::Watched(queue) => queue.wake_all(),
+            Self::Wall(_) => {}
         }
     }
 }
@@ -71,6 +77,10 @@ impl PosixTimers {
         )?;
         let id = timers.last_key_value().map_or(0, |(last, _)| last + 1);
         ensure(id <= i32::MAX as u32, EAGAIN)?;
+        ensure(
+            !matches!(base, Base::Foreign(_)) || has_room_for_task(1, false),
+            EAGAIN,
+        )?;
         timers.insert(
             id,
             PosixTimer {
@@ -98,12 +108,47 @@ impl PosixTimers {
     }
 }
 
+/// When to look again at a CPU-time clock that has so far to go. Whoever waits for another
+/// process's time looks for itself, so that this process pays nothing for being watched.
+pub fn next_look(left: Nanos) -> Instant {
+    now() + Nanos(left.0 / sched::cpu_count() as u64).max(super::TICK)
+}
+
 impl Process {
+    /// Starts a task that fires a timer once `base` has reached `due`.
+    fn watch(self: &Rc<Self>, id: u32, base: Base, due: Instant) -> Alarm {
+        let (process, alarm) = (self.clone(), Rc::<WaitQueue>::default());
+        let queue = alarm.clone();
+        sched::detach(async move {
+            loop {
+                let waiting = (
+                    queue.join(),
+                    Timer::wake(next_look(due - process.time_of(base))),
+                );
+                sched::suspend(Stop::Slept).await;
+                drop(waiting);
+                if Rc::strong_count(&queue) == 1 {
+                    return;
+                }
+                if process.time_of(base) >= due {
+                    return process.fire_posix_timer(id);
+                }
+            }
+        });
+        Alarm::Watched(alarm)
+    }
+
     /// The time that `base` has counted. A thread that has gone has counted none.
     pub fn time_of(&self, base: Base) -> Instant {
         match base {
             Base::Wall(_) => now(),
             Base::Cpu(None) => Instant(self.usage().cpu.0),
+            Base::Foreign(pid) => Instant(
+                self.system
+                    .pids
+                    .process(pid)
+                    .map_or(0, |it| it.usage().cpu.0),
+            ),
             Base::Cpu(Some(id)) => {
                 Instant(self.system.pids.thread(id).map_or(0, |it| it.cpu_time().0))
             }
@@ -143,6 +188,7 @@ impl Process {
             timer.timer = None;
             timer.timer = schedule.map(|Schedule { due, .. }| match timer.base {
                 Base::Wall(_) => Alarm::Wall(Timer::call(due, fire)),
+                Base::Foreign(_) => self.watch(id, timer.base, due),
                 Base::Cpu(owner) => {
                     let (alarms, key) = (self.posix_timers.1.clone(), (owner, due, id));
                     alarms.borrow_mut().insert(key);

@@ -49,7 +49,7 @@ impl Event {
     }
 
     /// As `signal` describes it to the parent of `child`.
-    pub fn info(self, signal: Signal, child: Pid) -> SigInfo {
+    pub fn info(self, signal: Signal, child: &Process) -> SigInfo {
         let (code, status) = match self {
             Self::Ended(Exit::Status(status)) => (linux::CLD_EXITED, status.into()),
             Self::Ended(Exit::Signal(signal)) => (linux::CLD_KILLED, signal.into()),
@@ -59,7 +59,12 @@ impl Event {
         SigInfo {
             signal,
             code: code as i32,
-            fields: [child.0.into(), status.into(), 0, 0],
+            fields: [
+                SigInfo::sender(child.pid, child.credentials().uid.real),
+                status.into(),
+                0,
+                0,
+            ],
         }
     }
 }
@@ -94,9 +99,11 @@ pub struct Relatives {
     pub(super) forked_by: Option<Pid>,
     parent: RefCell<Weak<Process>>,
     /// What its parent is sent when it ends.
-    exit_signal: Option<Signal>,
+    exit_signal: Cell<Option<Signal>>,
     /// What it is sent when its parent ends.
     pub parent_death_signal: Cell<Option<Signal>>,
+    /// It becomes the parent of its descendants' orphans.
+    pub adopts: Cell<bool>,
     children: RefCell<BTreeMap<Pid, (Rc<Process>, ())>>,
     /// The children that have an event not yet waited for.
     news: RefCell<BTreeMap<Pid, (Rc<Process>, Event)>>,
@@ -110,8 +117,9 @@ impl Relatives {
         Self {
             forked_by: parent.map(|parent| parent.pid),
             parent: RefCell::new(parent.map(Rc::downgrade).unwrap_or_default()),
-            exit_signal,
+            exit_signal: Cell::new(exit_signal),
             parent_death_signal: Cell::new(None),
+            adopts: Cell::new(false),
             children: RefCell::default(),
             news: RefCell::default(),
             changed: WaitQueue::new(),
@@ -173,18 +181,43 @@ impl Relatives {
 }
 
 impl Process {
-    /// Makes orphans of all children.
+    /// The nearest of its ancestors that takes in orphans.
+    async fn subreaper(&self) -> Option<Rc<Self>> {
+        let mut ancestor = self.relatives.parent()?;
+        while !ancestor.relatives.adopts.get() {
+            ancestor = ancestor.relatives.parent()?;
+            checkpoint().await;
+        }
+        Some(ancestor)
+    }
+
+    /// Hands all children to a subreaper, or else makes orphans of them.
     pub(super) async fn abandon_children(&self) {
-        while let Some((pid, (child, ()))) = { self.relatives.children.borrow_mut().pop_first() } {
-            child.relatives.parent.take();
+        self.relatives.adopts.set(false);
+        let mut heir = None::<Option<Rc<Self>>>;
+        while self.relatives.child_count() > 0 {
+            if heir
+                .as_ref()
+                .is_none_or(|heir| heir.as_ref().is_some_and(|it| !it.relatives.adopts.get()))
+            {
+                heir = Some(self.subreaper().await);
+                continue;
+            }
+            let Some((pid, (child, ()))) = self.relatives.children.borrow_mut().pop_first() else {
+                break;
+            };
+            let heir = heir.as_ref().and_then(Option::as_ref);
+            child
+                .relatives
+                .parent
+                .replace(heir.map(Rc::downgrade).unwrap_or_default());
+            child.relatives.exit_signal.set(Some(Signal::CHLD));
+            heir.inspect(|heir| heir.relatives.add_child(&child));
             let news = self.relatives.news.borrow_mut().remove(&pid);
-            match news {
-                Some((_, Event::Ended(_))) => self.system.pids.remove_process(pid),
-                _ => {
-                    if let Some(signal) = child.relatives.parent_death_signal.get() {
-                        child.send(SigInfo::from_kernel(signal));
-                    }
-                }
+            match (news, child.relatives.parent_death_signal.get()) {
+                (Some((_, event @ Event::Ended(_))), _) => child.announce(event),
+                (_, Some(signal)) => child.send(SigInfo::from_kernel(signal)),
+                _ => {}
             }
             checkpoint().await;
         }
@@ -210,11 +243,11 @@ impl Process {
                 .insert(self.pid, (self.clone(), event));
         }
         let signal = match ended {
-            true => self.relatives.exit_signal,
+            true => self.relatives.exit_signal.get(),
             false => Some(Signal::CHLD).filter(|_| !action.has(linux::SA_NOCLDSTOP)),
         };
         if let Some(signal) = signal {
-            parent.send(event.info(signal, self.pid));
+            parent.send(event.info(signal, self));
         }
         parent.relatives.changed.wake_all();
     }

@@ -79,6 +79,7 @@ pub async fn build(
         loader,
         vdso,
     } = layout;
+    let who = thread.own_credentials();
     let auxiliary = [
         (AT_SYSINFO_EHDR, vdso.address()),
         (AT_MINSIGSTKSZ, super::signal::frame_size()),
@@ -90,11 +91,11 @@ pub async fn build(
         (AT_BASE, loader.map_or(0, |loader| loader.bias)),
         (AT_FLAGS, 0),
         (AT_ENTRY, program.entry),
-        (AT_UID, 0),
-        (AT_EUID, 0),
-        (AT_GID, 0),
-        (AT_EGID, 0),
-        (AT_SECURE, 0),
+        (AT_UID, who.uid.real.0.into()),
+        (AT_EUID, who.uid.effective.0.into()),
+        (AT_GID, who.gid.real.0.into()),
+        (AT_EGID, who.gid.effective.0.into()),
+        (AT_SECURE, who.is_set_id().into()),
         (AT_RANDOM, seed),
         (AT_HWCAP2, HWCAP2_FSGSBASE),
         (AT_EXECFN, path),

@@ -18,6 +18,9 @@ use crate::vfs::{Mount, Vfs};
 
 /// The release that `uname` gives. Programs go by it to know which interface they have.
 pub const RELEASE: &str = "6.1.0-redline";
+pub const VERSION: &str = concat!("Redline ", env!("CARGO_PKG_VERSION"));
+/// The most bytes in the host's name, or its domain's.
+pub const LONGEST_NAME: usize = 64;
 
 /// Starts the system call of this number, if the kernel has it.
 pub type Dispatch = for<'a> fn(&'a Thread, u32, [u64; 6]) -> Option<Boxed<'a, u64>>;
@@ -42,6 +45,10 @@ pub struct System {
 /// The part that starts out empty.
 #[derive(Default)]
 pub struct State {
+    /// The names of the host and of its domain, once they have been set.
+    pub names: [RefCell<Option<Vec<u8>>>; 2],
+    /// What `/proc/sys/kernel/random/boot_id` says.
+    pub boot_id: OnceCell<String>,
     pub futexes: Futexes,
     pub epolls: NestedWatches,
     pub ipc: Ipc,
@@ -55,6 +62,17 @@ pub struct State {
 }
 
 impl System {
+    /// Those of the host and of its domain.
+    pub fn names(&self) -> [Vec<u8>; 2] {
+        let name = |which: usize, default: &str| {
+            self.state.names[which]
+                .borrow()
+                .clone()
+                .unwrap_or(default.into())
+        };
+        [name(0, "redline"), name(1, "(none)")]
+    }
+
     /// Ends the run, unless it has ended already.
     pub fn finish(&self, outcome: Outcome) {
         self.state.outcome.get_or_init(|| outcome);

@@ -19,11 +19,16 @@ pub struct Thread {
     pub system: &'static System,
     pub process: Rc<Process>,
     credentials: RefCell<Rc<Credentials>>,
+    acting: RefCell<Option<Rc<Credentials>>>,
     pub task: Task,
     pub context: RefCell<Context>,
     pub signals: ThreadSignals,
     pub name: Cell<[u8; NAME_SIZE]>,
     pub nice: Cell<i8>,
+    /// What `ioprio_set` was last given.
+    pub io_priority: Cell<u16>,
+    /// Counts it among its user's tasks. The first thread is counted by its process.
+    pub(super) share: RefCell<Option<Rc<()>>>,
     /// The scheduling policy that it has asked for, and its priority under that.
     pub policy: Cell<(u32, u32)>,
     /// A futex to clear and wake when it ends.
@@ -45,16 +50,20 @@ impl Thread {
         context: Context,
         signals: ThreadSignals,
     ) -> Rc<Self> {
+        let share = (id != process.pid).then(|| process.system.pids.tasks_of(credentials.uid.real));
         Rc::new(Self {
             id: Cell::new(id),
             system: process.system,
             process,
             credentials: RefCell::new(credentials),
+            acting: RefCell::new(None),
             task,
             context: RefCell::new(context),
             signals,
             name: Cell::default(),
             nice: Cell::new(0),
+            io_priority: Cell::new(0),
+            share: RefCell::new(share),
             policy: Cell::default(),
             clear_on_exit: Cell::new(UserPtr::new(0)),
             robust_list: Cell::new(UserPtr::new(0)),
@@ -63,14 +72,57 @@ impl Thread {
         })
     }
 
-    pub fn set_credentials(&self, new: Credentials) {
-        let new = Rc::new(new);
-        if self.process.threads.borrow().keys().next() == Some(&self.id.get())
-            || self.id.get() == self.process.pid
-        {
-            self.process.credentials.replace(new.clone());
+    /// Makes `change` to a copy of its credentials, and takes that if it succeeds.
+    pub fn change_credentials<T>(
+        &self,
+        change: impl FnOnce(&mut Credentials) -> Result<T>,
+    ) -> Result<T> {
+        let (old, process) = (self.credentials(), &self.process);
+        let mut new = Credentials::clone(&old);
+        let result = change(&mut new)?;
+        let acting = |it: &Credentials| (it.uid.effective, it.uid.fs, it.gid.effective, it.gid.fs);
+        // Its memory may hold what the user that it has become is not to see.
+        if acting(&new) != acting(&old) || !old.covers(&new) {
+            process.dumpable.set(false);
+            process.relatives.parent_death_signal.take();
         }
+        let (share, new) = (self.system.pids.tasks_of(new.uid.real), Rc::new(new));
+        if process.speaker().is_none_or(|it| it.task == self.task) {
+            process.credentials.replace(new.clone());
+            process.share.replace(share.clone());
+        }
+        self.share
+            .replace((self.id.get() != process.pid).then_some(share));
         self.credentials.replace(new);
+        Ok(result)
+    }
+
+    /// Does `work` with other credentials, which no other task sees.
+    pub async fn acting_as<T>(&self, other: Credentials, work: impl Future<Output = T>) -> T {
+        let own = self.acting.replace(Some(Rc::new(other)));
+        let result = work.await;
+        self.acting.replace(own);
+        result
+    }
+
+    /// Those by which other tasks know it.
+    pub fn own_credentials(&self) -> Rc<Credentials> {
+        self.credentials.borrow().clone()
+    }
+
+    /// A signal that it sends with `kill`.
+    pub fn signal_from(&self, signal: Signal) -> SigInfo {
+        SigInfo::from_process(signal, self.process.pid, self.credentials().uid.real)
+    }
+
+    pub fn set_io_priority(&self, value: u16) {
+        const IDLE: u16 = 3;
+        self.io_priority.set(value);
+        self.task.set_io_level(if value >> 13 == IDLE {
+            7
+        } else {
+            value as u8 & 7
+        });
     }
 
     /// Sets its name to the start of `name`.
@@ -122,7 +174,10 @@ impl Caller for Thread {
     }
 
     fn credentials(&self) -> Rc<Credentials> {
-        self.credentials.borrow().clone()
+        self.acting
+            .borrow()
+            .clone()
+            .unwrap_or_else(|| self.own_credentials())
     }
 
     fn fs(&self) -> &FsContext {
@@ -134,9 +189,7 @@ impl Caller for Thread {
     }
 
     fn raise(&self, signal: Signal) {
-        _ = self
-            .process
-            .queue(Some(self), SigInfo::from_process(signal, self.process.pid));
+        _ = self.process.queue(Some(self), self.signal_from(signal));
     }
 
     fn count_sync(&self, time: Nanos) {

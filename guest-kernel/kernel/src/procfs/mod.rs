@@ -4,6 +4,8 @@ mod cpu_info;
 mod mounts;
 mod process;
 mod redline;
+mod status;
+mod sysctl;
 mod system;
 
 use crate::drivers::block::Disk;
@@ -43,8 +45,13 @@ enum Item {
     About(fn(&Rc<Process>, Subject) -> String),
     /// The same, for one that takes long or may have to wait.
     Slow(fn(Rc<Process>) -> Boxed<'static, Vec<u8>>),
-    /// The file through which a process's spec is read and changed.
-    Redline,
+    /// A text that its owner can change, by writing a line.
+    Setting(
+        fn(Subject) -> String,
+        fn(Subject, &dyn Caller, &[u8]) -> Result,
+    ),
+    /// An item of a process that only those may see who could trace that.
+    Private(&'static Item),
     Link(fn(Subject, &dyn Caller) -> Option<Link>),
 }
 
@@ -120,7 +127,31 @@ impl FileSystem for Tree {
 /// The position in its folder of the child whose number is 0.
 const NUMBERED: u64 = 256;
 
+impl Item {
+    fn inner(&self) -> &Self {
+        match self {
+            Self::Private(item) => item,
+            _ => self,
+        }
+    }
+}
+
+/// Reads what was written to a setting that is a number.
+fn parse<T: core::str::FromStr>(line: &[u8]) -> Result<T> {
+    str::from_utf8(line)
+        .ok()
+        .and_then(|it| it.trim().parse().ok())
+        .ok_or(EINVAL)
+}
+
 impl TreeNode {
+    /// Its item, if `caller` may see that.
+    fn item_for(self, caller: &dyn Caller) -> Result<&'static Item> {
+        let is_hidden =
+            matches!(self.item, Item::Private(_)) && !self.subject.process()?.is_open_to(caller);
+        ensure(!is_hidden, EACCES).and(Ok(self.item.inner()))
+    }
+
     fn child(self, position: u64, item: &'static Item, subject: Subject) -> Self {
         /// Spreads the numbers of all paths evenly.
         const MIXER: u64 = 0x9e37_79b9_7f4a_7c15;
@@ -163,28 +194,35 @@ impl TreeNode {
             .chain(numbered)
     }
 
-    async fn text(self) -> Result<Vec<u8>> {
-        Ok(match self.item {
-            Item::Text(text) => text(self.subject).into(),
+    async fn text(self, caller: &dyn Caller) -> Result<Vec<u8>> {
+        Ok(match self.item_for(caller)? {
+            Item::Text(text) | Item::Setting(text, _) => text(self.subject).into(),
             Item::Constant(text) => text.as_bytes().into(),
             Item::Survey(text) => text(self.subject).await?.into(),
             Item::About(text) => text(&self.subject.process()?, self.subject).into(),
             Item::Slow(text) => text(self.subject.process()?).await?,
-            Item::Redline => redline::describe(&*self.subject.process()?).into(),
-            Item::Folder(..) | Item::Link(_) => return Err(EISDIR),
+            Item::Folder(..) | Item::Link(_) | Item::Private(_) => return Err(EISDIR),
         })
     }
 }
 
 impl Inode for TreeNode {
     fn metadata(&self) -> Metadata {
-        let (kind, permissions) = match self.item {
+        let (file_type, permissions) = match self.item.inner() {
             Item::Folder(..) => (FileType::Directory, 0o555),
             Item::Link(_) => (FileType::Symlink, 0o777),
-            Item::Redline => (FileType::Regular, 0o644),
+            Item::Setting(..) => (FileType::Regular, 0o644),
             _ => (FileType::Regular, 0o444),
         };
-        Metadata::new(self.inode, kind, permissions, Instant(0))
+        let mut metadata = Metadata::new(self.inode, file_type, permissions, Instant(0));
+        let process = self.subject.process().ok();
+        if let Some(process) =
+            process.filter(|it| it.dumpable.get() || file_type == FileType::Directory)
+        {
+            let owner = process.credentials();
+            (metadata.uid, metadata.gid) = (owner.uid.effective, owner.gid.effective);
+        }
+        metadata
     }
 
     /// Its name may stand for a process or a descriptor that has gone, so it is always looked up.
@@ -192,9 +230,10 @@ impl Inode for TreeNode {
         self.subject.process == Pid::INIT
     }
 
-    fn open(self: Rc<Self>, _: &dyn Caller, access: Access) -> Result<Rc<dyn FileOps>> {
+    fn open(self: Rc<Self>, caller: &dyn Caller, access: Access) -> Result<Rc<dyn FileOps>> {
+        self.item_for(caller)?;
         ensure(
-            access == Access::READ || matches!(self.item, Item::Redline),
+            access == Access::READ || matches!(self.item, Item::Setting(..)),
             EACCES,
         )?;
         let (node, text) = (*self, RefCell::new(None));
@@ -203,7 +242,7 @@ impl Inode for TreeNode {
 
     /// A shell opens a file with `O_TRUNC` to write to it.
     fn truncate(self: Rc<Self>, _: u64) -> Boxed<'static> {
-        ready(ensure(matches!(self.item, Item::Redline), EINVAL))
+        ready(ensure(matches!(self.item, Item::Setting(..)), EINVAL))
     }
 
     fn lookup<'a>(&'a self, name: &'a [u8]) -> Boxed<'a, Rc<dyn Inode>> {
@@ -233,10 +272,10 @@ impl Inode for TreeNode {
     }
 
     fn read_link<'a>(&'a self, caller: &'a dyn Caller) -> Boxed<'a, Link> {
-        let Item::Link(target) = self.item else {
-            return ready(Err(EINVAL));
-        };
-        ready(target(self.subject, caller).ok_or(ENOENT))
+        ready(self.item_for(caller).and_then(|item| match item {
+            Item::Link(target) => target(self.subject, caller).ok_or(ENOENT),
+            _ => Err(EINVAL),
+        }))
     }
 }
 
@@ -257,7 +296,7 @@ impl FileOps for OpenText {
             let text = match kept {
                 Some(text) => text,
                 None if !crate::memory::has_room_for_record(0) => return Err(ENOMEM),
-                None => self.node.text().await?.into(),
+                None => self.node.text(transfer.caller).await?.into(),
             };
             self.text.replace(Some(text.clone()));
             transfer
@@ -274,16 +313,10 @@ impl FileOps for OpenText {
         Box::pin(async move {
             ensure(transfer.remaining() <= PAGE_SIZE, EINVAL)?;
             let line = transfer.clone().take_bytes(PAGE_SIZE).await?;
-            redline::change(
-                &*self
-                    .node
-                    .subject
-                    .system
-                    .pids
-                    .process(transfer.caller.pid())?,
-                &*self.node.subject.process()?,
-                &line,
-            )?;
+            let Item::Setting(_, change) = self.node.item else {
+                return Err(EINVAL);
+            };
+            change(self.node.subject, transfer.caller, &line)?;
             transfer.advance(line.len());
             Ok(())
         })

@@ -51,7 +51,11 @@ fn lines(subject: Subject, line: fn(&Rc<Mount>, [&str; 3]) -> String) -> String 
             ],
         )
     };
-    vfs.mounts().iter().map(describe).collect()
+    vfs.mounts()
+        .iter()
+        .filter(|mount| mount.top().is_below(&root))
+        .map(describe)
+        .collect()
 }
 
 pub(super) fn table(subject: Subject) -> String {

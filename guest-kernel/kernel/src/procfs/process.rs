@@ -4,12 +4,12 @@ use core::fmt::Write;
 
 use redline_machine::{Page, USER_END};
 
-use super::{Item, Numbered, Subject, mounts};
-use crate::memory::{AddressSpace, Owner};
+use super::{Item, Numbered, Subject, mounts, redline, status};
+use crate::memory::Owner;
 use crate::prelude::*;
-use crate::process::{Process, TICK, Thread};
-use crate::sched::{self, Stop, checkpoint};
-use crate::vfs::{Fd, File, Link};
+use crate::process::{Process, Thread};
+use crate::sched::checkpoint;
+use crate::vfs::{Caller, Fd, File, Link};
 
 /// What a process's folder and a thread's have in common, followed by the rest.
 macro_rules! folder {
@@ -18,19 +18,22 @@ macro_rules! folder {
             &[
                 ("cgroup", Item::Constant("0::/\n")),
                 ("cmdline", Item::Slow(|process| strings(process, 0))),
-                ("comm", Item::About(|process, subject| format!("{}\n", name(process, subject)))),
-                ("cwd", Item::Link(|subject, _| Some(Link::Direct(subject.process().ok()?.fs.workdir())))),
-                ("environ", Item::Slow(|process| strings(process, 1))),
-                ("exe", Item::Link(|subject, _| Some(Link::Direct(subject.process().ok()?.program.borrow().as_ref()?.path.clone())))),
+                ("comm", Item::Setting(|it| it.process().map_or(String::new(), |process| name(&process, it)) + "\n", rename)),
+                ("cwd", Item::Private(&Item::Link(|it, _| Some(Link::Direct(it.process().ok()?.fs.workdir()))))),
+                ("environ", Item::Private(&Item::Slow(|process| strings(process, 1)))),
+                ("exe", Item::Private(&Item::Link(|it, _| Some(Link::Direct(it.process().ok()?.program.borrow().as_ref()?.path.clone()))))),
                 ("fd", Item::Folder(&[], Some(&DESCRIPTORS))),
-                ("maps", Item::Slow(|process| Box::pin(maps(process)))),
+                ("fdinfo", Item::Folder(&[], Some(&DESCRIPTOR_DETAILS))),
+                ("limits", Item::About(limits)),
+                ("maps", Item::Private(&Item::Slow(|process| Box::pin(maps(process))))),
                 ("mountinfo", Item::Text(mounts::details)),
                 ("mounts", Item::Text(mounts::table)),
-                ("redline", Item::Redline),
-                ("root", Item::Link(|subject, _| Some(Link::Direct(subject.process().ok()?.fs.root())))),
-                ("stat", Item::About(stat)),
-                ("statm", Item::About(statm)),
-                ("status", Item::About(status)),
+                ("oom_score_adj", Item::Setting(|it| format!("{}\n", it.process().map_or(0, |it| it.oom_adjustment.get())), adjust_oom)),
+                ("redline", Item::Setting(redline::describe, redline::change)),
+                ("root", Item::Private(&Item::Link(|it, _| Some(Link::Direct(it.process().ok()?.fs.root()))))),
+                ("stat", Item::About(status::stat)),
+                ("statm", Item::About(status::statm)),
+                ("status", Item::About(status::status)),
                 $($rest),*
             ],
             None,
@@ -75,51 +78,105 @@ static THREADS: Numbered = Numbered {
 
 static DESCRIPTORS: Numbered = Numbered {
     prefix: "",
-    first: |subject, lowest| {
-        let files = &subject.process().ok()?.files;
-        let number = files
-            .numbers()
-            .skip(lowest as usize)
-            .find(|&fd| files.get_any(fd).is_ok())?
-            .0 as u32;
-        Some((number, Subject { number, ..subject }))
-    },
-    item: Item::Link(|subject, _| {
-        Some(Link::Direct(
-            subject
-                .process()
-                .ok()?
-                .files
-                .get_any(Fd(subject.number as i32))
-                .ok()?
-                .path
-                .clone(),
-        ))
-    }),
+    first: first_descriptor,
+    item: Item::Private(&Item::Link(|subject, _| {
+        let file = subject
+            .process()
+            .ok()?
+            .files
+            .get_any(Fd(subject.number as i32));
+        Some(Link::Direct(file.ok()?.path.clone()))
+    })),
 };
 
-/// The thread that is meant, or else the first.
-fn thread(process: &Process, subject: Subject) -> Option<Rc<Thread>> {
-    let threads = process.threads.borrow();
-    threads
-        .get(&subject.thread.unwrap_or(process.pid))
-        .or(threads.values().next())
-        .cloned()
+static DESCRIPTOR_DETAILS: Numbered = Numbered {
+    prefix: "",
+    first: first_descriptor,
+    item: Item::Private(&Item::About(|process, subject| {
+        let fd = Fd(subject.number as i32);
+        let Ok(file) = process.files.get_any(fd) else {
+            return String::new();
+        };
+        let flags = file.flags()
+            | flag_if(
+                process.files.close_on_exec(fd) == Ok(true),
+                linux::O_CLOEXEC,
+            );
+        let (position, mount, inode) = (
+            file.position.get(),
+            file.path.mount.id,
+            file.path.metadata().inode,
+        );
+        format!("pos:\t{position}\nflags:\t0{flags:o}\nmnt_id:\t{mount}\nino:\t{inode}\n")
+    })),
+};
+
+fn first_descriptor(subject: Subject, lowest: u32) -> Option<(u32, Subject)> {
+    let files = &subject.process().ok()?.files;
+    let mut later = files.numbers().skip(lowest as usize);
+    let number = later.find(|&fd| files.get_any(fd).is_ok())?.0 as u32;
+    Some((number, Subject { number, ..subject }))
 }
 
-fn name(process: &Process, subject: Subject) -> String {
+/// Only a process may name its own threads.
+fn rename(subject: Subject, caller: &dyn Caller, name: &[u8]) -> Result {
+    ensure(subject.process == caller.pid(), EINVAL)?;
+    thread(&*subject.process()?, subject)
+        .ok_or(ESRCH)
+        .map(|thread| thread.set_name(name))
+}
+
+/// Making a process safer than any is at first takes a right.
+fn adjust_oom(subject: Subject, caller: &dyn Caller, line: &[u8]) -> Result {
+    let (process, new) = (subject.process()?, super::parse::<i16>(line)?);
+    ensure((-1000..=1000).contains(&new), EINVAL)?;
+    let is_free = new >= process.oom_adjustment.get().min(0);
+    ensure(
+        is_free || caller.credentials().has(linux::CAP_SYS_RESOURCE),
+        EACCES,
+    )?;
+    process.oom_adjustment.set(new);
+    Ok(())
+}
+
+fn limits(process: &Rc<Process>, _: Subject) -> String {
+    const NAMES: &str = "cpu time:seconds,file size:bytes,data size:bytes,stack size:bytes,\
+    core file size:bytes,resident set:bytes,processes:processes,open files:files,\
+    locked memory:bytes,address space:bytes,file locks:locks,pending signals:signals,\
+    msgqueue size:bytes,nice priority:,realtime priority:,realtime timeout:us";
+    let line = |name: &str, soft: &str, hard: &str, unit: &str| {
+        format!("{name:<25} {soft:<20} {hard:<20} {unit:<10}\n")
+    };
+    let value = |it: u64| {
+        if it == u64::MAX {
+            "unlimited".into()
+        } else {
+            format!("{it}")
+        }
+    };
+    let rows = (0..).zip(NAMES.split(',')).filter_map(|(resource, text)| {
+        let ((name, unit), limit) = (text.split_once(':')?, process.limits.get(resource).ok()?);
+        Some(line(
+            &format!("Max {name}"),
+            &value(limit.soft),
+            &value(limit.hard),
+            unit,
+        ))
+    });
+    line("Limit", "Soft Limit", "Hard Limit", "Units") + &rows.collect::<String>()
+}
+
+/// The thread that is meant, or else the first.
+pub(super) fn thread(process: &Process, subject: Subject) -> Option<Rc<Thread>> {
+    let meant = subject
+        .thread
+        .and_then(|id| process.threads.borrow().get(&id).cloned());
+    meant.or_else(|| process.speaker())
+}
+
+pub(super) fn name(process: &Process, subject: Subject) -> String {
     let name = thread(process, subject).map_or(process.last_name.get(), |thread| thread.name.get());
     String::from_utf8_lossy(name.split(|&byte| byte == 0).next().unwrap_or_default()).into()
-}
-
-fn state(process: &Process, subject: Subject) -> &'static str {
-    match thread(process, subject).map(|thread| thread.task.waiting()) {
-        None => "Z (zombie)",
-        _ if process.signals.is_stopped() => "T (stopped)",
-        Some(None) => "R (running)",
-        Some(Some(Stop::Stalled)) => "D (disk sleep)",
-        Some(Some(_)) => "S (sleeping)",
-    }
 }
 
 /// The process's arguments, or if `which` is 1 its environment, as they are in its memory now.
@@ -180,142 +237,4 @@ async fn maps(process: Rc<Process>) -> Result<Vec<u8>> {
         checkpoint().await;
     }
     Ok(text.into())
-}
-
-fn pages(process: &Process, count: fn(&AddressSpace) -> usize) -> usize {
-    process.space().map_or(0, |space| count(&space))
-}
-
-fn stat(process: &Rc<Process>, subject: Subject) -> String {
-    let (thread, children) = (
-        thread(process, subject),
-        process.relatives.children_usage.get(),
-    );
-    let own = thread
-        .as_ref()
-        .filter(|_| subject.thread.is_some())
-        .map_or(process.usage(), |thread| thread.usage());
-    let terminal = process.system.terminals.of_session(process.session.get());
-    let (device, foreground) =
-        terminal.map_or((0, None), |it| (it.device.encode(), it.foreground.get()));
-    let nice = thread.as_ref().map_or(0, |thread| thread.nice.get());
-    let (policy, rank) = thread.as_ref().map_or((0, 0), |thread| thread.policy.get());
-    let [pending, blocked] = thread.as_ref().map_or([0; 2], |thread| {
-        [thread.pending().0, thread.signals.mask().0]
-    });
-    let ticks = |time: Nanos| time.0 / TICK.0;
-    let fields: [i128; 49] = [
-        process.relatives.parent_id().0.into(),
-        process.group.get().0.into(),
-        process.session.get().0.into(),
-        device.into(),
-        foreground.map_or(-1, |group| group.0.into()),
-        0,
-        own.memory.minor_faults.into(),
-        children.memory.minor_faults.into(),
-        own.memory.major_faults.into(),
-        children.memory.major_faults.into(),
-        ticks(own.user).into(),
-        ticks(own.cpu - own.user).into(),
-        ticks(children.user).into(),
-        ticks(children.cpu - children.user).into(),
-        (20 + nice).into(),
-        nice.into(),
-        process.threads.borrow().len() as i128,
-        0,
-        ticks(process.started - Instant(0)).into(),
-        (pages(process, AddressSpace::size) * PAGE_SIZE) as i128,
-        pages(process, AddressSpace::resident) as i128,
-        u64::MAX.into(),
-        0,
-        0,
-        0,
-        0,
-        0,
-        pending.into(),
-        blocked.into(),
-        process.signals.ignored().0.into(),
-        process.signals.caught().0.into(),
-        0,
-        0,
-        0,
-        linux::SIGCHLD.into(),
-        thread.as_ref().map_or(0, |thread| thread.task.cpu()) as i128,
-        rank.into(),
-        policy.into(),
-        0,
-        0,
-        0,
-        0,
-        0,
-        0,
-        0,
-        0,
-        0,
-        0,
-        0,
-    ];
-    let (id, fields) = (
-        subject.thread.unwrap_or(process.pid).0,
-        fields.map(|field| format!("{field}")).join(" "),
-    );
-    format!(
-        "{id} ({}) {} {fields}\n",
-        name(process, subject),
-        &state(process, subject)[..1]
-    )
-}
-
-fn statm(process: &Rc<Process>, _: Subject) -> String {
-    format!(
-        "{} {} 0 0 0 0 0\n",
-        pages(process, AddressSpace::size),
-        pages(process, AddressSpace::resident)
-    )
-}
-
-fn status(process: &Rc<Process>, subject: Subject) -> String {
-    let thread = thread(process, subject);
-    let kibibytes = |pages: usize| format!("{:>8} kB", pages * PAGE_SIZE / 1024);
-    let set = |bits: u64| format!("{bits:016x}");
-    let cpus = thread
-        .as_ref()
-        .map_or(sched::all_cpus(), |thread| thread.task.affinity());
-    [
-        ("Name", name(process, subject)),
-        ("Umask", format!("{:04o}", process.fs.umask.get())),
-        ("State", state(process, subject).into()),
-        ("Tgid", format!("{}", process.pid.0)),
-        (
-            "Pid",
-            format!("{}", subject.thread.unwrap_or(process.pid).0),
-        ),
-        ("PPid", format!("{}", process.relatives.parent_id().0)),
-        ("TracerPid", "0".into()),
-        ("Uid", "0\t0\t0\t0".into()),
-        ("Gid", "0\t0\t0\t0".into()),
-        ("FDSize", format!("{}", process.files.numbers().len())),
-        ("Groups", String::new()),
-        ("VmSize", kibibytes(pages(process, AddressSpace::size))),
-        (
-            "VmHWM",
-            kibibytes(process.memory_use().peak_resident as usize),
-        ),
-        ("VmRSS", kibibytes(pages(process, AddressSpace::resident))),
-        ("VmSwap", kibibytes(pages(process, AddressSpace::swapped))),
-        ("Threads", format!("{}", process.threads.borrow().len())),
-        (
-            "SigPnd",
-            set(thread.as_ref().map_or(0, |thread| thread.pending().0)),
-        ),
-        (
-            "SigBlk",
-            set(thread.as_ref().map_or(0, |thread| thread.signals.mask().0)),
-        ),
-        ("SigIgn", set(process.signals.ignored().0)),
-        ("SigCgt", set(process.signals.caught().0)),
-        ("Cpus_allowed", format!("{cpus:x}")),
-    ]
-    .map(|(name, value)| format!("{name}:\t{value}\n"))
-    .concat()
 }

@@ -6,8 +6,8 @@ use redline_abi::spec::{Class, Spec};
 use super::Subject;
 use crate::memory::Owner;
 use crate::prelude::*;
-use crate::process::Process;
 use crate::sched;
+use crate::vfs::Caller;
 
 fn class_name(class: Class) -> &'static str {
     match class {
@@ -43,8 +43,12 @@ fn spec_line(spec: Spec) -> String {
     format!("Iact:{budget}:{period}:{flags}:{protection}:{io}")
 }
 
-pub(super) fn describe(process: &Process) -> String {
-    let Some(cpu) = process.account().map(|account| account.usage()) else {
+pub(super) fn describe(subject: Subject) -> String {
+    let Some((cpu, process)) = subject
+        .process()
+        .ok()
+        .and_then(|it| Some((it.account()?.usage(), it)))
+    else {
         return String::new();
     };
     let (memory, fsync) = (process.memory_use(), process.fsync.get());
@@ -107,8 +111,13 @@ pub(super) fn survey(Subject { system, disk, .. }: Subject) -> Boxed<'static, St
 
 /// Gives `target` the spec in `line`, through admission. If that refuses it, the target waits for
 /// reactivation as after any refusal, and the write fails with `EBUSY`.
-pub(super) fn change(writer: &Process, target: &Process, line: &[u8]) -> Result {
-    ensure(writer.principal().spec.is_some(), EPERM)?;
+pub(super) fn change(subject: Subject, caller: &dyn Caller, line: &[u8]) -> Result {
+    let (writer, target) = (
+        subject.system.pids.process(caller.pid())?,
+        subject.process()?,
+    );
+    let is_owner = caller.credentials().may_schedule(&target.credentials());
+    ensure(is_owner && writer.principal().spec.is_some(), EPERM)?;
     let entries = redline_specs::parse(&[b"/process:", line].concat()).map_err(|_| EINVAL)?;
     let [entry] = entries.as_slice() else {
         return Err(EINVAL);

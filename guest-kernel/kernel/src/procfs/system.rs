@@ -6,17 +6,15 @@ use super::process::PROCESSES;
 use super::{Item, Numbered, Subject};
 use crate::memory;
 use crate::prelude::*;
-use crate::process::{MOST_TASKS, RELEASE, TICK};
+use crate::process::{RELEASE, TICK};
 use crate::sched::{self, CpuTimes};
 use crate::vfs::Link;
 
 pub(super) static PROC: Item = Item::Folder(
     &[
+        ("cmdline", Item::Constant("\n")),
         ("cpuinfo", Item::Text(super::cpu_info::describe)),
-        (
-            "filesystems",
-            Item::Constant("\text3\nnodev\ttmpfs\nnodev\tdevpts\nnodev\tproc\nnodev\tsysfs\n"),
-        ),
+        ("filesystems", Item::Text(file_systems)),
         ("loadavg", Item::Text(load_average)),
         ("meminfo", Item::Text(memory_info)),
         (
@@ -29,10 +27,7 @@ pub(super) static PROC: Item = Item::Folder(
         ),
         ("redline", Item::Survey(super::redline::survey)),
         ("stat", Item::Text(statistics)),
-        (
-            "sys",
-            Item::Folder(&[("kernel", Item::Folder(KERNEL, None))], None),
-        ),
+        ("sys", super::sysctl::ALL),
         (
             "thread-self",
             Item::Link(|_, caller| {
@@ -54,13 +49,6 @@ pub(super) static PROC: Item = Item::Folder(
     ],
     Some(&PROCESSES),
 );
-
-const KERNEL: super::Children = &[
-    ("osrelease", Item::Text(|_| format!("{RELEASE}\n"))),
-    ("ostype", Item::Constant("Linux\n")),
-    ("pid_max", Item::Text(|_| format!("{}\n", Pid::LAST.0))),
-    ("threads-max", Item::Text(|_| format!("{}\n", MOST_TASKS))),
-];
 
 const TERMINAL_DRIVERS: &str = "\
 /dev/tty             /dev/tty        5       0 system:/dev/tty
@@ -92,6 +80,16 @@ const CPU: Item = Item::Folder(
         item: Item::Folder(&[("online", Item::Constant("1\n"))], None),
     }),
 );
+
+fn file_systems(subject: Subject) -> String {
+    let virtual_ones = subject
+        .system
+        .vfs
+        .type_names()
+        .into_iter()
+        .map(|name| format!("nodev\t{name}\n"));
+    virtual_ones.chain(["\text3\n".into()]).collect()
+}
 
 fn cpu_list(_: Subject) -> String {
     match sched::cpu_count() {

@@ -58,12 +58,20 @@ pub struct Principal {
     pub pid: Option<Pid>,
     /// `None` for best-effort work.
     pub spec: Option<Spec>,
+    /// Its disk priority is no better than this, from 0 (first) to 7, whatever its spec says.
+    pub io_level: u8,
 }
 
 impl Principal {
     /// That of the task whose step this is. It may be helping another to get out of its way.
     pub fn current() -> Self {
-        super::executor::payer_if_any().map_or_else(Self::default, |payer| payer.principal())
+        let of_task = |data: &mut super::task::TaskData| Self {
+            io_level: data.io_level,
+            ..data.account.principal()
+        };
+        super::executor::paying_task()
+            .and_then(|task| task.with_data(of_task))
+            .unwrap_or_default()
     }
 
     /// The number of its process, or 0.
@@ -143,6 +151,7 @@ impl Account {
         Principal {
             pid: self.pid,
             spec: scheduler().interactive_spec(self.id),
+            io_level: 0,
         }
     }
 

@@ -105,8 +105,12 @@ pub fn payer() -> Rc<Account> {
 
 /// The same, or `None` between steps.
 pub(super) fn payer_if_any() -> Option<Rc<Account>> {
-    let task = *this().chain.borrow().first()?;
-    task.with_data(|work| work.account.clone())
+    paying_task()?.with_data(|work| work.account.clone())
+}
+
+/// The task whose step it is.
+pub(super) fn paying_task() -> Option<Task> {
+    this().chain.borrow().first().copied()
 }
 
 /// Whether a task is running, as none is between steps.

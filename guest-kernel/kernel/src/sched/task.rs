@@ -23,6 +23,8 @@ pub(super) struct TaskData {
     pub lenders: Vec<Task>,
     waiting: Option<Stop>,
     wake_ups: u64,
+    /// See [`Principal`](super::Principal).
+    pub io_level: u8,
     /// See [`defer`].
     deferred: Vec<Boxed<'static>>,
 }
@@ -51,6 +53,7 @@ impl Task {
             lenders: Vec::new(),
             waiting,
             wake_ups: 0,
+            io_level: 0,
         });
         drop(work);
         self.wake();
@@ -117,6 +120,10 @@ impl Task {
     /// The process that it belongs to.
     pub fn pid(self) -> Option<Pid> {
         self.with_data(|work| work.account.clone())?.principal().pid
+    }
+
+    pub fn set_io_level(self, level: u8) {
+        self.with_data(|data| data.io_level = level);
     }
 
     pub fn set_nice(self, nice: i8) {

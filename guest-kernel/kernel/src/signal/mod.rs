@@ -32,6 +32,7 @@ impl Signal {
     pub const TTOU: Self = Self(linux::SIGTTOU as u8);
     pub const XCPU: Self = Self(linux::SIGXCPU as u8);
     pub const XFSZ: Self = Self(linux::SIGXFSZ as u8);
+    pub const IO: Self = Self(linux::SIGIO as u8);
     pub const WINCH: Self = Self(linux::SIGWINCH as u8);
 
     pub fn new(number: u32) -> Result<Self> {
@@ -144,7 +145,7 @@ pub struct SigInfo {
 #[derive(Clone, Copy, Default, FromBytes, Immutable, IntoBytes)]
 #[repr(C)]
 pub struct RawSigInfo {
-    signal: u32,
+    pub signal: u32,
     errno: i32,
     pub code: i32,
     padding: u32,
@@ -162,12 +163,18 @@ impl SigInfo {
     }
 
     /// As `kill` sends it.
-    pub fn from_process(signal: Signal, sender: Pid) -> Self {
+    pub fn from_process(signal: Signal, pid: Pid, uid: Uid) -> Self {
+        let (code, fields) = (linux::SI_USER as i32, [Self::sender(pid, uid), 0, 0, 0]);
         Self {
             signal,
-            code: linux::SI_USER as i32,
-            fields: [sender.0.into(), 0, 0, 0],
+            code,
+            fields,
         }
+    }
+
+    /// The first of the fields, where that tells of a process.
+    pub fn sender(pid: Pid, uid: Uid) -> u64 {
+        u64::from(uid.0) << 32 | u64::from(pid.0)
     }
 
     pub fn raw(self) -> RawSigInfo {

@@ -4,7 +4,7 @@ use super::names::find;
 use super::prelude::*;
 use super::time::{Timespec, Timeval};
 use crate::clock::Timestamp;
-use crate::vfs::Purpose;
+use crate::vfs::{Allocation, Purpose};
 
 async fn find_checked(thread: &Thread, folder: Fd, path: UserPtr<u8>, flags: u32) -> Result<Path> {
     ensure(
@@ -33,13 +33,22 @@ pub async fn ftruncate(thread: &Thread, fd: Fd, size: i64) -> Result {
     file.path.truncate(thread, size as u64).await
 }
 
-/// ext3 cannot hold blocks that are allocated but unwritten. The C library writes zeros instead.
-pub async fn fallocate(thread: &Thread, fd: Fd, _mode: u32, offset: i64, len: i64) -> Result {
+pub async fn fallocate(thread: &Thread, fd: Fd, mode: u32, offset: i64, len: i64) -> Result {
+    const PUNCH: u32 = linux::FALLOC_FL_PUNCH_HOLE | linux::FALLOC_FL_KEEP_SIZE;
     let file = thread.process.files.get(fd)?;
     ensure(offset >= 0 && len > 0, EINVAL)?;
     ensure(file.access.contains(Access::WRITE), EBADF)?;
-    ensure(file.ops.is_seekable(), ESPIPE)?;
-    Err(EOPNOTSUPP)
+    ensure(file.path.file_type() != FileType::Fifo, ESPIPE)?;
+    ensure(file.is_regular(), ENODEV)?;
+    let bytes = offset as u64..offset.checked_add(len).ok_or(EFBIG)? as u64;
+    let change = match mode {
+        0 => Allocation::Fill,
+        // No file system here can keep room past the end of a file.
+        linux::FALLOC_FL_KEEP_SIZE if bytes.end <= file.end() => Allocation::Fill,
+        PUNCH => Allocation::Punch,
+        _ => return Err(EOPNOTSUPP),
+    };
+    file.allocate(thread, change, bytes).await
 }
 
 pub async fn chmod(
@@ -127,15 +136,4 @@ pub async fn utime(thread: &Thread, path: UserPtr<u8>, times: UserPtr<[i64; 2]>)
     let read = |seconds| Ok(Some(Timestamp { seconds, nanos: 0 }));
     let times = times.read_optional(thread).await?;
     set_times(thread, (Fd::WORKDIR, path, 0), times.map(|it| it.map(read))).await
-}
-
-/// The calls on extended attributes, as on a file system that is mounted without them.
-pub async fn xattr(thread: &Thread, path: UserPtr<u8>, flags: u32) -> Result {
-    find(thread, Fd::WORKDIR, path, flags)
-        .await
-        .and(Err(EOPNOTSUPP))
-}
-
-pub async fn fxattr(thread: &Thread, fd: Fd) -> Result {
-    open_path(thread, fd).and(Err(EOPNOTSUPP))
 }

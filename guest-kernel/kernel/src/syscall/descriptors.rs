@@ -1,9 +1,10 @@
 //! Making, copying, closing and controlling descriptors.
 
-use linux_raw_sys::ioctl::{FIOCLEX, FIONBIO, FIONCLEX, FIONREAD};
+use linux_raw_sys::ioctl::{FIOASYNC, FIOCLEX, FIONBIO, FIONCLEX, FIONREAD};
 
 use super::prelude::*;
 use crate::pipe::{End, Pipe};
+use crate::process::signal::owner::FileOwner;
 use crate::tmpfs;
 use crate::vfs::FileOps;
 
@@ -100,6 +101,19 @@ pub async fn pipe(thread: &Thread, fds: UserPtr<i32>, flags: u32) -> Result {
     install_pair(thread, ends, flags, fds).await
 }
 
+/// Changes a file's status flags.
+fn set_flags(thread: &Thread, fd: Fd, flags: u32) -> Result<usize> {
+    let file = thread.process.files.get(fd)?;
+    if flags & !file.flags() & linux::O_NOATIME != 0 {
+        file.path.metadata().check_owner(&thread.credentials())?;
+    }
+    if flags & linux::FASYNC != 0 {
+        FileOwner::of(thread, &file).listen(&file, fd)?;
+    }
+    file.set_flags(flags);
+    Ok(0)
+}
+
 pub async fn fcntl(thread: &Thread, fd: Fd, command: u32, address: u64) -> Result<usize> {
     let argument = address as u32;
     let files = &thread.process.files;
@@ -130,10 +144,12 @@ pub async fn fcntl(thread: &Thread, fd: Fd, command: u32, address: u64) -> Resul
             .set_close_on_exec(fd, argument & linux::FD_CLOEXEC != 0)
             .map(|()| 0),
         linux::F_GETFL => Ok(file.flags() as usize),
-        linux::F_SETFL => files
-            .get(fd)
-            .map(|file| file.set_flags(argument))
-            .map(|()| 0),
+        linux::F_SETFL => set_flags(thread, fd, argument),
+        linux::F_SETOWN..=linux::F_GETSIG
+        | linux::F_SETOWN_EX
+        | linux::F_GETOWN_EX
+        | linux::F_NOTIFY => super::owner::fcntl(thread, fd, command, address).await,
+        linux::F_ADD_SEALS if !file.access.contains(Access::WRITE) => Err(EPERM),
         linux::F_GETLK..=linux::F_SETLKW | linux::F_OFD_GETLK..=linux::F_OFD_SETLKW => {
             super::locks::fcntl(thread, fd, command, UserPtr::new(address))
                 .await
@@ -161,10 +177,14 @@ pub async fn ioctl(thread: &Thread, fd: Fd, request: u32, argument: u64) -> Resu
             .files
             .set_close_on_exec(fd, request == FIOCLEX)
             .and(Ok(0)),
-        FIONBIO => {
+        FIONBIO | FIOASYNC => {
+            let flag = if request == FIONBIO {
+                linux::O_NONBLOCK
+            } else {
+                linux::FASYNC
+            };
             let on = UserPtr::<i32>::new(argument).read(thread).await? != 0;
-            file.set_flags(file.flags() & !linux::O_NONBLOCK | flag_if(on, linux::O_NONBLOCK));
-            Ok(0)
+            set_flags(thread, fd, file.flags() & !flag | flag_if(on, flag))
         }
         _ => file.ops.ioctl(thread, request, argument).await,
     }

@@ -137,11 +137,12 @@ pub async fn get_robust_list(
     head: UserPtr<u64>,
     size: UserPtr<usize>,
 ) -> Result {
-    let list = if id == 0 {
-        thread.robust_list.get()
-    } else {
-        thread.system.pids.thread(Pid(id))?.robust_list.get()
-    };
+    let target = thread
+        .system
+        .pids
+        .thread(if id == 0 { thread.tid() } else { Pid(id) })?;
+    ensure(target.process.is_open_to(thread), EPERM)?;
+    let list = target.robust_list.get();
     size.write(thread, size_of::<linux::robust_list_head>())
         .await?;
     head.write(thread, list.address).await

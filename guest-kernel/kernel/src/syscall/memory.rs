@@ -3,8 +3,14 @@
 use super::prelude::*;
 use redline_machine::{Page, Permissions, USER_END};
 
-use crate::memory::{self, AccessKind, Area, Backing, EVERYTHING, Placement, SharedMemory};
+use crate::memory::{
+    self, AccessKind, Area, AreaFlags, Backing, EVERYTHING, Placement, SharedMemory,
+};
 use crate::sched::checkpoint;
+use crate::vfs::{Allocation, MountFlags};
+
+/// Those of `mmap` that `MAP_SHARED_VALIDATE` lets pass. `MAP_SYNC` is not among them.
+const KNOWN_FLAGS: u32 = 0x13_f97f;
 
 fn page_at(address: u64) -> Result<Page> {
     ensure(address.is_multiple_of(PAGE), EINVAL)?;
@@ -52,6 +58,7 @@ fn check_growth(thread: &Thread, count: u64) -> Result {
 }
 
 fn check_locked(thread: &Thread, count: u64) -> Result {
+    ensure(thread.limit(linux::RLIMIT_MEMLOCK) > 0, EPERM)?;
     ensure(count <= thread.limit(linux::RLIMIT_MEMLOCK) / PAGE, ENOMEM)
 }
 
@@ -94,6 +101,7 @@ pub async fn mmap(
     ensure(len > 0, EINVAL)?;
     ensure(len <= USER_END && !has(linux::MAP_HUGETLB), ENOMEM)?;
     let shared = match flags & linux::MAP_TYPE {
+        linux::MAP_SHARED_VALIDATE if flags & !KNOWN_FLAGS != 0 => return Err(EOPNOTSUPP),
         linux::MAP_SHARED | linux::MAP_SHARED_VALIDATE => true,
         linux::MAP_PRIVATE => false,
         _ => return Err(EINVAL),
@@ -135,6 +143,10 @@ pub async fn mmap(
                 !(file.ops.is_sealed() && shared && permissions.write),
                 EPERM,
             )?;
+            ensure(
+                !(permissions.execute && file.path.is_mounted(MountFlags::NO_EXECUTE)),
+                EPERM,
+            )?;
             Some(file.backing(first, shared)?)
         }
     };
@@ -142,6 +154,12 @@ pub async fn mmap(
         .space()
         .map(placement, count, permissions, backing)
         .await?;
+    if has(linux::MAP_GROWSDOWN) {
+        thread
+            .space()
+            .set_flag(start..start + count, AreaFlags::GROWS_DOWN, true)
+            .await?;
+    }
     if has(linux::MAP_LOCKED) || thread.space().lock_future.get() {
         _ = lock(thread, start..start + count, true).await;
     } else if has(linux::MAP_POPULATE) && count < memory::available() as u64 {
@@ -209,28 +227,59 @@ pub async fn mremap(
 }
 
 pub async fn madvise(thread: &Thread, address: u64, len: u64, advice: u32) -> Result {
+    use linux::*;
     let (space, mut rest) = (thread.space(), pages(address, len)?);
-    let discard = match advice {
-        linux::MADV_DONTNEED | linux::MADV_FREE => true,
-        linux::MADV_POPULATE_READ => return populate(thread, rest, AccessKind::Read).await,
-        linux::MADV_POPULATE_WRITE => return populate(thread, rest, AccessKind::Write).await,
-        // Hints, which change nothing that a program can see.
-        linux::MADV_NORMAL..=linux::MADV_WILLNEED | linux::MADV_DONTDUMP | linux::MADV_DODUMP => {
-            false
-        }
+    match advice {
+        MADV_POPULATE_READ => return populate(thread, rest, AccessKind::Read).await,
+        MADV_POPULATE_WRITE => return populate(thread, rest, AccessKind::Write).await,
+        MADV_NORMAL..=MADV_DONTNEED | MADV_FREE..=MADV_DOFORK | MADV_DONTDUMP..=MADV_COLD => {}
         _ => return Err(EINVAL),
-    };
+    }
     while !rest.is_empty() {
         let area = space.area_at(rest.clone())?;
-        ensure(advice != linux::MADV_FREE || area.backing.is_none(), EINVAL)?;
         rest.start = area.pages.end;
-        if discard {
-            ensure(!area.locked, EINVAL)?;
-            space.discard(area.pages).await;
+        match advice {
+            MADV_FREE | MADV_WIPEONFORK if area.backing.is_some() => return Err(EINVAL),
+            MADV_DONTNEED | MADV_FREE | MADV_REMOVE if area.is_locked() => return Err(EINVAL),
+            MADV_DONTNEED | MADV_FREE => space.discard(area.pages).await,
+            MADV_REMOVE => punch(thread, area).await?,
+            MADV_DONTFORK | MADV_DOFORK => {
+                space
+                    .set_flag(area.pages, AreaFlags::DONT_FORK, advice == MADV_DONTFORK)
+                    .await?
+            }
+            MADV_WIPEONFORK | MADV_KEEPONFORK => {
+                space
+                    .set_flag(
+                        area.pages,
+                        AreaFlags::WIPE_ON_FORK,
+                        advice == MADV_WIPEONFORK,
+                    )
+                    .await?
+            }
+            // Hints, which change nothing that a program can see.
+            _ => {}
         }
         checkpoint().await;
     }
     Ok(())
+}
+
+/// Makes a hole in the file that an area shares.
+async fn punch(thread: &Thread, area: Area) -> Result {
+    let backing = area.backing.ok_or(EINVAL)?;
+    ensure(backing.shared && backing.may_write, EACCES)?;
+    let file = backing
+        .object
+        .and_then(|it| it.downcast::<File>().ok())
+        .ok_or(EINVAL)?;
+    let end = backing.first + (area.pages.end - area.pages.start);
+    file.allocate(
+        thread,
+        Allocation::Punch,
+        backing.first * PAGE..end.saturating_mul(PAGE),
+    )
+    .await
 }
 
 /// Locks the areas among `pages`, and if `eagerly` brings them into memory.
@@ -239,10 +288,12 @@ async fn lock(thread: &Thread, mut pages: Range<Page>, eagerly: bool) -> Result 
     while let Some(area) = space.first_area_in(pages.clone()) {
         pages.start = area.pages.end;
         let is_accessible = area.permissions != Permissions::default();
-        if is_accessible && !area.locked {
+        if is_accessible && !area.is_locked() {
             check_locked(thread, space.locked() + (area.pages.end - area.pages.start))?;
         }
-        space.set_locked(area.pages.clone(), true).await?;
+        space
+            .set_flag(area.pages.clone(), AreaFlags::LOCKED, true)
+            .await?;
         if eagerly && is_accessible {
             let touch = if area.permissions.write && !area.is_shared() {
                 AccessKind::Write
@@ -281,7 +332,11 @@ pub async fn mlock(thread: &Thread, address: u64, len: u64, flags: u32) -> Resul
 pub async fn munlock(thread: &Thread, address: u64, len: u64) -> Result {
     thread
         .space()
-        .set_locked(mapped_pages(thread, address, len).await?, false)
+        .set_flag(
+            mapped_pages(thread, address, len).await?,
+            AreaFlags::LOCKED,
+            false,
+        )
         .await
 }
 
@@ -300,7 +355,10 @@ pub async fn mlockall(thread: &Thread, flags: u32) -> Result {
 
 pub async fn munlockall(thread: &Thread) -> Result {
     thread.space().lock_future.set(false);
-    thread.space().set_locked(EVERYTHING, false).await
+    thread
+        .space()
+        .set_flag(EVERYTHING, AreaFlags::LOCKED, false)
+        .await
 }
 
 pub async fn mincore(thread: &Thread, address: u64, len: u64, out: UserPtr<u8>) -> Result {

@@ -6,7 +6,7 @@ use super::descriptors::install;
 use super::io::segments;
 use super::prelude::*;
 use super::sockets::{read_address, socket_at, write_address};
-use crate::socket::{MessageHeader, Socket, SocketType};
+use crate::socket::{MessageHeader, Socket, SocketType, Ucred};
 use crate::vfs::{IoVec, Transfer};
 
 /// Linux's `SCM_MAX_FD`.
@@ -50,7 +50,7 @@ async fn send(
     fd: Fd,
     segments: &[IoVec],
     (to, len): (u64, u32),
-    files: Vec<Rc<File>>,
+    header: MessageHeader,
     flags: u32,
 ) -> Result<usize> {
     let (file, socket) = socket_at(thread, fd)?;
@@ -59,15 +59,7 @@ async fn send(
     let mut transfer = Transfer::new(thread, segments)?;
     transfer.flags = file.flags();
     let result = socket
-        .send(
-            &mut transfer,
-            MessageHeader {
-                address,
-                files,
-                ..MessageHeader::default()
-            },
-            flags,
-        )
+        .send(&mut transfer, MessageHeader { address, ..header }, flags)
         .await;
     transfer.outcome(result)
 }
@@ -113,7 +105,7 @@ pub async fn sendto(
         fd,
         &[IoVec { address, len }],
         (to, to_len),
-        Vec::new(),
+        MessageHeader::default(),
         flags,
     )
     .await
@@ -135,9 +127,21 @@ pub async fn recvfrom(
     Ok(len)
 }
 
-/// The files that control messages ask to pass.
-fn files_in(thread: &Thread, mut control: &[u8]) -> Result<Vec<Rc<File>>> {
-    let mut files = Vec::new();
+/// Checks that the caller may give out these credentials as its own.
+fn check_sender(thread: &Thread, body: &[u8]) -> Result<Ucred> {
+    let (sender, who) = (
+        Ucred::read_from_bytes(body).map_err(|_| EINVAL)?,
+        thread.credentials(),
+    );
+    let is_allowed = (sender.pid == thread.pid().0 || who.has(linux::CAP_SYS_ADMIN))
+        && (who.uid.has(Uid(sender.uid)) || who.has(linux::CAP_SETUID))
+        && (who.gid.has(Gid(sender.gid)) || who.has(linux::CAP_SETGID));
+    ensure(is_allowed, EPERM).and(Ok(sender))
+}
+
+/// The files and the credentials that control messages ask to pass.
+fn read_control(thread: &Thread, mut control: &[u8]) -> Result<MessageHeader> {
+    let (mut files, mut sender) = (Vec::new(), None);
     while let Ok((Control { len, level, kind }, _)) = Control::read_from_prefix(control) {
         let body = control
             .get(size_of::<Control>()..len as usize)
@@ -146,7 +150,9 @@ fn files_in(thread: &Thread, mut control: &[u8]) -> Result<Vec<Rc<File>>> {
             level != SOL_SOCKET || matches!(kind, SCM_RIGHTS | SCM_CREDENTIALS),
             EINVAL,
         )?;
-        if (level, kind) == (SOL_SOCKET, SCM_RIGHTS) {
+        if (level, kind) == (SOL_SOCKET, SCM_CREDENTIALS) {
+            sender = Some(check_sender(thread, body)?);
+        } else if level == SOL_SOCKET {
             for &fd in body.as_chunks().0 {
                 files.push(thread.process.files.get_any(Fd(i32::from_le_bytes(fd)))?);
             }
@@ -155,7 +161,12 @@ fn files_in(thread: &Thread, mut control: &[u8]) -> Result<Vec<Rc<File>>> {
             .get((len as usize).next_multiple_of(8)..)
             .unwrap_or_default();
     }
-    ensure(files.len() <= MOST_FILES, EINVAL).and(Ok(files))
+    ensure(files.len() <= MOST_FILES, EINVAL)?;
+    Ok(MessageHeader {
+        files,
+        sender,
+        ..MessageHeader::default()
+    })
 }
 
 pub async fn sendmsg(
@@ -182,7 +193,7 @@ pub async fn sendmsg(
         fd,
         &segments,
         (header.address, header.address_len),
-        files_in(thread, &control)?,
+        read_control(thread, &control)?,
         flags,
     )
     .await

@@ -3,6 +3,7 @@
 mod arguments;
 mod attributes;
 mod copy;
+mod credentials;
 mod descriptors;
 mod events;
 mod futex;
@@ -11,7 +12,10 @@ mod io;
 mod locks;
 mod memory;
 mod messages;
+mod mount;
 mod names;
+mod owner;
+mod pidfd;
 mod poll;
 mod process;
 mod scheduling;
@@ -24,6 +28,7 @@ mod system;
 mod table;
 mod time;
 mod timers;
+mod xattr;
 
 pub use self::table::dispatch;
 use crate::prelude::*;

@@ -72,6 +72,7 @@ pub async fn open(
     mode: u32,
 ) -> Result<Fd> {
     let path = path.read_path(thread).await?;
+    thread.process.files.check_room(thread)?;
     let file = vfs::open(thread, start(thread, folder, &path)?, &path, flags, mode).await?;
     install(thread, file, flags)
 }
@@ -86,7 +87,13 @@ pub async fn readlink(
     ensure(size > 0, EINVAL)?;
     let flags = linux::AT_SYMLINK_NOFOLLOW | flag_if(folder != Fd::WORKDIR, linux::AT_EMPTY_PATH);
     let link = find(thread, folder, path, flags).await?;
-    ensure(link.file_type() == FileType::Symlink, EINVAL)?;
+    if link.file_type() != FileType::Symlink {
+        return Err(if path.read(thread).await? == 0 {
+            ENOENT
+        } else {
+            EINVAL
+        });
+    }
     let mut target = match link.inode().read_link(thread).await? {
         Link::Text(text) => text,
         Link::Direct(path) => {
@@ -123,8 +130,13 @@ pub async fn fchdir(thread: &Thread, fd: Fd) -> Result {
 pub async fn getcwd(thread: &Thread, buffer: UserPtr<u8>, size: usize) -> Result<usize> {
     let workdir = thread.fs().workdir();
     ensure(!workdir.dentry.is_deleted(), ENOENT)?;
-    let mut path = workdir.text(&thread.fs().root());
-    path.push(0);
+    let root = thread.fs().root();
+    let prefix = if workdir.is_below(&root) {
+        ""
+    } else {
+        "(unreachable)"
+    };
+    let path = [prefix.as_bytes(), &workdir.text(&root), &[0]].concat();
     ensure(path.len() <= linux::PATH_MAX as usize, ENAMETOOLONG)?;
     ensure(path.len() <= size, ERANGE)?;
     buffer.write_array(thread, &path).await.and(Ok(path.len()))
@@ -200,6 +212,10 @@ pub async fn link(
             linux::AT_SYMLINK_NOFOLLOW,
         );
     let target = find(thread, old_folder, old, flags).await?;
+    let who = thread.credentials();
+    // A descriptor that was handed over is no right to give another user's file a name.
+    let may_name = who.has(linux::CAP_DAC_READ_SEARCH) || target.metadata().uid == who.uid.fs;
+    ensure(flags & linux::AT_EMPTY_PATH == 0 || may_name, ENOENT)?;
     find_name(thread, new_folder, new)
         .await?
         .link(&target)

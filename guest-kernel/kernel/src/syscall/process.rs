@@ -32,6 +32,7 @@ async fn clone_with(thread: &Thread, arguments: CloneArguments) -> Result<Pid> {
         | linux::CLONE_SIGHAND
         | linux::CLONE_THREAD;
     const OPTIONS: u32 = linux::CLONE_VFORK
+        | linux::CLONE_PIDFD
         | linux::CLONE_SETTLS
         | linux::CLONE_PARENT_SETTID
         | linux::CLONE_CHILD_SETTID
@@ -56,7 +57,7 @@ async fn clone_with(thread: &Thread, arguments: CloneArguments) -> Result<Pid> {
     let has = |flag: u32| flags & u64::from(flag) != 0;
     let pointer = |flag, address| UserPtr::new(if has(flag) { address } else { 0 });
     ensure(
-        sharing != Sharing::Thread || !has(linux::CLONE_VFORK),
+        sharing != Sharing::Thread || !has(linux::CLONE_VFORK | linux::CLONE_PIDFD),
         EINVAL,
     )?;
     let options = CloneOptions {
@@ -70,7 +71,24 @@ async fn clone_with(thread: &Thread, arguments: CloneArguments) -> Result<Pid> {
         child_id_at: pointer(linux::CLONE_CHILD_SETTID, arguments.child_id_at),
         clear_on_exit: pointer(linux::CLONE_CHILD_CLEARTID, arguments.child_id_at),
     };
-    process::clone(thread, options).await
+    // The descriptor is made once the process exists, so what could stop that is ruled out first.
+    let pidfd = has(linux::CLONE_PIDFD).then_some(UserPtr::<i32>::new(arguments.pidfd));
+    if let Some(out) = pidfd {
+        ensure(
+            !has(linux::CLONE_PARENT_SETTID) || arguments.pidfd != arguments.parent_id_at,
+            EINVAL,
+        )?;
+        thread.process.files.check_room(thread)?;
+        out.write(thread, -1).await?;
+    }
+    let give_pidfd = async |child: &Rc<Process>| {
+        if let Some(out) = pidfd
+            && let Ok(fd) = super::pidfd::open_for(thread, child.clone(), 0)
+        {
+            _ = out.write(thread, fd.0).await;
+        }
+    };
+    process::clone(thread, options, give_pidfd).await
 }
 
 pub async fn fork(thread: &Thread) -> Result<Pid> {
@@ -106,6 +124,7 @@ pub async fn clone(
         exit_signal,
         stack,
         parent_id_at,
+        pidfd: parent_id_at,
         child_id_at,
         thread_pointer,
         ..Default::default()
@@ -126,7 +145,14 @@ pub async fn clone3(
         .read_array(thread, extra)
         .await?;
     ensure(extra.iter().all(|&byte| byte == 0), E2BIG)?;
-    clone_with(thread, arguments.read(thread).await?).await
+    let arguments = arguments.read(thread).await?;
+    let is_thread = arguments.flags & u64::from(linux::CLONE_THREAD) != 0;
+    ensure(
+        (arguments.stack == 0) == (arguments.stack_size == 0)
+            && !(is_thread && arguments.exit_signal != 0),
+        EINVAL,
+    )?;
+    clone_with(thread, arguments).await
 }
 
 /// Reads a list of strings that ends with a null pointer, and takes their size from `room`.
@@ -270,6 +296,7 @@ pub async fn wait4(
     )?;
     let children = match pid {
         -1 => Children::All,
+        i32::MIN => return Err(ESRCH),
         0 => Children::Group(thread.process.group.get()),
         1.. => Children::One(Pid(pid as u32)),
         _ => Children::Group(Pid(pid.unsigned_abs())),
@@ -296,15 +323,25 @@ pub async fn waitid(
             && options & !(EVENTS | linux::WNOHANG | linux::WNOWAIT | WAIT_SCOPE) == 0,
         EINVAL,
     )?;
+    let mut hurry = 0;
     let children = match (kind, id) {
+        (linux::P_PIDFD, 0..) => {
+            let process = super::pidfd::pidfd_at(thread, Fd(id))?.process();
+            hurry = flag_if(
+                thread.process.files.get(Fd(id))?.flags() & linux::O_NONBLOCK != 0,
+                linux::WNOHANG,
+            );
+            Children::One(process.map_err(|_| ECHILD)?.pid)
+        }
         (linux::P_ALL, _) => Children::All,
         (linux::P_PID, 1..) => Children::One(Pid(id as u32)),
         (linux::P_PGID, 0) => Children::Group(thread.process.group.get()),
         (linux::P_PGID, 1..) => Children::Group(Pid(id as u32)),
         _ => return Err(EINVAL),
     };
-    let found = wait(thread, children, options, usage).await?;
-    let raw = found.map(|(child, event)| event.info(Signal::CHLD, child.pid).raw());
+    let found = wait(thread, children, options | hurry, usage).await?;
+    ensure(found.is_some() || options & linux::WNOHANG != 0, EAGAIN)?;
+    let raw = found.map(|(child, event)| event.info(Signal::CHLD, &child).raw());
     info.write_optional(thread, raw.unwrap_or_default()).await
 }
 

@@ -3,6 +3,7 @@
 use super::never_restarted;
 use super::prelude::*;
 use super::time::{Timespec, UserTime};
+use crate::credentials::Credentials;
 use crate::process::Process;
 use crate::signal::{Action, AltStack, RawSigInfo, SigInfo, SigSet, Signal};
 
@@ -118,98 +119,113 @@ pub async fn sigaltstack(
     old.write_optional(thread, previous).await
 }
 
+/// Sends `info`, or with none only checks that it could. `target` is one thread of `process`.
+fn send(
+    thread: &Thread,
+    process: &Rc<Process>,
+    target: Option<&Thread>,
+    info: Option<SigInfo>,
+) -> Result {
+    let owner: Rc<Credentials> =
+        target.map_or_else(|| process.credentials(), Thread::own_credentials);
+    let resumes = info.is_some_and(|it| it.signal == Signal::CONT)
+        && process.session.get() == thread.process.session.get();
+    ensure(
+        process.pid == thread.pid() || resumes || thread.credentials().may_signal(&owner),
+        EPERM,
+    )?;
+    info.map_or(Ok(()), |info| process.queue(target, info))
+}
+
+/// The process that has this id, or a thread with it.
+fn process_of(thread: &Thread, id: u32) -> Result<Rc<Process>> {
+    let (pids, id) = (thread.system.pids, Pid(id));
+    pids.process(id)
+        .or_else(|_| Ok(pids.thread(id)?.process.clone()))
+}
+
 pub async fn kill(thread: &Thread, target: i32, number: u32) -> Result {
-    let caller = &thread.process;
-    let info = Signal::optional(number)?.map(|signal| SigInfo::from_process(signal, caller.pid));
-    let send = |process: &Rc<Process>| info.into_iter().for_each(|info| process.send(info));
-    if target > 0 {
-        let of_thread = |_| {
-            thread
-                .system
-                .pids
-                .thread(Pid(target as u32))
-                .map(|thread| thread.process.clone())
-        };
-        return thread
-            .system
-            .pids
-            .process(Pid(target as u32))
-            .or_else(of_thread)
-            .map(|process| send(&process));
-    }
-    let group = if target == 0 {
-        caller.group.get()
-    } else {
-        Pid(target.unsigned_abs())
+    let info = Signal::optional(number)?.map(|signal| thread.signal_from(signal));
+    // A signal that finds the queue full is lost, which is no error.
+    let send =
+        |process: &Rc<Process>| ensure(send(thread, process, None, info) != Err(EPERM), EPERM);
+    let group = match target {
+        1.. => return send(&process_of(thread, target as u32)?),
+        0 => Some(thread.process.group.get()),
+        -1 => None,
+        _ => Some(Pid(target.unsigned_abs())),
     };
-    let mut found = false;
-    thread
-        .system
-        .pids
-        .for_each(|process| {
-            if if target == -1 {
-                process.pid != caller.pid
-            } else {
-                process.group.get() == group
-            } {
-                found = true;
-                send(process);
-            }
-        })
-        .await;
-    ensure(found, ESRCH)
+    let mut result = Err(ESRCH);
+    let visit = |process: &Rc<Process>| match group {
+        Some(group) if process.group.get() == group => result = result.or(send(process)),
+        None if process.pid != thread.pid() => result = send(process).or(Ok(())),
+        _ => {}
+    };
+    thread.system.pids.for_each(visit).await;
+    result
 }
 
 pub async fn tkill(thread: &Thread, id: i32, number: u32) -> Result {
     ensure(id > 0, EINVAL)?;
-    let target = thread.system.pids.thread(Pid(id as u32))?;
-    let Some(signal) = Signal::optional(number)? else {
-        return Ok(());
-    };
-    target.process.queue(
-        Some(&target),
-        SigInfo {
-            code: linux::SI_TKILL,
-            ..SigInfo::from_process(signal, thread.process.pid)
-        },
-    )
+    let (target, code) = (thread.system.pids.thread(Pid(id as u32))?, linux::SI_TKILL);
+    let info = Signal::optional(number)?.map(|signal| SigInfo {
+        code,
+        ..thread.signal_from(signal)
+    });
+    send(thread, &target.process, Some(&target), info)
 }
 
 pub async fn tgkill(thread: &Thread, pid: i32, id: i32, number: u32) -> Result {
     ensure(pid > 0 && id > 0, EINVAL)?;
     ensure(
-        thread.system.pids.thread(Pid(id as u32))?.process.pid == Pid(pid as u32),
+        thread.system.pids.thread(Pid(id as u32))?.pid() == Pid(pid as u32),
         ESRCH,
     )?;
     tkill(thread, id, number).await
 }
 
-/// Sends to the process, or if `id` is not 0 to that thread of it.
+/// Sends a signal that the caller has described itself to a process, or to one thread of it.
+pub(super) fn send_with(
+    thread: &Thread,
+    pid: u32,
+    id: Option<Pid>,
+    number: u32,
+    info: RawSigInfo,
+) -> Result {
+    let RawSigInfo { code, fields, .. } = info;
+    let process = process_of(thread, pid);
+    // Only to itself may a process pose as the kernel or as `kill`.
+    let is_own = process.as_ref().is_ok_and(|it| it.pid == thread.pid());
+    ensure(code < 0 && code != linux::SI_TKILL || is_own, EPERM)?;
+    let process = process?;
+    let target = id
+        .map(|id| process.threads.borrow().get(&id).cloned().ok_or(ESRCH))
+        .transpose()?;
+    let info = Signal::optional(number)?.map(|signal| SigInfo {
+        signal,
+        code,
+        fields,
+    });
+    send(thread, &process, target.as_deref(), info)
+}
+
 pub async fn sigqueueinfo(
     thread: &Thread,
     pid: u32,
-    id: u32,
     number: u32,
     info: UserPtr<RawSigInfo>,
 ) -> Result {
-    let RawSigInfo { code, fields, .. } = info.read(thread).await?;
-    // Only to itself may a process pose as the kernel or as `kill`.
-    ensure(
-        code < 0 && code != linux::SI_TKILL || Pid(pid) == thread.process.pid,
-        EPERM,
-    )?;
-    let target = thread.system.pids.process(Pid(pid))?;
-    let one = (id != 0)
-        .then(|| target.threads.borrow().get(&Pid(id)).cloned().ok_or(ESRCH))
-        .transpose()?;
-    Signal::optional(number)?.map_or(Ok(()), |signal| {
-        target.queue(
-            one.as_deref(),
-            SigInfo {
-                signal,
-                code,
-                fields,
-            },
-        )
-    })
+    send_with(thread, pid, None, number, info.read(thread).await?)
+}
+
+pub async fn tgsigqueueinfo(
+    thread: &Thread,
+    pid: i32,
+    id: i32,
+    number: u32,
+    info: UserPtr<RawSigInfo>,
+) -> Result {
+    let info = info.read(thread).await?;
+    ensure(pid > 0 && id > 0, EINVAL)?;
+    send_with(thread, pid as u32, Some(Pid(id as u32)), number, info)
 }

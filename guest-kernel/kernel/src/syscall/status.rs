@@ -205,6 +205,17 @@ pub async fn access(
         mode & !0o7 == 0 && flags & !(LOOKUP_FLAGS | linux::AT_EACCESS) == 0,
         EINVAL,
     )?;
-    let path = find(thread, folder, path, flags).await?;
-    path.check_access(&thread.credentials(), mode)
+    let check = async {
+        find(thread, folder, path, flags)
+            .await?
+            .check_access(&thread.credentials(), mode)
+    };
+    match flags & linux::AT_EACCESS {
+        0 => {
+            thread
+                .acting_as(thread.credentials().as_real_user(), check)
+                .await
+        }
+        _ => check.await,
+    }
 }

@@ -3,21 +3,30 @@
 use super::identity::process_by_id;
 use super::prelude::*;
 use crate::memory;
-use crate::process::{Limit, RELEASE};
+use crate::process::{LONGEST_NAME, Limit, RELEASE, VERSION};
 use crate::vfs::{IoVec, Transfer};
 
 pub async fn uname(thread: &Thread, out: UserPtr<[[u8; 65]; 6]>) -> Result {
+    let [host, domain] = thread.system.names();
     let fields = [
-        "Linux",
-        "redline",
-        RELEASE,
-        concat!("Redline ", env!("CARGO_PKG_VERSION")),
-        "x86_64",
-        "(none)",
+        b"Linux",
+        &*host,
+        RELEASE.as_bytes(),
+        VERSION.as_bytes(),
+        b"x86_64",
+        &*domain,
     ];
-    let padded =
-        |text: &str| core::array::from_fn(|index| text.as_bytes().get(index).copied().unwrap_or(0));
+    let padded = |text: &[u8]| core::array::from_fn(|index| text.get(index).copied().unwrap_or(0));
     out.write(thread, fields.map(padded)).await
+}
+
+/// `sethostname`, and if `which` is 1 `setdomainname`.
+pub async fn set_name(thread: &Thread, which: usize, name: UserPtr<u8>, len: u32) -> Result {
+    thread.credentials().require(linux::CAP_SYS_ADMIN)?;
+    ensure(len as usize <= LONGEST_NAME, EINVAL)?;
+    let name = name.read_array(thread, len as usize).await?;
+    thread.system.state.names[which].replace(Some(name));
+    Ok(())
 }
 
 /// `struct sysinfo`.
@@ -65,16 +74,13 @@ pub async fn getrandom(thread: &Thread, address: u64, len: u64, flags: u32) -> R
 }
 
 pub async fn getrlimit(thread: &Thread, resource: u32, out: UserPtr<Limit>) -> Result {
-    out.write(thread, thread.process.limits.exchange(resource, None)?)
+    out.write(thread, thread.process.limits.get(resource)?)
         .await
 }
 
 pub async fn setrlimit(thread: &Thread, resource: u32, new: UserPtr<Limit>) -> Result {
-    thread
-        .process
-        .limits
-        .exchange(resource, Some(new.read(thread).await?))
-        .map(drop)
+    ensure(!new.is_null(), EFAULT)?;
+    prlimit(thread, 0, resource, new, UserPtr::new(0)).await
 }
 
 pub async fn prlimit(
@@ -85,9 +91,14 @@ pub async fn prlimit(
     old: UserPtr<Limit>,
 ) -> Result {
     let new = new.read_optional(thread).await?;
-    old.write_optional(
-        thread,
-        process_by_id(thread, pid)?.limits.exchange(resource, new)?,
-    )
-    .await
+    let (target, who) = (process_by_id(thread, pid)?, thread.credentials());
+    let privileged = who.has(linux::CAP_SYS_RESOURCE);
+    let is_peer =
+        target.pid == thread.pid() || target.credentials().is_only(who.uid.real, who.gid.real);
+    ensure(is_peer || privileged, EPERM)?;
+    let before = match new {
+        Some(new) => target.limits.set(resource, new, privileged)?,
+        None => target.limits.get(resource)?,
+    };
+    old.write_optional(thread, before).await
 }

@@ -5,13 +5,15 @@ use linux_raw_sys::general::{
 };
 
 use super::arguments::{Argument, Return};
+use super::credentials::Of::{Group, User};
 use super::prelude::*;
+use super::xattr::By;
 use super::*;
 use crate::memory::cache::Durability;
 
 /// In a row, `_` is the call's next argument, and `{…}` is a value that the call implies.
 macro_rules! calls {
-    ($($number:ident => $module:ident::$handler:ident($($argument:tt),*),)*) => {
+    ($($number:ident => $module:ident::$handler:ident$(::<$type:ty>)?($($argument:tt),*),)*) => {
         /// Starts the call of this number, if the kernel has it.
         pub fn dispatch(thread: &Thread, number: u32, registers: [u64; 6]) -> Option<Boxed<'_, u64>> {
             Some(match number {
@@ -19,7 +21,7 @@ macro_rules! calls {
                     #[allow(unused_mut, unused_variables)]
                     let mut registers = registers.into_iter();
                     Box::pin(async move {
-                        let result = $module::$handler(thread, $(calls!(@ registers $argument)),*).await;
+                        let result = $module::$handler$(::<$type>)?(thread, $(calls!(@ registers $argument)),*).await;
                         result.map(Return::into_register)
                     })
                 })*
@@ -143,18 +145,22 @@ calls! {
     __NR_futimesat => attributes::utimes(_, _, _),
     __NR_utimes => attributes::utimes({CWD}, _, _),
     __NR_utime => attributes::utime(_, _),
-    __NR_setxattr => attributes::xattr(_, {0}),
-    __NR_lsetxattr => attributes::xattr(_, {AT_SYMLINK_NOFOLLOW}),
-    __NR_fsetxattr => attributes::fxattr(_),
-    __NR_getxattr => attributes::xattr(_, {0}),
-    __NR_lgetxattr => attributes::xattr(_, {AT_SYMLINK_NOFOLLOW}),
-    __NR_fgetxattr => attributes::fxattr(_),
-    __NR_listxattr => attributes::xattr(_, {0}),
-    __NR_llistxattr => attributes::xattr(_, {AT_SYMLINK_NOFOLLOW}),
-    __NR_flistxattr => attributes::fxattr(_),
-    __NR_removexattr => attributes::xattr(_, {0}),
-    __NR_lremovexattr => attributes::xattr(_, {AT_SYMLINK_NOFOLLOW}),
-    __NR_fremovexattr => attributes::fxattr(_),
+    __NR_setxattr => xattr::set({By::Path}, _, _, _, _, _),
+    __NR_lsetxattr => xattr::set({By::Link}, _, _, _, _, _),
+    __NR_fsetxattr => xattr::set({By::Descriptor}, _, _, _, _, _),
+    __NR_getxattr => xattr::get({By::Path}, _, _, _, _),
+    __NR_lgetxattr => xattr::get({By::Link}, _, _, _, _),
+    __NR_fgetxattr => xattr::get({By::Descriptor}, _, _, _, _),
+    __NR_listxattr => xattr::list({By::Path}, _, _, _),
+    __NR_llistxattr => xattr::list({By::Link}, _, _, _),
+    __NR_flistxattr => xattr::list({By::Descriptor}, _, _, _),
+    __NR_removexattr => xattr::remove({By::Path}, _, _),
+    __NR_lremovexattr => xattr::remove({By::Link}, _, _),
+    __NR_fremovexattr => xattr::remove({By::Descriptor}, _, _),
+
+    __NR_mount => mount::mount(_, _, _, _, _),
+    __NR_umount2 => mount::umount(_, _),
+    __NR_chroot => mount::chroot(_),
 
     __NR_sync_file_range => sync::sync_file_range(_, _, _, _),
     __NR_fsync => sync::fsync(_, {Durability::Everything}),
@@ -205,6 +211,9 @@ calls! {
     __NR_waitid => process::waitid(_, _, _, _, _),
     __NR_getrusage => process::getrusage(_, _),
     __NR_times => process::times(_),
+    __NR_pidfd_open => pidfd::open(_, _),
+    __NR_pidfd_send_signal => pidfd::send_signal(_, _, _, _),
+    __NR_pidfd_getfd => pidfd::getfd(_, _, _),
 
     __NR_getpid => identity::getpid(),
     __NR_gettid => identity::gettid(),
@@ -214,26 +223,26 @@ calls! {
     __NR_setpgid => identity::setpgid(_, _),
     __NR_getsid => identity::getsid(_),
     __NR_setsid => identity::setsid(),
-    __NR_getuid => identity::get_root(),
-    __NR_geteuid => identity::get_root(),
-    __NR_getgid => identity::get_root(),
-    __NR_getegid => identity::get_root(),
-    __NR_getresuid => identity::get_three_roots(_, _, _),
-    __NR_getresgid => identity::get_three_roots(_, _, _),
-    __NR_setuid => identity::set_roots(_, {0}, {0}),
-    __NR_setgid => identity::set_roots(_, {0}, {0}),
-    __NR_setreuid => identity::set_roots(_, _, {0}),
-    __NR_setregid => identity::set_roots(_, _, {0}),
-    __NR_setresuid => identity::set_roots(_, _, _),
-    __NR_setresgid => identity::set_roots(_, _, _),
-    __NR_getgroups => identity::getgroups(_),
-    __NR_setgroups => identity::setgroups(),
-    __NR_setfsuid => identity::get_root(),
-    __NR_setfsgid => identity::get_root(),
-    __NR_capget => identity::capget(_, _),
-    __NR_capset => identity::capset(_, _),
+    __NR_getuid => credentials::get_real({User}),
+    __NR_getgid => credentials::get_real({Group}),
+    __NR_geteuid => credentials::get_effective({User}),
+    __NR_getegid => credentials::get_effective({Group}),
+    __NR_getresuid => credentials::get_each({User}, _, _, _),
+    __NR_getresgid => credentials::get_each({Group}, _, _, _),
+    __NR_setuid => credentials::set_all::<Uid>(_),
+    __NR_setgid => credentials::set_all::<Gid>(_),
+    __NR_setreuid => credentials::set_two::<Uid>(_, _),
+    __NR_setregid => credentials::set_two::<Gid>(_, _),
+    __NR_setresuid => credentials::set_each::<Uid>(_, _, _),
+    __NR_setresgid => credentials::set_each::<Gid>(_, _, _),
+    __NR_setfsuid => credentials::set_fs::<Uid>(_),
+    __NR_setfsgid => credentials::set_fs::<Gid>(_),
+    __NR_getgroups => credentials::getgroups(_, _),
+    __NR_setgroups => credentials::setgroups(_, _),
+    __NR_capget => credentials::capget(_, _),
+    __NR_capset => credentials::capset(_, _),
     __NR_personality => identity::personality(_),
-    __NR_prctl => identity::prctl(_, _),
+    __NR_prctl => identity::prctl(_, _, _, _, _),
     __NR_arch_prctl => identity::arch_prctl(_, _),
 
     __NR_futex => futex::futex(_, _, _, _, _, _),
@@ -246,8 +255,8 @@ calls! {
     __NR_rt_sigpending => signal::sigpending(_, _),
     __NR_rt_sigsuspend => signal::sigsuspend(_, _),
     __NR_rt_sigtimedwait => signal::sigtimedwait(_, _, _, _),
-    __NR_rt_sigqueueinfo => signal::sigqueueinfo(_, {0}, _, _),
-    __NR_rt_tgsigqueueinfo => signal::sigqueueinfo(_, _, _, _),
+    __NR_rt_sigqueueinfo => signal::sigqueueinfo(_, _, _),
+    __NR_rt_tgsigqueueinfo => signal::tgsigqueueinfo(_, _, _, _),
     __NR_rt_sigreturn => signal::sigreturn(),
     __NR_sigaltstack => signal::sigaltstack(_, _),
     __NR_pause => signal::pause(),
@@ -283,12 +292,18 @@ calls! {
     __NR_sched_yield => scheduling::sched_yield(),
     __NR_getpriority => scheduling::getpriority(_, _),
     __NR_setpriority => scheduling::setpriority(_, _, _),
+    __NR_sched_setattr => scheduling::setattr(_, _, _),
+    __NR_sched_getattr => scheduling::getattr(_, _, _, _),
+    __NR_ioprio_get => scheduling::ioprio_get(_, _),
+    __NR_ioprio_set => scheduling::ioprio_set(_, _, _),
     __NR_sched_getaffinity => scheduling::getaffinity(_, _, _),
     __NR_sched_setaffinity => scheduling::setaffinity(_, _, _),
     __NR_rseq => scheduling::rseq(),
     __NR_getcpu => scheduling::getcpu(_, _),
 
     __NR_uname => system::uname(_),
+    __NR_sethostname => system::set_name({0}, _, _),
+    __NR_setdomainname => system::set_name({1}, _, _),
     __NR_sysinfo => system::sysinfo(_),
     __NR_getrandom => system::getrandom(_, _, _),
     __NR_getrlimit => system::getrlimit(_, _),

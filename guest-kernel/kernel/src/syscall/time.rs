@@ -4,7 +4,7 @@ use super::prelude::*;
 
 use super::identity::process_by_id;
 use crate::clock::{Clock, Timestamp};
-use crate::process::{Process, Setting, TimerClock};
+use crate::process::{Process, Setting, TimerClock, next_look};
 
 const SECOND: u64 = 1_000_000_000;
 
@@ -63,6 +63,14 @@ pub(super) enum Named {
 }
 
 impl Named {
+    fn read(&self) -> Nanos {
+        match self {
+            Self::Wall(clock) => clock.read(),
+            Self::Process(process) => process.usage().cpu,
+            Self::Thread(thread) => thread.cpu_time(),
+        }
+    }
+
     pub fn find(thread: &Thread, id: i32) -> Result<Self> {
         /// A negative id names a CPU clock: this bit says a thread's, and those above it say whose.
         const OF_THREAD: i32 = 4;
@@ -84,11 +92,7 @@ impl Named {
 }
 
 fn read_clock(thread: &Thread, id: i32) -> Result<Nanos> {
-    Ok(match Named::find(thread, id)? {
-        Named::Wall(clock) => clock.read(),
-        Named::Process(process) => process.usage().cpu,
-        Named::Thread(thread) => thread.cpu_time(),
-    })
+    Ok(Named::find(thread, id)?.read())
 }
 
 pub async fn clock_gettime(thread: &Thread, id: i32, out: UserPtr<Timespec>) -> Result {
@@ -120,16 +124,26 @@ pub async fn clock_nanosleep(
     time: UserPtr<Timespec>,
     left: UserPtr<Timespec>,
 ) -> Result {
-    read_clock(thread, id)?;
-    let absolute = flags & linux::TIMER_ABSTIME != 0;
-    let deadline = Clock::from_id(id)
-        .ok_or(EOPNOTSUPP)?
-        .deadline(time.read(thread).await?.span()?, absolute);
-    if thread.sleep_until(deadline).await.is_ok() {
+    let (clock, absolute) = (Named::find(thread, id)?, flags & linux::TIMER_ABSTIME != 0);
+    // Its own time stands still while it sleeps.
+    let is_own = matches!(&clock, Named::Thread(other) if other.task == thread.task);
+    ensure(!is_own, if id < 0 { EINVAL } else { EOPNOTSUPP })?;
+    let time = time.read(thread).await?.span()?;
+    let end = if absolute { time } else { clock.read() + time };
+    let sleep = async {
+        if let Named::Wall(clock) = clock {
+            return thread.sleep_until(clock.deadline(end, true)).await;
+        }
+        while clock.read() < end {
+            thread.sleep_until(next_look(end - clock.read())).await?;
+        }
+        Ok(())
+    };
+    if sleep.await.is_ok() {
         return Ok(());
     }
     if !absolute {
-        left.write_optional(thread, Timespec::from_span(deadline - now()))
+        left.write_optional(thread, Timespec::from_span(end - clock.read()))
             .await?;
     }
     Err(EINTR)

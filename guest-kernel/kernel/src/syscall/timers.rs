@@ -33,8 +33,8 @@ async fn read_setting(
     let (interval, first) = (interval.span()?, first.span()?);
     let due = match (base, flags & linux::TIMER_ABSTIME != 0) {
         (Base::Wall(clock), absolute) => clock.deadline(first, absolute),
-        (Base::Cpu(_), true) => Instant(first.0),
-        (Base::Cpu(_), false) => thread.process.time_of(base) + first,
+        (_, true) => Instant(first.0),
+        (_, false) => thread.process.time_of(base) + first,
     };
     Ok((first > Nanos::ZERO).then_some(Schedule { due, interval }))
 }
@@ -64,7 +64,8 @@ pub async fn timer_create(
         Named::Thread(other) if other.process.pid == thread.process.pid => {
             Base::Cpu(Some(other.id.get()))
         }
-        _ => return Err(EINVAL.because("a timer cannot count another process's time")),
+        Named::Process(process) => Base::Foreign(process.pid),
+        Named::Thread(_) => return Err(EINVAL.because("it is a thread of another process")),
     };
     let event = match request.read_optional(thread).await? {
         None => SigEvent {

@@ -5,10 +5,10 @@ use linux_raw_sys::general::{
 };
 
 use super::{Contents, Node, mark_modified};
-use crate::memory::{PageSource, Quota, SharedMemory};
+use crate::memory::{self, PageSource, Quota, SharedMemory};
 use crate::prelude::*;
-use crate::sched::Mutex;
-use crate::vfs::{FileOps, Metadata, Transfer};
+use crate::sched::{Mutex, checkpoint};
+use crate::vfs::{Allocation, Caller, FileOps, Metadata, Transfer};
 
 const WRITE_SEALS: u32 = F_SEAL_WRITE | F_SEAL_FUTURE_WRITE;
 
@@ -42,6 +42,10 @@ impl Data {
 
     fn size(&self) -> u64 {
         self.metadata.get().size
+    }
+
+    pub(super) fn used_pages(&self) -> u64 {
+        self.memory.used_pages()
     }
 
     pub fn add_seals(&self, seals: u32) -> Result {
@@ -91,9 +95,42 @@ impl Data {
         // A mapping may have written past the end.
         self.zero(size.min(old)..size.min(old).next_multiple_of(PAGE))
             .await?;
+        self.set_size(size).await;
+        Ok(())
+    }
+
+    async fn set_size(&self, size: u64) {
         self.metadata.update(|old| Metadata { size, ..old });
         mark_modified(&self.metadata);
         self.memory.resize(size.div_ceil(PAGE)).await;
+    }
+
+    /// If there is no room for all of it, the file keeps its old size.
+    async fn fill(&self, caller: &dyn Caller, bytes: Range<u64>) -> Result {
+        let old = self.size();
+        self.resize(old.max(bytes.end)).await?;
+        for index in bytes.start / PAGE..bytes.end.div_ceil(PAGE) {
+            let found = self
+                .page(index)
+                .await
+                .and(ensure(!caller.is_abandoned(), EINTR));
+            if found.is_err() {
+                self.set_size(old).await;
+                return found;
+            }
+            checkpoint().await;
+        }
+        Ok(())
+    }
+
+    async fn punch(&self, bytes: Range<u64>) -> Result {
+        self.check_seal(WRITE_SEALS)?;
+        let (edges, pages) = memory::split_by_pages(bytes);
+        for edge in edges {
+            self.zero(edge).await?;
+        }
+        self.memory.discard(pages).await;
+        mark_modified(&self.metadata);
         Ok(())
     }
 
@@ -112,13 +149,12 @@ impl Data {
         };
         let copied = copy.await;
         if transfer.position < end {
-            _ = self
-                .resize(if transfer.done() > 0 {
-                    old.max(transfer.position)
-                } else {
-                    old
-                })
-                .await;
+            self.set_size(if transfer.done() > 0 {
+                old.max(transfer.position)
+            } else {
+                old
+            })
+            .await;
         }
         copied
     }
@@ -150,8 +186,24 @@ impl FileOps for Data {
         }
     }
 
+    fn allocate<'a>(
+        &'a self,
+        caller: &'a dyn Caller,
+        change: Allocation,
+        bytes: Range<u64>,
+    ) -> Boxed<'a> {
+        Box::pin(async move {
+            let _writing = self.writing.acquire().await;
+            match change {
+                Allocation::Fill => self.fill(caller, bytes).await,
+                Allocation::Punch => self.punch(bytes).await,
+            }
+        })
+    }
+
+    /// Closing a file that has a name frees nothing.
     fn buffered(&self) -> usize {
-        self.memory.used_pages() as usize * PAGE_SIZE
+        usize::from(self.metadata.get().links == 0) * self.used_pages() as usize * PAGE_SIZE
     }
 
     fn pages(&self) -> Result<Rc<dyn PageSource>> {

@@ -3,9 +3,11 @@
 
 mod data;
 mod folder;
+mod options;
 
 pub use self::data::Data;
 use self::folder::Folder;
+use self::options::Options;
 use crate::clock::Timestamp;
 use crate::memory::cache::Durability;
 use crate::memory::{self, Charge, Quota};
@@ -18,7 +20,8 @@ use crate::vfs::{
 pub struct Tmpfs {
     /// `None` if its files go with the processes that hold them.
     quota: Option<Rc<Quota>>,
-    root_permissions: u32,
+    /// What its root is at first.
+    root: NewInode<'static>,
     numbers: Serial,
 }
 
@@ -41,12 +44,30 @@ impl Tmpfs {
     pub fn new(quota: Option<Rc<Quota>>, root_permissions: u32) -> Rc<Self> {
         Rc::new(Self {
             quota,
-            root_permissions,
+            root: NewInode {
+                file_type: FileType::Directory,
+                permissions: root_permissions,
+                ..NewInode::default()
+            },
             numbers: Serial::default(),
         })
     }
 
-    /// Makes a file for `memfd_create`.
+    /// One with the options of `mount`, whose pages are a part of `whole`.
+    pub fn mount(options: &str, whole: &Rc<Quota>) -> Result<Rc<dyn FileSystem>> {
+        let Options { pages, root } = Options::parse(options)?;
+        let quota = Some(Quota::new(
+            pages.unwrap_or(whole.limit()),
+            Some(whole.clone()),
+        ));
+        Ok(Rc::new(Self {
+            quota,
+            root,
+            numbers: Serial::default(),
+        }))
+    }
+
+    /// Makes a file with no name, as `memfd_create` does.
     pub fn memory_file(self: &Rc<Self>, new: NewInode) -> Result<Rc<dyn Inode>> {
         Ok(self.make(new)?)
     }
@@ -106,17 +127,16 @@ impl FileSystem for Tmpfs {
     }
 
     fn root(self: Rc<Self>) -> Rc<dyn Inode> {
-        let (file_type, permissions) = (FileType::Directory, self.root_permissions);
-        let root = self.node(
-            NewInode {
-                file_type,
-                permissions,
-                ..NewInode::default()
-            },
-            None,
-        );
+        let root = self.node(self.root, None);
         root.add_links(1);
         root
+    }
+
+    fn reconfigure(&self, options: &str) -> Result {
+        match (Options::parse(options)?.pages, &self.quota) {
+            (Some(pages), Some(quota)) => quota.set_limit(pages),
+            _ => Ok(()),
+        }
     }
 
     fn usage(&self) -> Usage {
@@ -159,7 +179,7 @@ fn mark_modified(metadata: &Cell<Metadata>) {
 impl Inode for Node {
     fn metadata(&self) -> Metadata {
         let sectors = match &self.contents {
-            Contents::Data(data) => data.buffered() as u64 / 512,
+            Contents::Data(data) => data.used_pages() * PAGE / 512,
             _ => 0,
         };
         Metadata {
@@ -200,7 +220,10 @@ impl Inode for Node {
         ready(self.list(position))
     }
 
-    fn create<'a>(&'a self, name: &'a [u8], new: NewInode<'a>) -> Boxed<'a, Rc<dyn Inode>> {
+    fn create<'a>(&'a self, name: Option<&'a [u8]>, new: NewInode<'a>) -> Boxed<'a, Rc<dyn Inode>> {
+        let Some(name) = name else {
+            return ready(self.fs.memory_file(new));
+        };
         let made = self.check_vacant(name).and_then(|()| self.fs.make(new));
         ready(made.and_then(|node| {
             self.insert(name, node.clone())

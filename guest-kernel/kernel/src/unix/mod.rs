@@ -15,7 +15,7 @@ use crate::socket::{self, Common, Family, MessageHeader, Socket, SocketType, Ucr
 use crate::vfs::{Caller, Events, FileOps, Path, Transfer};
 
 /// Linux's default `net.core.somaxconn`.
-const LONGEST_BACKLOG: usize = 4096;
+pub const LONGEST_BACKLOG: usize = 4096;
 /// While so many connections wait in all, no socket's backlog grows past [`SHORT_BACKLOG`].
 const MOST_WAITING: usize = 2 * LONGEST_BACKLOG;
 const SHORT_BACKLOG: usize = 4;

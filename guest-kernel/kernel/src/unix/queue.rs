@@ -100,9 +100,23 @@ impl ReceiveQueue {
     }
 
     /// Takes or copies up to `room` bytes: one message, or from a stream as many as can be joined.
-    fn read(&mut self, kind: SocketType, room: usize, peek: bool) -> (Vec<u8>, MessageHeader) {
+    fn read(
+        &mut self,
+        kind: SocketType,
+        room: usize,
+        peek: bool,
+        tells_sender: bool,
+    ) -> (Vec<u8>, MessageHeader) {
         let (mut bytes, mut header, mut index) = (Vec::new(), MessageHeader::default(), 0);
         while let Some(message) = self.messages.get_mut(index) {
+            // Bytes must not pass for those of a later sender.
+            if tells_sender
+                && header
+                    .sender
+                    .is_some_and(|it| Some(it) != message.header.sender)
+            {
+                break;
+            }
             let len = message.bytes.len().min(room - bytes.len());
             bytes.extend(message.bytes.range(..len));
             header = message.header.clone();
@@ -243,10 +257,12 @@ impl UnixSocket {
                     .take()
                     .map_or(Ok(MessageHeader::default()), Err);
             }
-            let (bytes, header) =
-                self.queue
-                    .borrow_mut()
-                    .read(self.kind(), transfer.remaining(), peek);
+            let (bytes, header) = self.queue.borrow_mut().read(
+                self.kind(),
+                transfer.remaining(),
+                peek,
+                self.common.options.get().pass_credentials,
+            );
             if !peek {
                 // Senders wait on this socket, but poll their own.
                 self.changed.wake_waiters();

@@ -3,7 +3,7 @@
 
 use redline_machine::virtio::Buffer;
 
-use super::{FileOps, Metadata, Transfer, timed_sync};
+use super::{Allocation, Caller, FileOps, Metadata, Transfer, timed_sync};
 use crate::drivers::block::{MOST_BUFFERS, SECTOR};
 use crate::memory::cache::{CachedFile, Durability};
 use crate::memory::{self, AccessKind, PageSource};
@@ -160,6 +160,18 @@ impl FileOps for CachedOps {
 
     fn write<'a>(&'a self, transfer: &'a mut Transfer<'_>) -> Boxed<'a> {
         Box::pin(write(&self.0, transfer))
+    }
+
+    fn allocate<'a>(
+        &'a self,
+        caller: &'a dyn Caller,
+        change: Allocation,
+        bytes: Range<u64>,
+    ) -> Boxed<'a> {
+        match change {
+            Allocation::Fill => Box::pin(self.0.fill(bytes, || !caller.is_abandoned())),
+            Allocation::Punch => Box::pin(self.0.punch(bytes)),
+        }
     }
 
     fn pages(&self) -> Result<Rc<dyn PageSource>> {

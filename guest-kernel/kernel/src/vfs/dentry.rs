@@ -125,6 +125,14 @@ impl Dentry {
         })
     }
 
+    /// A dentry for `inode`, as if it had had this name here.
+    pub(super) fn adopt_unnamed(self: &Rc<Self>, name: &[u8], inode: Rc<dyn Inode>) -> Rc<Self> {
+        let child = Self::new(Vnode::of(&self.vnode.superblock, inode), name);
+        child.parent.replace(Some(self.clone()));
+        child.deleted.set(true);
+        child
+    }
+
     pub(super) fn attach(self: &Rc<Self>, parent: &Rc<Self>, name: &[u8]) {
         self.deleted.set(false);
         self.name.replace(name.into());

@@ -81,6 +81,23 @@ impl FileTable {
             .ok_or(EBADF)
     }
 
+    fn first_free(&self, lowest: usize) -> usize {
+        let (slots, from) = (self.slots.borrow(), lowest.max(self.lowest_free.get()));
+        from + slots
+            .iter()
+            .skip(from)
+            .take_while(|slot| slot.is_some())
+            .count()
+    }
+
+    /// Fails if no number is free, for a call that must know before it changes anything.
+    pub fn check_room(&self, caller: &dyn Caller) -> Result {
+        ensure(
+            (self.first_free(0) as u64) < caller.limit(linux::RLIMIT_NOFILE),
+            EMFILE,
+        )
+    }
+
     /// Gives `file` the first free number from `lowest` on.
     pub fn insert(
         &self,
@@ -89,10 +106,7 @@ impl FileTable {
         file: Rc<File>,
         close_on_exec: bool,
     ) -> Result<Fd> {
-        let mut index = lowest.max(self.lowest_free.get());
-        while self.slots.borrow().get(index).is_some_and(Option::is_some) {
-            index += 1;
-        }
+        let index = self.first_free(lowest);
         let fd = Fd(index as i32);
         self.replace(caller, fd, file, close_on_exec)
             .map_err(|error| if error == EBADF { EMFILE } else { error })?;

@@ -37,10 +37,15 @@ impl Access {
 }
 
 /// The status flags that `fcntl` can change.
-const CHANGEABLE: u32 = linux::O_APPEND | linux::O_NONBLOCK | linux::O_NOATIME | linux::O_DIRECT;
+const CHANGEABLE: u32 =
+    linux::O_APPEND | linux::O_NONBLOCK | linux::O_NOATIME | linux::O_DIRECT | linux::FASYNC;
 /// The flags of `open` that last.
-const LASTING: u32 =
-    CHANGEABLE | linux::O_SYNC | linux::O_LARGEFILE | linux::O_DIRECTORY | linux::O_NOFOLLOW;
+const LASTING: u32 = CHANGEABLE
+    | linux::O_SYNC
+    | linux::O_LARGEFILE
+    | linux::O_DIRECTORY
+    | linux::O_NOFOLLOW
+    | linux::__O_TMPFILE;
 
 bitflags::bitflags! {
     /// What `poll` tells.
@@ -64,6 +69,15 @@ impl Events {
     }
 }
 
+/// What `fallocate` does to some bytes of a file.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Allocation {
+    /// Gives them room, and makes the file long enough to have them.
+    Fill,
+    /// Makes them a hole.
+    Punch,
+}
+
 /// What an open file can be asked. The defaults fail as Linux does for a file that cannot.
 pub trait FileOps: Any {
     /// Whether reads and writes have a position.
@@ -82,6 +96,15 @@ pub trait FileOps: Any {
 
     fn write<'a>(&'a self, _transfer: &'a mut Transfer<'_>) -> Boxed<'a> {
         ready(Err(EINVAL))
+    }
+
+    fn allocate<'a>(
+        &'a self,
+        _caller: &'a dyn Caller,
+        _change: Allocation,
+        _bytes: Range<u64>,
+    ) -> Boxed<'a> {
+        ready(Err(EOPNOTSUPP))
     }
 
     /// What `FIONREAD` tells: how many bytes wait to be read.
@@ -139,6 +162,10 @@ pub struct File {
     pub position: Cell<u64>,
     /// Held through a transfer that uses the position of a regular file.
     moving: Mutex,
+    /// Whom it sends signals, once that has been set. `process` says what it is.
+    pub owner: OnceCell<Rc<dyn Any>>,
+    /// Keeps its mount from being made read-only.
+    _writer: Option<Rc<()>>,
     listeners: RefCell<Vec<Weak<dyn Listener>>>,
 }
 
@@ -166,7 +193,9 @@ impl Path {
 
 impl File {
     pub fn new(path: Path, ops: Rc<dyn FileOps>, access: Access, flags: u32) -> Rc<Self> {
-        let (purpose, position, moving, listeners) = Default::default();
+        let (purpose, position, moving, owner, listeners) = Default::default();
+        let writes = access.contains(Access::WRITE) && path.file_type() == FileType::Regular;
+        let _writer = writes.then(|| path.mount.writers.clone());
         let flags = Cell::new(flags & LASTING);
         Rc::new(Self {
             path,
@@ -176,6 +205,8 @@ impl File {
             flags,
             position,
             moving,
+            owner,
+            _writer,
             listeners,
         })
     }
@@ -198,6 +229,21 @@ impl File {
     pub fn readable(&self) -> Option<usize> {
         let left = || self.end().wrapping_sub(self.position.get()) as usize;
         self.ops.readable().or(self.is_regular().then(left))
+    }
+
+    pub async fn allocate(
+        &self,
+        caller: &dyn Caller,
+        change: Allocation,
+        bytes: Range<u64>,
+    ) -> Result {
+        if change == Allocation::Fill && bytes.end > self.end() {
+            super::check_file_size(caller, bytes.end)?;
+        }
+        self.path.drop_set_id(caller).await?;
+        self.ops.allocate(caller, change, bytes).await?;
+        notify::touched(&self.path, linux::IN_MODIFY);
+        Ok(())
     }
 
     /// What an area has behind it that maps the file from page `first` on.

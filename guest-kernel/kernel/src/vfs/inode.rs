@@ -31,6 +31,11 @@ pub trait FileSystem {
         false
     }
 
+    /// Takes the options of a remount.
+    fn reconfigure(&self, options: &str) -> Result {
+        ensure(options.is_empty(), EINVAL)
+    }
+
     /// Makes everything that has been written durable.
     fn sync(&self) -> Boxed<'_> {
         ready(Ok(()))
@@ -130,6 +135,26 @@ pub trait Inode: Any {
     /// It has no name and no user left.
     fn release(self: Rc<Self>) {}
 
+    /// The value of an extended attribute. Its name has its prefix, such as `user.`.
+    fn xattr<'a>(&'a self, _name: &'a [u8]) -> Boxed<'a, Vec<u8>> {
+        ready(Err(EOPNOTSUPP))
+    }
+
+    fn xattr_names(&self) -> Boxed<'_, Vec<Vec<u8>>> {
+        ready(Ok(Vec::new()))
+    }
+
+    /// Sets an extended attribute, or with no value removes it. `exists` says if it must, or must
+    /// not, be there already.
+    fn set_xattr<'a>(
+        &'a self,
+        _name: &'a [u8],
+        _value: Option<&'a [u8]>,
+        _exists: Option<bool>,
+    ) -> Boxed<'a> {
+        ready(Err(EOPNOTSUPP))
+    }
+
     fn read_link<'a>(&'a self, _caller: &'a dyn Caller) -> Boxed<'a, Link> {
         ready(Err(EINVAL))
     }
@@ -147,7 +172,12 @@ pub trait Inode: Any {
         )))
     }
 
-    fn create<'a>(&'a self, _name: &'a [u8], _new: NewInode<'a>) -> Boxed<'a, Rc<dyn Inode>> {
+    /// With no name, the file has no links until it is given one.
+    fn create<'a>(
+        &'a self,
+        _name: Option<&'a [u8]>,
+        _new: NewInode<'a>,
+    ) -> Boxed<'a, Rc<dyn Inode>> {
         ready(Err(EPERM))
     }
 

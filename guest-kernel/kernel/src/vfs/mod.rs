@@ -12,6 +12,7 @@ mod inode;
 pub mod locks;
 mod metadata;
 mod mount;
+mod mounting;
 mod namespace;
 pub mod notify;
 mod open;
@@ -19,11 +20,12 @@ mod permission;
 mod transfer;
 mod vnode;
 mod walk;
+mod xattr;
 
 pub use attributes::check_file_size;
 pub use cached::CachedOps;
 pub use descriptors::{Fd, FileTable};
-pub use file::{Access, Events, File, FileOps};
+pub use file::{Access, Allocation, Events, File, FileOps};
 pub use inode::{Entry, FileSystem, Inode, Link, NewInode, PseudoInode, RenameMode, Usage};
 pub use metadata::{Attributes, DeviceNumber, FileType, Metadata};
 pub use mount::{Mount, MountFlags, Superblock};
@@ -103,6 +105,8 @@ pub struct Vfs {
     mounts: RefCell<Vec<Rc<Mount>>>,
     /// Holds the files that have no name.
     anonymous: OnceCell<Rc<Mount>>,
+    /// The types of file system that can be mounted.
+    types: RefCell<BTreeMap<&'static str, mounting::Constructor>>,
     drivers: RefCell<BTreeMap<Special, Rc<dyn Driver>>>,
     /// Numbers mounts, file systems, files that have no name, and the halves of a move.
     pub serial: Serial,

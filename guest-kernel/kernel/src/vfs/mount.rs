@@ -36,6 +36,9 @@ pub struct Mount {
     pub flags: Cell<MountFlags>,
     /// What it covers. `None` for the root, and for one that is not in the tree.
     pub(super) point: RefCell<Option<Path>>,
+    pub(super) is_root: Cell<bool>,
+    /// Each file that is open for writing holds a reference.
+    pub(super) writers: Rc<()>,
 }
 
 impl Mount {
@@ -111,13 +114,15 @@ impl Vfs {
         self.mount_of(Dentry::new(Vnode::of(&superblock, root), &[]))
     }
 
-    fn mount_of(&self, root: Rc<Dentry>) -> Rc<Mount> {
-        let (flags, point) = Default::default();
+    pub(super) fn mount_of(&self, root: Rc<Dentry>) -> Rc<Mount> {
+        let (flags, point, is_root, writers) = Default::default();
         Rc::new(Mount {
             id: self.serial.next(),
             root,
             flags,
             point,
+            is_root,
+            writers,
         })
     }
 
@@ -126,6 +131,7 @@ impl Vfs {
         if let Some(point) = &point {
             point.dentry.mounts.borrow_mut().push(mount.clone());
         }
+        mount.is_root.set(point.is_none());
         mount.point.replace(point);
         self.mounts.borrow_mut().push(mount);
     }

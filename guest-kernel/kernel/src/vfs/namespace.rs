@@ -93,10 +93,10 @@ impl<'a> Name<'a> {
         let made = self
             .folder
             .inode()
-            .create(&self.text, self.folder.complete(self.caller, new))
+            .create(Some(&self.text), self.folder.complete(self.caller, new))
             .await?;
         let path = self.folder.with(self.folder.dentry.adopt(&self.text, made));
-        notify::listed(&path.dentry, linux::IN_CREATE, 0);
+        notify::listed(self, new.file_type, linux::IN_CREATE, 0);
         Ok(path)
     }
 
@@ -104,14 +104,17 @@ impl<'a> Name<'a> {
         let obstacle = ensure(Rc::ptr_eq(&self.folder.mount, &target.mount), EXDEV)
             .and(ensure(!target.is_directory(), EPERM));
         self.check_new(FileType::Regular, obstacle).await?;
-        ensure(target.metadata().links > 0, ENOENT)?;
+        ensure(
+            target.metadata().links > 0 || target.vnode().is_linkable.get(),
+            ENOENT,
+        )?;
         self.folder
             .inode()
             .link(&self.text, target.inode().clone())
             .await?;
+        target.vnode().is_linkable.set(false);
         notify::itself(target.vnode(), linux::IN_ATTRIB);
-        let dentry = self.folder.dentry.adopt(&self.text, target.inode().clone());
-        notify::listed(&dentry, linux::IN_CREATE, 0);
+        notify::listed(self, target.file_type(), linux::IN_CREATE, 0);
         Ok(())
     }
 
@@ -141,12 +144,10 @@ impl<'a> Name<'a> {
             b".." => return Err(ENOTEMPTY),
             _ => self.folder.check_writable_mount()?,
         }
-        loop {
+        let file_type = loop {
             let victim = self.dentry().await?;
-            ensure(
-                !self.slash || victim.vnode.file_type == FileType::Directory,
-                ENOTDIR,
-            )?;
+            let file_type = victim.vnode.file_type;
+            ensure(!self.slash || file_type == FileType::Directory, ENOTDIR)?;
             let _held = victim.lock.acquire().await;
             if self.leads_to(&victim) {
                 self.check_victim(&victim, want_folder)?;
@@ -158,10 +159,12 @@ impl<'a> Name<'a> {
                 if !want_folder {
                     notify::itself(&victim.vnode, linux::IN_ATTRIB);
                 }
-                notify::listed(&victim, linux::IN_DELETE, 0);
-                return Ok(());
+                break file_type;
             }
-        }
+        };
+        // As on Linux, this comes after the news that the file itself has gone.
+        notify::listed(self, file_type, linux::IN_DELETE, 0);
+        Ok(())
     }
 
     pub async fn rename(&self, to: &Self, mode: RenameMode) -> Result {
@@ -242,23 +245,43 @@ impl<'a> Name<'a> {
             .await?;
         source.detach();
         target.inspect(|target| target.detach());
-        to.receive(source, target.filter(|_| exchanged.is_none()));
-        exchanged.inspect(|target| self.receive(target, None));
+        to.receive(self, source, target.filter(|_| exchanged.is_none()));
+        exchanged.inspect(|target| self.receive(to, target, None));
         Ok(())
     }
 
     /// Notes that it has become the name of `moved`, in place of any other file.
-    fn receive(&self, moved: &Rc<Dentry>, replaced: Option<&Rc<Dentry>>) {
+    fn receive(&self, from: &Self, moved: &Rc<Dentry>, replaced: Option<&Rc<Dentry>>) {
         let cookie = (self.caller.fs().vfs.serial.next() as u32).max(1);
-        notify::listed(moved, linux::IN_MOVED_FROM, cookie);
+        notify::listed(from, moved.vnode.file_type, linux::IN_MOVED_FROM, cookie);
         moved.attach(&self.folder.dentry, &self.text);
-        notify::listed(moved, linux::IN_MOVED_TO, cookie);
+        notify::listed(self, moved.vnode.file_type, linux::IN_MOVED_TO, cookie);
         replaced.inspect(|replaced| notify::itself(&replaced.vnode, linux::IN_ATTRIB));
         notify::itself(&moved.vnode, linux::IN_MOVE_SELF);
     }
 }
 
 impl Path {
+    /// Makes a regular file that has no name, as if in this folder.
+    pub(super) async fn create_unnamed(
+        &self,
+        caller: &dyn Caller,
+        permissions: u32,
+    ) -> Result<Self> {
+        self.check_insert(&caller.credentials())?;
+        let new = NewInode {
+            file_type: FileType::Regular,
+            permissions,
+            ..NewInode::default()
+        };
+        let inode = self
+            .inode()
+            .create(None, self.complete(caller, new))
+            .await?;
+        let name = format!("#{}", inode.metadata().inode);
+        Ok(self.with(self.dentry.adopt_unnamed(name.as_bytes(), inode)))
+    }
+
     /// Works out the owners and the mode of a file that `caller` makes in this folder.
     pub(super) fn complete<'a>(&self, caller: &dyn Caller, mut new: NewInode<'a>) -> NewInode<'a> {
         const RUNS_AS_GROUP: u32 = linux::S_ISGID | linux::S_IXGRP;

@@ -5,8 +5,7 @@ use linux_raw_sys::general::{
     IN_ALL_EVENTS, IN_DELETE_SELF, IN_EXCL_UNLINK, IN_IGNORED, IN_ISDIR, IN_MOVE_SELF, IN_ONESHOT,
 };
 
-use super::dentry::Dentry;
-use super::{FileType, Path, Superblock, Vnode};
+use super::{FileType, Name, Path, Superblock, Vnode};
 use crate::prelude::*;
 
 /// How many watches one file may have. All are told in one step.
@@ -55,6 +54,7 @@ impl Subject {
     pub fn add(&self, watch: Watch) -> Result {
         let mut all = self.0.watches.borrow_mut();
         let watches = all.entry(self.1).or_default();
+        watches.retain(|watch| watch.watcher.strong_count() > 0);
         ensure(watches.len() < MOST_WATCHES, ENOSPC).map(|()| watches.push(watch))
     }
 
@@ -91,51 +91,34 @@ impl Subject {
     }
 }
 
-fn describe(vnode: &Vnode, event: u32) -> u32 {
+fn describe(file_type: FileType, event: u32) -> u32 {
     let is_plain = matches!(event, IN_MOVE_SELF | IN_DELETE_SELF);
-    event
-        | flag_if(
-            vnode.file_type == FileType::Directory && !is_plain,
-            IN_ISDIR,
-        )
-}
-
-fn tell_parent(dentry: &Dentry, event: u32, cookie: u32, is_unlinked: bool) {
-    if let Some(folder) = dentry
-        .parent()
-        .and_then(|it| Subject::if_watched(&it.vnode))
-    {
-        folder.tell(
-            describe(&dentry.vnode, event),
-            cookie,
-            &dentry.name(),
-            is_unlinked,
-        );
-    }
+    event | flag_if(file_type == FileType::Directory && !is_plain, IN_ISDIR)
 }
 
 /// Tells the watchers of a file, and of the folder that it was found in, what was done to it.
 pub fn touched(path: &Path, event: u32) {
     if let Some(file) = Subject::if_watched(path.vnode()) {
-        tell_parent(&path.dentry, event, 0, path.dentry.is_deleted());
-        file.tell(
-            describe(path.vnode(), event),
-            0,
-            b"",
-            path.dentry.is_deleted(),
-        );
+        let (event, is_unlinked) = (describe(path.file_type(), event), path.dentry.is_deleted());
+        if let Some(folder) = path.dentry.parent() {
+            Subject::of(&folder.vnode).tell(event, 0, &path.dentry.name(), is_unlinked);
+        }
+        file.tell(event, 0, b"", is_unlinked);
     }
 }
 
 /// Tells the watchers of a folder that a name has come or gone. The two halves of a move share a
 /// `cookie`.
-pub(super) fn listed(dentry: &Dentry, event: u32, cookie: u32) {
-    tell_parent(dentry, event, cookie, false);
+pub(super) fn listed(name: &Name, file_type: FileType, event: u32, cookie: u32) {
+    if let Some(folder) = Subject::if_watched(name.folder.vnode()) {
+        folder.tell(describe(file_type, event), cookie, &name.text, false);
+    }
 }
 
 /// Tells only the watchers of the file itself.
 pub(super) fn itself(vnode: &Vnode, event: u32) {
-    Subject::if_watched(vnode).inspect(|file| file.tell(describe(vnode, event), 0, b"", false));
+    Subject::if_watched(vnode)
+        .inspect(|file| file.tell(describe(vnode.file_type, event), 0, b"", false));
 }
 
 /// A file has no name and no user left, so its watches end.

@@ -92,7 +92,18 @@ pub async fn open(
     }
     let (has, who) = (|flag: u32| flags & flag == flag, caller.credentials());
     ensure(!has(O_CREAT | O_DIRECTORY), EINVAL)?;
+    ensure(
+        !has(__O_TMPFILE) || has(O_DIRECTORY) && flags & O_ACCMODE != O_RDONLY,
+        EINVAL,
+    )?;
     let (path, is_new) = match has(O_CREAT) {
+        false if has(O_TMPFILE) => {
+            let folder = resolve(caller, start, text, !has(O_NOFOLLOW)).await?;
+            folder.check_search(&who)?;
+            let path = folder.create_unnamed(caller, mode).await?;
+            path.vnode().is_linkable.set(!has(O_EXCL));
+            (path, true)
+        }
         true => find_or_create(caller, start, text, flags, mode).await?,
         false => (resolve(caller, start, text, !has(O_NOFOLLOW)).await?, false),
     };
@@ -100,7 +111,7 @@ pub async fn open(
     let wanted = flag_if(flags & O_ACCMODE != O_WRONLY, R_OK)
         | flag_if(flags & O_ACCMODE != O_RDONLY || has(O_TRUNC), W_OK);
     match path.file_type() {
-        FileType::Directory if has(O_TMPFILE) => return Err(EOPNOTSUPP),
+        _ if is_new => {}
         FileType::Directory => ensure(wanted & W_OK == 0 && !has(O_CREAT), EISDIR)?,
         _ if has(O_DIRECTORY) => return Err(ENOTDIR),
         FileType::Symlink => ensure(has(O_PATH), ELOOP)?,

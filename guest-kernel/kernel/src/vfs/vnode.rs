@@ -16,6 +16,8 @@ pub struct Vnode {
     pub superblock: Rc<Superblock>,
     pub file_type: FileType,
     pub(super) locks: OnceCell<Box<Locks>>,
+    /// It was made with `O_TMPFILE`, and may be given its first name.
+    pub(super) is_linkable: Cell<bool>,
     purpose: RefCell<Weak<Purpose>>,
     /// The pipe of a FIFO that is open, or the socket that is bound here.
     attached: RefCell<Option<Weak<dyn Any>>>,
@@ -31,12 +33,13 @@ impl Vnode {
         let listed = vnodes.entry(key(&inode)).or_default();
         listed.upgrade().unwrap_or_else(|| {
             let (superblock, file_type) = (superblock.clone(), inode.metadata().file_type);
-            let (locks, purpose, attached) = Default::default();
+            let (locks, is_linkable, purpose, attached) = Default::default();
             let vnode = Rc::new(Self {
                 inode,
                 superblock,
                 file_type,
                 locks,
+                is_linkable,
                 purpose,
                 attached,
             });

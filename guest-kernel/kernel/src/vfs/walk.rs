@@ -74,6 +74,23 @@ impl Path {
         Some((here.with(parent), here.dentry))
     }
 
+    /// Whether it is `root`, or lies somewhere under that.
+    pub fn is_below(&self, root: &Self) -> bool {
+        let mut here = self.clone();
+        while here != *root {
+            let is_top = Rc::ptr_eq(&here.dentry, &here.mount.root);
+            match if is_top {
+                here.mount.point()
+            } else {
+                here.dentry.parent().map(|it| here.with(it))
+            } {
+                Some(next) => here = next,
+                None => return false,
+            }
+        }
+        true
+    }
+
     /// Its absolute path as seen from `root`, which has no symbolic links. Of one that is longer
     /// than `PATH_MAX`, it is only an end that is longer too.
     pub fn text(&self, root: &Self) -> Vec<u8> {
@@ -96,6 +113,10 @@ impl Path {
         self.check_search(&caller.credentials())?;
         Ok(match name {
             b"." => self.clone(),
+            // A folder that was moved out of a bind mount leads nowhere outside that.
+            b".." if self.mount.root.parent().is_some() && !self.is_below(&self.mount.top()) => {
+                return Err(ENOENT);
+            }
             b".." => self
                 .up(&caller.fs().root())
                 .map_or(self.clone(), |(parent, _)| parent.topmost()),

@@ -13,7 +13,7 @@ use redline_abi::layout::PAGE_SIZE;
 use zerocopy::FromBytes;
 
 use super::{Buffer, Request};
-use crate::{Frame, frame};
+use crate::Frame;
 
 #[cfg(test)]
 mod tests;
@@ -96,11 +96,7 @@ impl<T, const SIZE: usize> Ring<T, SIZE> {
     /// An empty ring, which uses indirect tables if the device has agreed to them.
     pub fn new(indirect: bool) -> Self {
         const { assert!(SIZE.is_power_of_two() && SIZE * size_of::<Descriptor>() <= PAGE_SIZE) };
-        let area = || {
-            let address = frame::take_adjacent(1).expect("no memory for a virtqueue");
-            // SAFETY: the frame's one reference is ours.
-            ManuallyDrop::new(unsafe { Frame::from_address(address) })
-        };
+        let area = || ManuallyDrop::new(Frame::zeroed().expect("no memory for a virtqueue"));
         Self {
             table: area(),
             available: area(),

@@ -13,7 +13,7 @@ use redline_abi::time::Instant;
 
 use super::task::Origin;
 use super::{ProcessId, Share};
-use crate::constants::SEAT_CAPACITY;
+use crate::constants::BANDWIDTH_CAPACITY;
 
 #[derive(Clone, Copy)]
 struct Claim {
@@ -135,7 +135,7 @@ impl Bandwidth {
 
     /// Frees grants whose lease is over and then, for a named program, the newest inherited ones.
     fn make_room(&mut self, claim: Claim, now: Instant) -> bool {
-        let fits = |allocated: Share| allocated + claim.share <= SEAT_CAPACITY;
+        let fits = |allocated: Share| allocated + claim.share <= BANDWIDTH_CAPACITY;
         while !fits(self.allocated)
             && let Some(&(lease_end, holder)) = self.idle.first()
             && lease_end <= now

@@ -12,7 +12,7 @@ use super::period::Period;
 use super::run_queue::RunQueue;
 use super::task::Status;
 use super::{Cpu, CpuId, ProcessId, Scheduler, Share, Stop};
-use crate::constants::{RESERVED_TURN, SEAT_LEASE};
+use crate::constants::{BANDWIDTH_LEASE, RESERVED_TURN};
 
 pub(super) struct Reservation {
     pub share: Share,
@@ -117,7 +117,7 @@ impl Scheduler {
         let reservation = self.processes[owner].reservation();
         reservation.users.remove(process);
         if was_last {
-            let lease_end = reservation.period.span().deadline.max(now) + SEAT_LEASE;
+            let lease_end = reservation.period.span().deadline.max(now) + BANDWIDTH_LEASE;
             self.cpu_of(owner).bandwidth.set_idle(owner, lease_end);
             self.requeue(owner);
         }

@@ -120,6 +120,8 @@ pub struct Candidate<T> {
     pub pages: usize,
     /// The part that is in swap.
     pub swapped: usize,
+    /// So many more pages count as its own when a best-effort process is to be killed.
+    pub bias: isize,
 }
 
 /// Finds whom to demote, page against and kill, from the holders that it is shown one by one.
@@ -142,8 +144,12 @@ impl<T> Default for Victims<T> {
 impl<T: Copy> Victims<T> {
     /// Takes a process into account.
     pub fn consider(&mut self, holder: Candidate<T>) {
+        let score = |it: &Candidate<T>| match it.class {
+            Class::BestEffort => it.pages as isize + it.bias,
+            Class::Interactive => it.pages as isize,
+        };
         let keep_largest = |slot: &mut Option<Candidate<T>>| {
-            if holder.pages > slot.map_or(0, |largest| largest.pages) {
+            if holder.pages > 0 && slot.is_none_or(|largest| score(&holder) > score(&largest)) {
                 *slot = Some(holder);
             }
         };

@@ -18,6 +18,7 @@ fn victims(holders: &[(Class, bool, usize)]) -> Victims<usize> {
             revocable,
             pages,
             swapped: 0,
+            bias: 0,
         });
     }
     victims
@@ -125,6 +126,7 @@ fn borrowers_repay_unless_a_best_effort_process_holds_the_memory() {
             revocable: false,
             pages,
             swapped,
+            bias: 0,
         });
         victims.must_repay(owed, &watermarks)
     };

@@ -8,8 +8,8 @@ mod read;
 mod write;
 mod write_back;
 
-pub(super) use lru::{Lru, evict_all_unheld, evict_next, unprotect_next};
-pub use lru::{protected_pages, unprotect_all};
+pub(super) use lru::{Lru, evict_next, unprotect_next};
+pub use lru::{evict_all_unheld, protected_pages, unprotect_all};
 use redline_machine::virtio::Buffer;
 pub(super) use write_back::{WriteBack, clean_some};
 pub use write_back::{has_lost_data, write_everything};
@@ -54,6 +54,9 @@ pub trait BackingStore {
     ) -> Boxed<'a, Write>;
 
     fn set_size(&self, size: u64) -> Boxed<'_>;
+
+    /// Frees what holds these bytes, which are whole pages.
+    fn punch(&self, bytes: Range<u64>) -> Boxed<'_>;
 
     fn set_modified(&self, time: Timestamp) -> Boxed<'_>;
 

@@ -96,17 +96,27 @@ impl CachedFile {
 
     /// Makes sure that the bytes from `end` to the end of its page are zeros, on the disk too.
     pub async fn seal_tail(self: &Rc<Self>, end: u64) -> Result {
-        let index = end / PAGE;
-        if end.is_multiple_of(PAGE)
+        self.zero(end..end.next_multiple_of(PAGE)).await
+    }
+
+    /// Zeroes `bytes`, which lie in one page.
+    async fn zero(self: &Rc<Self>, bytes: Range<u64>) -> Result {
+        let (index, start) = (bytes.start / PAGE, (bytes.start % PAGE) as usize);
+        if bytes.is_empty()
             || !self.is_cached(index)
-                && self.store.locate(index * PAGE..end).await?.allocated() == 0
+                && self
+                    .store
+                    .locate(index * PAGE..bytes.end)
+                    .await?
+                    .allocated()
+                    == 0
         {
             return Ok(());
         }
         // It must work on a full disk, where the page is either dirty already or has its blocks.
         let reservation = self.store.reserve().ok();
         if let Some(frame) = self.page_in_group(index, 1).await? {
-            frame.zero((end % PAGE) as usize..PAGE_SIZE);
+            frame.zero(start..start + (bytes.end - bytes.start) as usize);
             self.mark_dirty(index, Dirty::new(frame, reservation));
         }
         Ok(())
@@ -134,6 +144,47 @@ impl CachedFile {
         self.store_modified().await
     }
 
+    /// Finds room for `bytes`, and makes the file long enough, for as long as it `goes_on`. A
+    /// store cannot have room that was never written, so holes are filled with zeros.
+    pub async fn fill(self: &Rc<Self>, bytes: Range<u64>, goes_on: impl Fn() -> bool) -> Result {
+        ensure(bytes.end <= self.max_size(), EFBIG)?;
+        let _writing = self.writing.acquire().await;
+        if bytes.end > self.size() {
+            self.seal_tail(self.size()).await?;
+        }
+        for index in bytes.start / PAGE..bytes.end.div_ceil(PAGE) {
+            ensure(goes_on(), EINTR)?;
+            let (start, end) = (index * PAGE, bytes.end.min((index + 1) * PAGE));
+            if end > self.size() {
+                let zeros = (self.size().max(start) - start) as usize..(end - start) as usize;
+                self.put(index, memory::frame().await?, zeros).await?;
+            } else if self.store.locate(start..end).await?.allocated() < end - start {
+                self.dirty_page(index).await?;
+            }
+            checkpoint().await;
+        }
+        Ok(())
+    }
+
+    /// Makes `bytes` a hole. The size stays as it is.
+    pub async fn punch(self: &Rc<Self>, bytes: Range<u64>) -> Result {
+        let _writing = self.writing.acquire().await;
+        let end = bytes.end.min(self.page_count() * PAGE);
+        let (edges, pages) = memory::split_by_pages(bytes.start.min(end)..end);
+        for edge in edges {
+            self.zero(edge).await?;
+        }
+        let mapping = self.mapping.acquire().await;
+        while self.finish_batch(&mapping).await {}
+        self.drop_pages(pages.clone()).await;
+        let result = self.store.punch(pages.start * PAGE..pages.end * PAGE).await;
+        // A reader may have got the old data meanwhile.
+        self.drop_pages(pages).await;
+        drop(mapping);
+        self.mark_written();
+        result.and(self.store_modified().await)
+    }
+
     /// Forgets all data of a file that has been deleted.
     pub async fn discard(self: &Rc<Self>) {
         let _writing = self.writing.acquire().await;
@@ -147,9 +198,14 @@ impl CachedFile {
     async fn drop_pages_after(self: &Rc<Self>, size: u64, mapping: &MutexGuard<'_>) {
         while self.finish_batch(mapping).await {}
         self.size.set(size);
+        self.drop_pages(size.div_ceil(PAGE)..u64::MAX).await;
+    }
+
+    async fn drop_pages(self: &Rc<Self>, indices: Range<u64>) {
         self.layout.update(|layout| layout + 1);
-        let (first, mut mapped) = (size.div_ceil(PAGE), false);
-        while let Some(index) = self.first_cached(first..u64::MAX) {
+        let (mut rest, mut mapped) = (indices.clone(), false);
+        while let Some(index) = self.first_cached(rest.clone()) {
+            rest.start = index + 1;
             self.unsent
                 .iter()
                 .for_each(|unsent| drop(unsent.remove(index)));
@@ -159,7 +215,7 @@ impl CachedFile {
             checkpoint().await;
         }
         if mapped {
-            memory::discard_everywhere(&**self, first..u64::MAX).await;
+            memory::discard_everywhere(&**self, indices).await;
         }
     }
 

@@ -57,11 +57,18 @@ impl From<SigInfo> for Record {
             },
             1.. if signal == Signal::CHLD => Self {
                 pid: first as u32,
+                uid: (first >> 32) as u32,
                 status: value as u32,
+                ..plain
+            },
+            1..=6 => Self {
+                band: first as u32,
+                fd: value as i32,
                 ..plain
             },
             _ => Self {
                 pid: first as u32,
+                uid: (first >> 32) as u32,
                 ..with_value
             },
         }

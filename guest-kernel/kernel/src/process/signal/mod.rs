@@ -3,6 +3,7 @@
 mod crash;
 pub mod fd;
 mod frame;
+pub mod owner;
 
 pub use crash::{raise_for_exception, raise_for_fault};
 pub use frame::{frame_size, return_from_handler};
