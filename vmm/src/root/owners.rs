@@ -101,8 +101,8 @@ fn adapt(node: &mut Node, path: &Path, user: Owner) -> Option<Owner> {
             node.permissions = permissions;
             None
         }
-        // A set-ID program means the same whoever the first user is.
-        (Content::File { .. }, _) if node.permissions & SET_ID != 0 => None,
+        // Only a program that runs as root on the host is made to run as root here.
+        (Content::File { .. }, _) if node.permissions & SET_ID != 0 && node.owner.uid == 0 => None,
         _ if node.owner.uid == 0 && system.clone().any(|folder| path.starts_with(folder)) => None,
         _ => Some(user),
     }

@@ -212,7 +212,10 @@ fn added_files_go_to_the_user_but_the_systems_stay_roots() {
         for guest in ["/root/work/data", "/tmp", "/etc/ours", "/etc/theirs"] {
             f.add(&format!("data:{guest}")).unwrap();
         }
-        f.add("su:/srv/su").unwrap();
+        for (guest, host_owner) in [("/srv/su", 0), ("/srv/theirs", 77)] {
+            f.add(&format!("su:{guest}")).unwrap();
+            f.set_host_owner(guest, host_owner);
+        }
         f.set_host_owner("/root/work/data/secret", 0);
         f.set_host_owner("/etc/ours/secret", 0);
         f.set_host_owner("/etc/theirs/secret", 101);
@@ -228,6 +231,7 @@ fn added_files_go_to_the_user_but_the_systems_stay_roots() {
             ("/tmp", 0, if uid == 0 { 0o700 } else { 0o1777 }),
             ("/run/shm", 0, 0o1777),
             ("/srv/su", 0, 0o4755),
+            ("/srv/theirs", uid, 0o4755),
             ("/etc/ours/secret", 0, 0o600),
             ("/etc/theirs/secret", uid, 0o600),
             ("/etc/passwd", 0, 0o644),
