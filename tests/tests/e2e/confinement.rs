@@ -20,3 +20,13 @@ fn a_task_reaches_nothing_but_its_own() {
 fn a_task_can_reach_each_limit_and_not_pass_it() {
     passes("limits");
 }
+
+#[test]
+fn a_user_cannot_meddle_with_another() {
+    passes("users");
+}
+
+#[test]
+fn mounts_do_as_they_are_told() {
+    passes("mounts");
+}

@@ -20,8 +20,8 @@ macro_rules! probes {
 
 probes![
     crashes, crowds, events, exec, files, futexes, mappings, meeting, memory, names, pipes,
-    processes, random, resources, sharing, signals, sockets, terminals, threads, time, vectors,
-    watching, writing
+    processes, random, resources, servers, sharing, signals, sockets, terminals, threads, time,
+    vectors, watching, writing
 ];
 
 /// A test for each script in `scripts`, with the status that it ends with.

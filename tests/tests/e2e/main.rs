@@ -20,3 +20,4 @@ mod out_of_memory;
 mod sandbox;
 mod scheduling;
 mod swap;
+mod users;

@@ -33,7 +33,7 @@ const PATHS: [&str; 14] = [
     "/proc/self/fd/4\0",
 ];
 /// These would end a round at once, multiply it, or reach the parent.
-const SPARED: [libc::c_long; 13] = [
+const SPARED: [libc::c_long; 14] = [
     libc::SYS_exit,
     libc::SYS_exit_group,
     libc::SYS_fork,
@@ -45,6 +45,7 @@ const SPARED: [libc::c_long; 13] = [
     libc::SYS_tgkill,
     libc::SYS_rt_sigqueueinfo,
     libc::SYS_rt_tgsigqueueinfo,
+    libc::SYS_pidfd_send_signal,
     libc::SYS_prlimit64,
     libc::SYS_rt_sigreturn,
 ];

@@ -1,7 +1,8 @@
 //! Probes of the Linux interface, which must print the same on the host and in the guest.
 //!
 //! `cases GROUP` or `cases GROUP::CASE` runs each matching case in a process of its own. The
-//! working folder must hold the tests' fixture. `cases echo ...` is what the `exec` cases execute.
+//! working folder must hold the tests' fixture. `cases echo ...` is what the `exec` cases execute,
+//! and `cases wait` prints a line and waits for the end of its input.
 //! The groups in [`GUEST_GROUPS`] are the exception: they assert what only a guest does.
 
 mod confinement;
@@ -16,12 +17,14 @@ mod limits;
 mod mappings;
 mod meeting;
 mod memory;
+mod mounts;
 mod names;
 mod pipes;
 mod processes;
 mod random;
 mod resources;
 mod scratch;
+mod servers;
 mod sharing;
 mod signals;
 mod sockets;
@@ -29,6 +32,7 @@ mod support;
 mod terminals;
 mod threads;
 mod time;
+mod users;
 mod vectors;
 mod watching;
 mod writing;
@@ -38,7 +42,7 @@ use std::process::ExitCode;
 
 use crate::support::{Case, Status, in_child};
 
-const GROUPS: [(&str, &[Case]); 24] = [
+const GROUPS: &[(&str, &[Case])] = &[
     ("crashes", crashes::CASES),
     ("crowds", crowds::CASES),
     ("events", events::CASES),
@@ -54,6 +58,7 @@ const GROUPS: [(&str, &[Case]); 24] = [
     ("processes", processes::CASES),
     ("random", random::CASES),
     ("resources", resources::CASES),
+    ("servers", servers::CASES),
     ("sharing", sharing::CASES),
     ("signals", signals::CASES),
     ("sockets", sockets::CASES),
@@ -65,9 +70,11 @@ const GROUPS: [(&str, &[Case]); 24] = [
     ("writing", writing::CASES),
 ];
 
-const GUEST_GROUPS: [(&str, &[Case]); 3] = [
+const GUEST_GROUPS: &[(&str, &[Case])] = &[
     ("confinement", confinement::CASES),
     ("limits", limits::CASES),
+    ("mounts", mounts::CASES),
+    ("users", users::CASES),
     ("vast", limits::VAST),
 ];
 
@@ -77,10 +84,15 @@ fn main() -> ExitCode {
         exec::echo();
         return ExitCode::SUCCESS;
     }
+    if wanted == "wait" {
+        println!();
+        std::io::read_to_string(std::io::stdin()).unwrap();
+        return ExitCode::SUCCESS;
+    }
     support::reset_signals();
     let mut statuses = Vec::new();
-    let guest_groups = GUEST_GROUPS.into_iter().filter(|_| support::is_guest());
-    for (group, cases) in GROUPS.into_iter().chain(guest_groups) {
+    let guest_groups = GUEST_GROUPS.iter().filter(|_| support::is_guest());
+    for &(group, cases) in GROUPS.iter().chain(guest_groups) {
         for &(case, run) in cases {
             let name = format!("{group}::{case}");
             if wanted == group || wanted == name {
