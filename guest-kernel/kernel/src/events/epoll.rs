@@ -2,7 +2,7 @@
 
 use crate::memory;
 use crate::prelude::*;
-use crate::sched::{self, Listener, WaitQueue};
+use crate::sched::{self, Listener, Turn, WaitQueue};
 use crate::vfs::{Events, Fd, File, FileOps};
 
 /// How deeply instances may watch one another, as on Linux.
@@ -11,7 +11,7 @@ const MOST_NESTING: usize = 4;
 const MOST_NESTED: usize = 512;
 /// How many watches one call to [`Epoll::collect`] looks at.
 const MOST_LOOKS: usize = 512;
-/// What an exclusive watch may ask for. It wakes every instance all the same, as Linux allows.
+/// What an exclusive watch may ask for.
 const WITH_EXCLUSIVE: u32 = {
     use linux::*;
     EPOLLEXCLUSIVE | EPOLLIN | EPOLLOUT | EPOLLERR | EPOLLHUP | EPOLLWAKEUP | EPOLLET
@@ -49,6 +49,8 @@ struct Watch {
     /// `None` after a one-shot watch has fired.
     wanted: Cell<Option<Event>>,
     is_nested: bool,
+    /// It alone of the exclusive watches has woken a task for the last change.
+    is_chosen: Cell<bool>,
     /// Its key among the candidates, if it is one.
     position: Cell<Option<u64>>,
 }
@@ -59,7 +61,7 @@ pub struct Epoll {
     /// Those whose files have changed, or were ready when last seen, in order of arrival.
     candidates: RefCell<BTreeMap<u64, Rc<Watch>>>,
     next_position: Cell<u64>,
-    changed: WaitQueue,
+    changed: Rc<WaitQueue>,
 }
 
 /// The candidates that an instance had at some moment. Each is looked at once.
@@ -67,12 +69,20 @@ pub struct Epoll {
 pub struct Round(u64);
 
 impl Listener for Watch {
-    fn notify(self: Rc<Self>) {
+    fn exclusive_queue(&self) -> Option<Rc<WaitQueue>> {
+        self.wanted.get().filter(|wanted| wanted.is_exclusive())?;
+        Some(self.epoll.upgrade()?.changed.clone())
+    }
+
+    fn notify(self: Rc<Self>, turn: Turn) {
+        self.is_chosen.update(|old| old || turn == Turn::Chosen);
         if let Some(epoll) = self.epoll.upgrade().filter(|_| self.wanted.get().is_some()) {
             // An event may come by many ways, and goes on up only the first time.
             if !self.is_nested || self.position.get().is_none() {
                 epoll.nominate(&self);
-                epoll.changed.wake_all();
+                if turn != Turn::PassedOver {
+                    epoll.changed.wake_all();
+                }
             }
         }
     }
@@ -120,7 +130,21 @@ impl Watch {
     fn want(self: Rc<Self>, wanted: Event) {
         self.wanted.set(Some(wanted));
         if self.found().is_some() {
-            self.notify();
+            self.notify(Turn::Shared);
+        }
+    }
+
+    /// A change that it did not ask about may be for another watch, and a hang-up is for all.
+    fn pass_on_unless_taken(&self) {
+        let is_taken = || {
+            self.found()
+                .is_some_and(|it| it.events & (linux::EPOLLHUP | linux::EPOLLERR) == 0)
+        };
+        if self.is_chosen.take()
+            && !is_taken()
+            && let Some(file) = self.file.upgrade()
+        {
+            file.ops.changed().inspect(|queue| queue.pass_on());
         }
     }
 
@@ -190,6 +214,7 @@ impl Epoll {
             file: Rc::downgrade(file),
             wanted: Cell::new(None),
             is_nested: inner.is_some(),
+            is_chosen: Cell::new(false),
             position: Cell::new(None),
         });
         queue.listen(Rc::downgrade(&watch) as Weak<dyn Listener>)?;
@@ -225,6 +250,7 @@ impl Epoll {
             && let Some(watch) = self.first_candidate(round)
         {
             looks -= 1;
+            watch.pass_on_unless_taken();
             self.withdraw(&watch);
             let (Some(found), Some(Event { events: wanted, .. })) =
                 (watch.found(), watch.wanted.get())

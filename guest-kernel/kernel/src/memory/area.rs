@@ -93,6 +93,8 @@ pub struct Backing {
     pub may_write: bool,
     /// What was mapped, such as an open file. The area keeps it, and knows nothing else of it.
     pub object: Option<Rc<dyn Any>>,
+    /// By this the source counts the mappings that may come to write to it.
+    pub _writer: Option<Rc<()>>,
 }
 
 impl Backing {
@@ -104,6 +106,7 @@ impl Backing {
             shared,
             may_write: true,
             object: None,
+            _writer: None,
         }
     }
 

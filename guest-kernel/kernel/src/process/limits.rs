@@ -7,6 +7,11 @@ use crate::prelude::*;
 /// The highest that the limit on open files can be raised.
 pub const MOST_FILES: u64 = 65_536;
 
+/// Locked memory is out of reclaim's reach, so no one may have more than this.
+fn most_locked() -> u64 {
+    redline_machine::total_frames() as u64 / 8 * PAGE
+}
+
 /// `struct rlimit`.
 #[derive(Clone, Copy, FromBytes, Immutable, IntoBytes)]
 #[repr(C)]
@@ -20,11 +25,10 @@ pub struct Limits([Cell<Limit>; linux::RLIM_NLIMITS as usize]);
 
 impl Default for Limits {
     fn default() -> Self {
-        let locked = redline_machine::total_frames() as u64 / 8 * PAGE;
         Self(core::array::from_fn(|resource| {
             let (soft, hard) = match resource as u32 {
                 linux::RLIMIT_STACK => (8 << 20, u64::MAX),
-                linux::RLIMIT_MEMLOCK => (locked, locked),
+                linux::RLIMIT_MEMLOCK => (most_locked(), most_locked()),
                 linux::RLIMIT_NICE | linux::RLIMIT_RTPRIO => (0, 0),
                 linux::RLIMIT_CORE => (0, u64::MAX),
                 linux::RLIMIT_NOFILE => (1024, MOST_FILES),
@@ -54,9 +58,8 @@ impl Limits {
             resource != linux::RLIMIT_NOFILE || new.hard <= MOST_FILES,
             EPERM,
         )?;
-        // Locked memory is out of reclaim's reach, so no one may have more than at first.
         ensure(
-            resource != linux::RLIMIT_MEMLOCK || new.hard <= limit.get().hard,
+            resource != linux::RLIMIT_MEMLOCK || new.hard <= most_locked(),
             EPERM,
         )?;
         Ok(limit.replace(new))

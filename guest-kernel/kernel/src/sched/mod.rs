@@ -22,7 +22,7 @@ pub use redline_machine::cpu_count;
 pub use redline_policy::cpu::Stop;
 pub use task::{Task, defer, detach, run_deferred, spawn_kernel_task};
 pub use timer::{Schedule, Timer, sleep};
-pub use wait::{Listener, WaitQueue, wake_later};
+pub use wait::{Listener, Turn, WaitQueue, wake_later};
 
 use redline_machine::Cpu;
 use redline_policy::cpu::{HeadStart, ProcessId, Scheduler};

@@ -17,8 +17,24 @@ pub(super) type WakeList = (Box<dyn Iterator<Item = Option<Task>>>, Instant);
 
 /// Hears of changes to a file without a task waiting for them.
 pub trait Listener {
-    fn notify(self: Rc<Self>);
+    /// If it takes turns with others to wake a task: the queue in which that would be waiting.
+    fn exclusive_queue(&self) -> Option<Rc<WaitQueue>> {
+        None
+    }
+
+    fn notify(self: Rc<Self>, turn: Turn);
+
     fn file_closed(self: Rc<Self>);
+}
+
+/// The part that a listener has in one change.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Turn {
+    Shared,
+    /// Of the exclusive listeners, it alone wakes a task. If the change is not for it alone, it must
+    /// call [`WaitQueue::pass_on`].
+    Chosen,
+    PassedOver,
 }
 
 /// Tasks that wait for the same thing, in order of class and then of arrival.
@@ -65,7 +81,30 @@ impl WaitQueue {
     pub fn wake_all(&self) {
         self.wake_waiters();
         let listeners = self.listeners.borrow();
-        (listeners.iter().filter_map(Weak::upgrade)).for_each(Listener::notify);
+        let all = || listeners.iter().filter_map(Weak::upgrade);
+        // One whose first waiter has a reservation goes before the others.
+        let class = |listener: &Rc<dyn Listener>| {
+            Some(listener.exclusive_queue()?.tasks.borrow().keys().next()? & BEST_EFFORT)
+        };
+        let chosen = all()
+            .filter_map(|it| Some((class(&it)?, it)))
+            .min_by_key(|(class, _)| *class);
+        for listener in all() {
+            let turn = match &chosen {
+                Some((_, chosen)) if Rc::ptr_eq(chosen, &listener) => Turn::Chosen,
+                Some(_) if class(&listener).is_some() => Turn::PassedOver,
+                _ => Turn::Shared,
+            };
+            listener.notify(turn);
+        }
+    }
+
+    /// Tells the exclusive listeners that were passed over after all.
+    pub fn pass_on(&self) {
+        let listeners = self.listeners.borrow();
+        let all = listeners.iter().filter_map(Weak::upgrade);
+        all.filter(|it| it.exclusive_queue().is_some())
+            .for_each(|it| it.notify(Turn::Shared));
     }
 
     /// Wakes the tasks, for a change that is no news to listeners.

@@ -51,8 +51,11 @@ impl Pending {
         self.set.get()
     }
 
-    pub fn add(&self, info: SigInfo) -> Result {
+    /// `limit` is on those that a program queues itself.
+    pub fn add(&self, info: SigInfo, limit: u64) -> Result {
         let mut queue = self.queue.borrow_mut();
+        let is_limited = info.signal.is_queued() && info.code < 0 && info.code != linux::SI_TIMER;
+        ensure(!is_limited || (queue.len() as u64) < limit, EAGAIN)?;
         if self.set().contains(info.signal) {
             if !info.signal.is_queued() && info.code != linux::SI_TIMER {
                 return Ok(());

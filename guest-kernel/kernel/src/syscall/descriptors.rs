@@ -62,7 +62,14 @@ pub async fn close(thread: &Thread, fd: Fd) -> Result {
 }
 
 pub async fn close_range(thread: &Thread, first: u32, last: u32, flags: u32) -> Result {
+    const CLOSE_RANGE_UNSHARE: u32 = 2;
     const CLOSE_RANGE_CLOEXEC: u32 = 4;
+    // Only threads share descriptors, so a process with one has nothing to unshare.
+    let flags = flags
+        & !flag_if(
+            thread.process.threads.borrow().len() == 1,
+            CLOSE_RANGE_UNSHARE,
+        );
     ensure(first <= last && flags & !CLOSE_RANGE_CLOEXEC == 0, EINVAL)?;
     let files = &thread.process.files;
     let in_range = |fd: Fd| (first..=last).contains(&(fd.0 as u32));
@@ -156,8 +163,11 @@ pub async fn fcntl(thread: &Thread, fd: Fd, command: u32, address: u64) -> Resul
                 .and(Ok(0))
         }
         linux::F_GET_SEALS => Ok(memory()?.seals.get() as usize),
-        linux::F_ADD_SEALS => memory()?.add_seals(argument).and(Ok(0)),
+        linux::F_ADD_SEALS => memory()?
+            .add_seals(argument, file.path.vnode().is_mapped_for_writing())
+            .and(Ok(0)),
         linux::F_GETPIPE_SZ => Ok(pipe()?.capacity()),
+        linux::F_SETPIPE_SZ if address > 1 << 31 => pipe().and(Err(EINVAL)),
         linux::F_SETPIPE_SZ => pipe()?
             .set_capacity(argument as usize)
             .and(Ok(pipe()?.capacity())),

@@ -363,6 +363,7 @@ pub async fn munlockall(thread: &Thread) -> Result {
 
 pub async fn mincore(thread: &Thread, address: u64, len: u64, out: UserPtr<u8>) -> Result {
     let (space, start) = (thread.space(), page_at(address)?);
+    ensure(address.saturating_add(len) <= USER_END, ENOMEM)?;
     for index in 0..mapped_pages(thread, address, len).await?.end - start {
         let page = start + index;
         let is_cached = |area: Area| {

@@ -131,13 +131,14 @@ pub async fn getcwd(thread: &Thread, buffer: UserPtr<u8>, size: usize) -> Result
     let workdir = thread.fs().workdir();
     ensure(!workdir.dentry.is_deleted(), ENOENT)?;
     let root = thread.fs().root();
+    let text = workdir.text(&root);
+    ensure(text.len() < linux::PATH_MAX as usize, ENAMETOOLONG)?;
     let prefix = if workdir.is_below(&root) {
         ""
     } else {
         "(unreachable)"
     };
-    let path = [prefix.as_bytes(), &workdir.text(&root), &[0]].concat();
-    ensure(path.len() <= linux::PATH_MAX as usize, ENAMETOOLONG)?;
+    let path = [prefix.as_bytes(), &text, &[0]].concat();
     ensure(path.len() <= size, ERANGE)?;
     buffer.write_array(thread, &path).await.and(Ok(path.len()))
 }

@@ -147,7 +147,9 @@ pub async fn ioprio_set(thread: &Thread, which: u32, who: i32, value: u32) -> Re
 fn ranks(policy: u32) -> Result<core::ops::RangeInclusive<u32>> {
     match policy {
         linux::SCHED_FIFO | linux::SCHED_RR => Ok(REAL_TIME_RANKS),
-        linux::SCHED_NORMAL | linux::SCHED_BATCH | linux::SCHED_IDLE => Ok(0..=0),
+        linux::SCHED_NORMAL | linux::SCHED_BATCH | linux::SCHED_IDLE | linux::SCHED_DEADLINE => {
+            Ok(0..=0)
+        }
         _ => Err(EINVAL),
     }
 }
@@ -162,8 +164,11 @@ pub async fn priority_max(_: &Thread, policy: u32) -> Result<u32> {
 
 fn set_policy(thread: &Thread, id: i32, policy: u32, rank: u32, nice: Option<i8>) -> Result {
     const RESET: u32 = linux::SCHED_RESET_ON_FORK;
+    ensure(
+        ranks(policy & !RESET)?.contains(&rank) && policy & !RESET != linux::SCHED_DEADLINE,
+        EINVAL,
+    )?;
     let target = thread_by_id(thread, id)?;
-    ensure(ranks(policy & !RESET)?.contains(&rank), EINVAL)?;
     check_owner(thread, &target)?;
     let ((old, old_rank), nice) = (target.policy.get(), nice.unwrap_or(target.nice.get()));
     let gains = rank > old_rank && u64::from(rank) > target.limit(linux::RLIMIT_RTPRIO)
@@ -262,12 +267,12 @@ pub async fn rr_get_interval(
     id: i32,
     out: UserPtr<super::time::Timespec>,
 ) -> Result {
-    thread_by_id(thread, id)?;
-    out.write(
-        thread,
-        super::time::UserTime::from_span(redline_policy::constants::FAIR_SLICE),
-    )
-    .await
+    let slice = match thread_by_id(thread, id)?.policy.get().0 {
+        linux::SCHED_FIFO => Nanos::ZERO,
+        _ => redline_policy::constants::FAIR_SLICE,
+    };
+    out.write(thread, super::time::UserTime::from_span(slice))
+        .await
 }
 
 pub async fn getaffinity(thread: &Thread, id: i32, size: u32, out: UserPtr<u64>) -> Result<usize> {

@@ -33,6 +33,10 @@ pub async fn msync(thread: &Thread, address: u64, len: u64, flags: u32) -> Resul
     while !rest.is_empty() {
         let area = thread.space().area_at(rest.clone())?;
         rest.start = area.pages.end;
+        ensure(
+            flags & linux::MS_INVALIDATE == 0 || !area.is_locked(),
+            EBUSY,
+        )?;
         if let Some((source, _)) = area.source(area.pages.start)
             && area.is_shared()
             && flags & linux::MS_SYNC != 0
@@ -48,7 +52,7 @@ pub async fn msync(thread: &Thread, address: u64, len: u64, flags: u32) -> Resul
 pub async fn sync_file_range(thread: &Thread, fd: Fd, offset: i64, len: i64, flags: u32) -> Result {
     let file = thread.process.files.get(fd)?;
     ensure(flags & !7 == 0 && offset >= 0 && len >= 0, EINVAL)?;
-    ensure(file.ops.is_seekable(), ESPIPE)?;
+    ensure(file.is_regular() || file.path.is_directory(), ESPIPE)?;
     if let Some(file) = file.ops.cache().filter(|_| flags != 0) {
         file.write_out().await;
     }

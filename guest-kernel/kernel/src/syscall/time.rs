@@ -79,6 +79,8 @@ impl Named {
             linux::CLOCK_PROCESS_CPUTIME_ID => Ok(Self::Process(thread.process.clone())),
             linux::CLOCK_THREAD_CPUTIME_ID => own().map(Self::Thread),
             _ if id >= 0 => Clock::from_id(id).map(Self::Wall).ok_or(EINVAL),
+            // These two bits together stand for a device's clock.
+            _ if id & 3 == 3 => Err(EINVAL),
             _ if id & OF_THREAD == 0 => process_by_id(thread, owner).map(Self::Process),
             _ if owner == 0 => own().map(Self::Thread),
             _ => thread

@@ -48,17 +48,13 @@ impl Data {
         self.memory.used_pages()
     }
 
-    pub fn add_seals(&self, seals: u32) -> Result {
+    pub fn add_seals(&self, seals: u32, is_mapped_for_writing: bool) -> Result {
         ensure(
             seals & !(F_SEAL_SEAL | F_SEAL_SHRINK | F_SEAL_GROW | WRITE_SEALS) == 0,
             EINVAL,
         )?;
         self.check_seal(F_SEAL_SEAL)?;
-        // Any mapping counts, since which of them can write is not kept.
-        ensure(
-            seals & F_SEAL_WRITE == 0 || Rc::strong_count(&self.memory) == 1,
-            EBUSY,
-        )?;
+        ensure(seals & F_SEAL_WRITE == 0 || !is_mapped_for_writing, EBUSY)?;
         self.seals.update(|old| old | seals);
         Ok(())
     }

@@ -3,7 +3,7 @@
 use super::{Inode, Mount, Vnode};
 use crate::memory;
 use crate::prelude::*;
-use crate::sched::Mutex;
+use crate::sched::{Mutex, checkpoint};
 
 /// A dentry keeps all those above it in memory, so a deeper one than this is a hoard of records.
 const SHALLOW: usize = 16;
@@ -84,6 +84,17 @@ impl Dentry {
     /// Itself, and those above it.
     pub(super) fn ancestry(self: &Rc<Self>) -> impl Iterator<Item = Rc<Self>> + use<> {
         core::iter::successors(Some(self.clone()), |dentry| dentry.parent())
+    }
+
+    /// Whether it is `other`, or lies under that. There may be any number of folders between them.
+    pub(super) async fn is_within(self: &Rc<Self>, other: &Rc<Self>) -> bool {
+        for ancestor in self.ancestry() {
+            if Rc::ptr_eq(&ancestor, other) {
+                return true;
+            }
+            checkpoint().await;
+        }
+        false
     }
 
     /// Looks a name up in a folder.

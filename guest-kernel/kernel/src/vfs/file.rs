@@ -250,7 +250,9 @@ impl File {
     pub fn backing(self: &Rc<Self>, first: u64, shared: bool) -> Result<Backing> {
         let may_write = !shared || self.access.contains(Access::WRITE) && !self.ops.is_sealed();
         let (source, object) = (self.ops.pages()?, Some(self.clone() as Rc<dyn Any>));
+        let _writer = (shared && may_write).then(|| self.path.vnode().writable_mappings.clone());
         Ok(Backing {
+            _writer,
             source,
             first,
             shared,

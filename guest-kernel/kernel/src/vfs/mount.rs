@@ -4,6 +4,7 @@ use super::dentry::{Dentry, NameCache};
 use super::notify::Watches;
 use super::{FileSystem, FileType, Inode, Metadata, Path, PseudoInode, Vfs, Vnode};
 use crate::prelude::*;
+use crate::sched::Mutex;
 
 /// What this layer keeps of a file system, however often it is mounted.
 pub struct Superblock {
@@ -15,6 +16,8 @@ pub struct Superblock {
     /// By the address of the inode.
     pub(super) vnodes: RefCell<BTreeMap<usize, Weak<Vnode>>>,
     pub(super) names: NameCache,
+    /// Held to give a folder another parent, so that no two moves together make a loop.
+    pub(super) moving: Mutex,
     pub(super) watches: Watches,
 }
 
@@ -102,13 +105,14 @@ impl Vfs {
     /// A mount of all of `fs`, which is not in the tree yet.
     pub fn new_mount(&self, fs: Rc<dyn FileSystem>, source: &[u8]) -> Rc<Mount> {
         let (root, device) = (fs.clone().root(), self.serial.next() as u32);
-        let (vnodes, names, watches) = Default::default();
+        let (vnodes, names, moving, watches) = Default::default();
         let superblock = Rc::new(Superblock {
             fs,
             source: source.into(),
             device,
             vnodes,
             names,
+            moving,
             watches,
         });
         self.mount_of(Dentry::new(Vnode::of(&superblock, root), &[]))

@@ -184,6 +184,13 @@ impl<'a> Name<'a> {
             let mut both: Vec<_> = target.iter().chain([&source]).collect();
             both.sort_by_key(|dentry| Rc::as_ptr(dentry));
             let mut held = Vec::new();
+            if self.folder != to.folder
+                && both
+                    .iter()
+                    .any(|it| it.vnode.file_type == FileType::Directory)
+            {
+                held.push(self.folder.vnode().superblock.moving.acquire().await);
+            }
             for dentry in both {
                 held.push(dentry.lock.acquire().await);
             }
@@ -211,26 +218,25 @@ impl<'a> Name<'a> {
             (is_folder(source) || !self.slash) && (lands_as_folder || !to.slash),
             ENOTDIR,
         )?;
-        let is_above = |dentry, name: &Self| {
-            name.folder
-                .dentry
-                .ancestry()
-                .any(|it| Rc::ptr_eq(&it, dentry))
-        };
-        ensure(!is_above(source, to), EINVAL)?;
+        // A folder that gets another parent has its `..` changed, and must not come below itself.
+        let is_reparented = |dentry| is_folder(dentry) && self.folder != to.folder;
         ensure(
-            !target.is_some_and(|it| is_above(it, self)),
-            exchanged.map_or(ENOTEMPTY, |_| EINVAL),
+            !(is_reparented(source) && to.folder.dentry.is_within(source).await),
+            EINVAL,
         )?;
+        if let Some(target) = target.filter(|it| is_reparented(it))
+            && self.folder.dentry.is_within(target).await
+        {
+            return Err(exchanged.map_or(ENOTEMPTY, |_| EINVAL));
+        }
         let who = self.caller.credentials();
         self.check_victim(source, is_folder(source))?;
         match target {
             Some(target) => to.check_victim(target, lands_as_folder)?,
             None => to.folder.check_insert(&who)?,
         }
-        // A folder that gets another parent has its `..` changed.
         for moved in exchanged.into_iter().chain([source]) {
-            if is_folder(moved) && self.folder != to.folder {
+            if is_reparented(moved) {
                 moved
                     .vnode
                     .inode

@@ -18,6 +18,8 @@ pub struct Vnode {
     pub(super) locks: OnceCell<Box<Locks>>,
     /// It was made with `O_TMPFILE`, and may be given its first name.
     pub(super) is_linkable: Cell<bool>,
+    /// Each shared mapping that may be written through holds a reference.
+    pub(super) writable_mappings: Rc<()>,
     purpose: RefCell<Weak<Purpose>>,
     /// The pipe of a FIFO that is open, or the socket that is bound here.
     attached: RefCell<Option<Weak<dyn Any>>>,
@@ -33,13 +35,14 @@ impl Vnode {
         let listed = vnodes.entry(key(&inode)).or_default();
         listed.upgrade().unwrap_or_else(|| {
             let (superblock, file_type) = (superblock.clone(), inode.metadata().file_type);
-            let (locks, is_linkable, purpose, attached) = Default::default();
+            let (locks, is_linkable, writable_mappings, purpose, attached) = Default::default();
             let vnode = Rc::new(Self {
                 inode,
                 superblock,
                 file_type,
                 locks,
                 is_linkable,
+                writable_mappings,
                 purpose,
                 attached,
             });
@@ -58,6 +61,10 @@ impl Vnode {
         ensure(*present == purpose, ETXTBSY)?;
         self.purpose.replace(Rc::downgrade(&present));
         Ok(present)
+    }
+
+    pub fn is_mapped_for_writing(&self) -> bool {
+        Rc::strong_count(&self.writable_mappings) > 1
     }
 
     /// The file stands for `object` for as long as that exists.

@@ -74,7 +74,7 @@ impl Path {
         Some((here.with(parent), here.dentry))
     }
 
-    /// Whether it is `root`, or lies somewhere under that.
+    /// Whether it is `root`, or lies somewhere under that. Its text must be of a bounded length.
     pub fn is_below(&self, root: &Self) -> bool {
         let mut here = self.clone();
         while here != *root {
@@ -114,7 +114,10 @@ impl Path {
         Ok(match name {
             b"." => self.clone(),
             // A folder that was moved out of a bind mount leads nowhere outside that.
-            b".." if self.mount.root.parent().is_some() && !self.is_below(&self.mount.top()) => {
+            b".."
+                if self.mount.root.parent().is_some()
+                    && !self.dentry.is_within(&self.mount.root).await =>
+            {
                 return Err(ENOENT);
             }
             b".." => self

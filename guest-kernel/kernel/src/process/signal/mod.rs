@@ -55,7 +55,7 @@ impl Process {
             _ => {
                 thread
                     .map_or(&self.signals.pending, Thread::own_pending)
-                    .add(info)?;
+                    .add(info, self.limits.soft(linux::RLIMIT_SIGPENDING))?;
                 self.system.state.signal_queued.wake_all();
                 match candidates().find(|thread| thread.accepts(signal.into())) {
                     Some(taker) => taker.task.wake(),

@@ -1,14 +1,15 @@
 //! Signals from files: `O_ASYNC`, and `F_NOTIFY` on a folder.
 
+use linux_raw_sys::general::*;
 use redline_abi::spec::Class;
 
 use crate::credentials::Credentials;
 use crate::prelude::*;
 use crate::process::{Process, System, Thread};
-use crate::sched::{self, Listener};
+use crate::sched::{self, Listener, Timer, Turn};
 use crate::signal::{SigInfo, Signal};
 use crate::vfs::notify::{Subject, Watch, Watcher};
-use crate::vfs::{Caller, Events, Fd, File};
+use crate::vfs::{Access, Caller, Events, Fd, File};
 
 /// Whom a file's signals go to.
 #[derive(Clone, Copy)]
@@ -28,9 +29,13 @@ pub struct FileOwner {
     pub signal: Cell<Option<Signal>>,
     /// The descriptor that signals tell of.
     fd: Cell<Fd>,
+    /// The `DN_` events that it wants, and the cookie of the last name to leave its folder.
+    wanted: Cell<u32>,
+    last_move: Cell<u32>,
     is_listening: Cell<bool>,
-    /// A change is yet to be looked at.
-    is_queued: Cell<bool>,
+    /// Set while a change is yet to be looked at.
+    timer: RefCell<Option<Timer>>,
+    folder: OnceCell<Subject>,
     /// A task is on its way to send the signal to a group.
     is_sending: Rc<Cell<bool>>,
 }
@@ -38,7 +43,8 @@ pub struct FileOwner {
 impl FileOwner {
     pub fn of(thread: &Thread, file: &Rc<File>) -> Rc<Self> {
         let new = || {
-            let (recipient, signal, is_listening, is_queued, is_sending) = Default::default();
+            let (recipient, signal, wanted, last_move, is_listening, timer, folder, is_sending) =
+                Default::default();
             let (system, file, fd) = (thread.system, Rc::downgrade(file), Cell::new(Fd(-1)));
             Rc::new(Self {
                 system,
@@ -46,8 +52,11 @@ impl FileOwner {
                 recipient,
                 signal,
                 fd,
+                wanted,
+                last_move,
                 is_listening,
-                is_queued,
+                timer,
+                folder,
                 is_sending,
             }) as Rc<dyn Any>
         };
@@ -79,41 +88,40 @@ impl FileOwner {
 
     /// Adds `DN_` events to those that it wants of a folder, or with none ends that.
     pub fn watch(self: &Rc<Self>, thread: &Thread, file: &File, fd: Fd, wanted: u32) -> Result {
-        use linux::*;
         ensure(file.path.is_directory(), ENOTDIR)?;
-        let events = [
-            (DN_ACCESS, IN_ACCESS),
-            (DN_MODIFY, IN_MODIFY),
-            (DN_CREATE, IN_CREATE | IN_MOVED_TO),
-            (DN_DELETE, IN_DELETE | IN_MOVED_FROM),
-            (DN_RENAME, IN_MOVED_FROM),
-            (DN_ATTRIB, IN_ATTRIB),
-        ];
-        let events = events.into_iter().fold(0, |all, (bit, event)| {
-            all | flag_if(wanted & bit != 0, event)
-        });
         let (subject, watcher) = (
-            Subject::of(file.path.vnode()),
+            self.folder.get_or_init(|| Subject::of(file.path.vnode())),
             Rc::downgrade(self) as Weak<dyn Watcher>,
         );
-        let old = subject
-            .with_watch(&**self, |watch| watch.mask)
-            .unwrap_or(IN_ONESHOT);
         subject.end_watches(|watch| watch.watcher.ptr_eq(&watcher));
-        if events == 0 {
+        if wanted & !DN_MULTISHOT == 0 {
+            self.wanted.set(0);
             return Ok(());
         }
         self.fd.set(fd);
+        self.wanted.update(|old| old | wanted);
         self.set_recipient(
             thread,
             self.recipient().or(Some(Recipient::Process(thread.pid()))),
         );
-        let mask = (old | events) & !flag_if(wanted & DN_MULTISHOT != 0, IN_ONESHOT);
         subject.add(Watch {
             watcher,
             id: 0,
-            mask,
+            mask: IN_ALL_EVENTS,
         })
+    }
+
+    fn look(&self) {
+        self.timer.take();
+        let Some(file) = self.file.upgrade() else {
+            return;
+        };
+        match file.ops.poll() {
+            events if events.intersects(Events::READABLE) => self.send(POLL_IN, Events::READABLE),
+            events if events.intersects(Events::HANG_UP) => self.send(POLL_HUP, events),
+            _ if file.access == Access::WRITE => self.send(POLL_OUT, Events::WRITABLE),
+            _ => {}
+        }
     }
 
     /// `code` is a `POLL_` constant.
@@ -155,32 +163,18 @@ impl FileOwner {
 }
 
 impl Listener for FileOwner {
-    /// A signal wakes listeners of its own, so it is sent when the change is complete.
-    fn notify(self: Rc<Self>) {
-        let Some(file) = self
+    /// The file is in the middle of its change, so it is looked at after this step.
+    fn notify(self: Rc<Self>, _: Turn) {
+        let owner = Rc::downgrade(&self);
+        let look = move || _ = owner.upgrade().map(|owner| owner.look());
+        if self
             .file
             .upgrade()
-            .filter(|it| it.flags() & linux::FASYNC != 0)
-        else {
-            return;
-        };
-        if !self.is_queued.replace(true) {
-            sched::defer(Box::pin(async move {
-                self.is_queued.set(false);
-                match file.ops.poll() {
-                    events if events.intersects(Events::READABLE) => {
-                        self.send(linux::POLL_IN, Events::READABLE)
-                    }
-                    events if events.intersects(Events::HANG_UP) => {
-                        self.send(linux::POLL_HUP, events)
-                    }
-                    _ if file.access == crate::vfs::Access::WRITE => {
-                        self.send(linux::POLL_OUT, Events::WRITABLE)
-                    }
-                    _ => {}
-                }
-                Ok(())
-            }));
+            .is_some_and(|it| it.flags() & FASYNC != 0)
+        {
+            self.timer
+                .borrow_mut()
+                .get_or_insert_with(|| Timer::call(now(), look));
         }
     }
 
@@ -188,9 +182,29 @@ impl Listener for FileOwner {
 }
 
 impl Watcher for FileOwner {
-    fn notify(&self, _: i32, event: u32, _: u32, _: &[u8]) {
-        if event != linux::IN_IGNORED {
-            self.send(linux::POLL_MSG, Events::READABLE);
+    fn notify(&self, _: i32, event: u32, cookie: u32, _: &[u8]) {
+        let stayed = self.last_move.replace(cookie) == cookie;
+        let events = match event & IN_ALL_EVENTS {
+            IN_ACCESS => DN_ACCESS,
+            IN_MODIFY => DN_MODIFY,
+            IN_ATTRIB => DN_ATTRIB,
+            IN_CREATE => DN_CREATE,
+            IN_DELETE | IN_MOVED_FROM => DN_DELETE,
+            IN_MOVED_TO => DN_CREATE | flag_if(stayed, DN_RENAME),
+            _ => 0,
+        };
+        if self.wanted.get() & events != 0 {
+            self.wanted
+                .update(|old| flag_if(old & DN_MULTISHOT != 0, old));
+            self.send(POLL_MSG, Events::READABLE);
         }
+    }
+}
+
+impl Drop for FileOwner {
+    fn drop(&mut self) {
+        self.folder
+            .get()
+            .inspect(|folder| folder.end_watches(|_| false));
     }
 }

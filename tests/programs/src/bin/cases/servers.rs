@@ -19,7 +19,10 @@ cases![
     cpu_clocks,
     io_priorities,
     growing,
-    inheritance
+    inheritance,
+    exclusive_wake_ups,
+    sealed_while_mapped,
+    refusals
 ];
 
 fn is_readable(fd: usize, millis: i32) -> bool {
@@ -104,6 +107,11 @@ fn signal_driven() {
     sys!(SYS_fcntl, from, SET_SIGNAL, SIGUSR1).unwrap();
     put(to, b"x").unwrap();
     show!(take_signal(SIGUSR1) == (1, from as u32));
+    // The signal comes though the writer is still in its call.
+    let writer = spawn(|| _ = put(to, &[0; 1 << 20]));
+    show!(take_signal(SIGUSR1).0);
+    send_signal(writer, SIGKILL);
+    reap(writer);
 }
 
 fn folder_signals() {
@@ -115,6 +123,13 @@ fn folder_signals() {
         sys!(SYS_fcntl, folder, F_NOTIFY, flags).unwrap();
         file_with(name, b"x");
         file_with(&format!("{name} more"), b"x");
+        show!(caught().0);
+    }
+    // A move counts as a rename only within the folder.
+    std::fs::create_dir("inner").unwrap();
+    sys!(SYS_fcntl, folder, F_NOTIFY, 16u32 | 1 << 31).unwrap();
+    for (from, to) in [("once", "inner/once"), ("often", "renamed")] {
+        std::fs::rename(from, to).unwrap();
         show!(caught().0);
     }
 }
@@ -215,4 +230,65 @@ fn inheritance() {
         sys!(SYS_madvise, page, PAGE, advice).unwrap();
         show!(crash(|| quit(peek(page).into())));
     }
+}
+
+/// One event wakes one of the workers that watch a pipe, and a hang-up wakes the rest.
+fn exclusive_wake_ups() {
+    let [from, to] = new_pipe(0);
+    let workers = [(); 4].map(|()| {
+        spawn(|| {
+            shut(to);
+            let epoll = sys!(SYS_epoll_create1, 0).unwrap();
+            let mut event = epoll_event {
+                events: (EPOLLIN | EPOLLET | EPOLLEXCLUSIVE) as u32,
+                u64: 0,
+            };
+            sys!(SYS_epoll_ctl, epoll, EPOLL_CTL_ADD, from, &raw const event).unwrap();
+            sys!(SYS_epoll_wait, epoll, &raw mut event, 1, -1i32).unwrap();
+            quit((event.events & EPOLLHUP as u32) as i32);
+        })
+    });
+    for pid in workers {
+        while !std::fs::read_to_string(format!("/proc/{pid}/stat"))
+            .unwrap()
+            .contains(") S ")
+        {
+            nap();
+        }
+    }
+    put(to, b"x").unwrap();
+    show!(reap(-1));
+    nap();
+    shut(to);
+    show!(reap(-1), reap(-1), reap(-1));
+}
+
+/// Only a mapping that could write stands in the way of a seal against writing.
+fn sealed_while_mapped() {
+    for flags in [MAP_SHARED, MAP_PRIVATE] {
+        let fd = sys!(SYS_memfd_create, c"case".as_ptr(), MFD_ALLOW_SEALING).unwrap();
+        sys!(SYS_mmap, 0, PAGE, PROT_READ | PROT_WRITE, flags, fd, 0).unwrap();
+        show!(sys!(SYS_fcntl, fd, F_ADD_SEALS, F_SEAL_WRITE));
+    }
+}
+
+fn refusals() {
+    let (null, page, none) = (
+        open_path("/dev/null", O_RDWR).unwrap(),
+        map(1, MAP_PRIVATE),
+        [0u64; 2],
+    );
+    sys!(SYS_mlock, page, PAGE).unwrap();
+    show!(
+        sys!(SYS_msync, page, PAGE, MS_INVALIDATE),
+        sys!(SYS_mincore, page, usize::MAX - PAGE, page)
+    );
+    show!(
+        sys!(SYS_sync_file_range, null, 0, 1, 0),
+        sys!(SYS_clock_getres, -1i32, 0)
+    );
+    show!(sys!(SYS_sched_get_priority_max, SCHED_DEADLINE));
+    mask(SIG_BLOCK, &[SIGRTMIN()]);
+    sys!(SYS_setrlimit, RLIMIT_SIGPENDING, &raw const none).unwrap();
+    show!(sys!(SYS_tgkill, own_pid(), own_pid(), SIGRTMIN()));
 }
