@@ -105,7 +105,7 @@ pub type WindowSize = [u16; 4];
 pub struct Disabled {
     /// No CPU reservations: every task runs in the fair class alone.
     pub cpu: bool,
-    /// No protected working sets and no ladder: reclaim treats all pages alike.
+    /// No protected working sets and no demotion: reclaim treats all pages alike.
     pub memory: bool,
     /// No reserve.
     pub reserve: bool,

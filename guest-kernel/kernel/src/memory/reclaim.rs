@@ -1,4 +1,4 @@
-//! Freeing memory: the ladder of §4, and the background reclaimer.
+//! Freeing memory: the levels of §4, and the background reclaimer.
 //!
 //! Any number of tasks may be at it together. They share the hands of the clocks and the writes
 //! that are under way, and hold a lock only to demote or kill.
@@ -227,11 +227,11 @@ async fn traced<T>(work: impl Future<Output = T>) -> T {
 
 /// Gets the current task so many frames.
 pub(super) async fn for_task(frames: usize) -> Result {
-    traced(climb(frames)).await
+    traced(escalate(frames)).await
 }
 
-/// Goes up the ladder as far as it must.
-async fn climb(frames: usize) -> Result {
+/// Tries each level in turn, as far as it must.
+async fn escalate(frames: usize) -> Result {
     let mut waiting = None;
     let mut level = ReclaimLevel::Old;
     loop {

@@ -2,7 +2,7 @@
 //!
 //! | file | job |
 //! |---|---|
-//! | this one | the levels of free memory, and the ladder that reclaim climbs |
+//! | this one | the levels of free memory, and where reclaim looks in turn |
 //! | `allocation` | who may take free pages, and how many may be pinned |
 //! | `protection` | protected working sets, and speed bumps |
 //! | `reserve` | the rate-controlled reserve |
@@ -21,7 +21,7 @@ use crate::constants::{KERNEL_PAGES, RESERVE_PAGES, SMALLEST_OFFENDER};
 /// Which of the mechanisms are on.
 #[derive(Clone, Copy, Debug)]
 pub struct Mechanisms {
-    /// Protected working sets, and the ladder. Without them reclaim is one clock over all pages.
+    /// Protected working sets, and demotion. Without them reclaim is one clock over all pages.
     pub protection: bool,
     /// The reserve.
     pub reserve: bool,

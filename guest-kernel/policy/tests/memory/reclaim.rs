@@ -1,4 +1,4 @@
-//! The levels of free memory, the ladder, and who suffers at its top.
+//! The levels of free memory, the order of reclaim, and who suffers at its end.
 
 use std::iter::successors;
 
@@ -26,14 +26,14 @@ fn victims(holders: &[(Class, bool, usize)]) -> Victims<usize> {
 
 #[test]
 fn only_an_interactive_task_climbs_past_best_effort_pages() {
-    let ladder = |class| -> Vec<_> {
+    let order = |class| -> Vec<_> {
         successors(Some(Old), |&level| {
             (level != Kill).then(|| level.next(class))
         })
         .collect()
     };
-    assert_eq!(ladder(Interactive), [Old, Recent, Demote, Protected, Kill]);
-    assert_eq!(ladder(BestEffort), [Old, Recent, Kill]);
+    assert_eq!(order(Interactive), [Old, Recent, Demote, Protected, Kill]);
+    assert_eq!(order(BestEffort), [Old, Recent, Kill]);
 }
 
 #[test]
