@@ -219,57 +219,104 @@ impl Pipe {
                 .is_some_and(|last| last.range.end + len <= PAGE_SIZE)
     }
 
+    /// Waits until a read would not, or fails with `EAGAIN` unless it `blocks`.
+    pub async fn wait_for_bytes(&self, caller: &dyn Caller, blocks: bool) -> Result {
+        self.wait(caller, blocks, || self.can_read()).await
+    }
+
+    /// The same, for room for `len` bytes. It is a broken pipe if nothing reads them.
+    pub async fn wait_for_room(&self, caller: &dyn Caller, blocks: bool, len: usize) -> Result {
+        let is_broken = || self.readers.get() == 0;
+        self.wait(caller, blocks, || self.has_room(len) || is_broken())
+            .await?;
+        ensure(!is_broken(), EPIPE).inspect_err(|_| caller.raise(Signal::PIPE))
+    }
+
+    async fn wait(
+        &self,
+        caller: &dyn Caller,
+        blocks: bool,
+        condition: impl Fn() -> bool,
+    ) -> Result {
+        match blocks {
+            true => caller.wait_until(&self.changed, condition).await,
+            false => ensure(condition(), EAGAIN),
+        }
+    }
+
+    /// Copies its bytes from `skip` on to `range` of `frame`, and returns how many there were.
+    pub fn peek(&self, mut skip: usize, frame: &Frame, range: Range<usize>) -> usize {
+        let mut at = range.start;
+        for buffer in &*self.buffers.borrow() {
+            let skipped = skip.min(buffer.range.len());
+            let start = buffer.range.start + skipped;
+            let len = (buffer.range.end - start).min(range.end - at);
+            if len > 0 {
+                frame.copy_from(at, &buffer.frame, start..start + len);
+            }
+            (skip, at) = (skip - skipped, at + len);
+            if at == range.end {
+                break;
+            }
+        }
+        at - range.start
+    }
+
+    /// Drops its first `len` bytes.
+    pub fn consume(&self, mut len: usize) {
+        let mut buffers = self.buffers.borrow_mut();
+        let before = buffers.len();
+        while let Some(first) = buffers.front_mut().filter(|_| len > 0) {
+            let part = len.min(first.range.len());
+            (first.range.start, len) = (first.range.start + part, len - part);
+            if first.range.is_empty() {
+                buffers.pop_front();
+            }
+        }
+        let left = buffers.len();
+        drop(buffers);
+        buffer_pages().update(|total| total - (before - left));
+        if left < before && (before >= self.capacity.get() || left == 0) {
+            self.changed.wake_all();
+        }
+    }
+
+    /// Gives back bytes that were consumed but could not be passed on, whatever the capacity.
+    pub fn put_back(&self, buffer: Buffer) {
+        if !buffer.range.is_empty() {
+            buffer_pages().update(|total| total + 1);
+            self.buffers.borrow_mut().push_front(buffer);
+            self.changed.wake_all();
+        }
+    }
+
     async fn read(&self, transfer: &mut Transfer<'_>) -> Result {
+        let (caller, blocks) = (transfer.caller, !transfer.has(linux::O_NONBLOCK));
         while transfer.remaining() > 0 {
             if transfer.done() == 0 {
-                transfer.wait(&self.changed, || self.can_read()).await?;
+                self.wait_for_bytes(caller, blocks).await?;
             }
             if self.is_empty() {
                 break;
             }
             let to = transfer.next(AccessKind::Write).await?;
-            // Another reader may have come first meanwhile.
-            let mut buffers = self.buffers.borrow_mut();
-            let Some(first) = buffers.front_mut() else {
-                continue;
-            };
-            let len = to.range.len().min(first.range.len());
-            to.frame.copy_from(
-                to.range.start,
-                &first.frame,
-                first.range.start..first.range.start + len,
-            );
+            // Another reader may have come first meanwhile, and left nothing.
+            let len = self.peek(0, &to.frame, to.range);
             transfer.advance(len);
-            first.range.start += len;
-            if first.range.is_empty() {
-                let was_full = buffers.len() >= self.capacity.get();
-                buffers.pop_front();
-                buffer_pages().update(|total| total - 1);
-                drop(buffers);
-                if was_full || self.is_empty() {
-                    self.changed.wake_all();
-                }
-            }
+            self.consume(len);
         }
         Ok(())
     }
 
     /// Each page's worth goes in whole, which makes writes of up to `PIPE_BUF` bytes atomic.
     async fn write(&self, transfer: &mut Transfer<'_>) -> Result {
+        let (caller, blocks) = (transfer.caller, !transfer.has(linux::O_NONBLOCK));
         while transfer.remaining() > 0 {
             let (frame, before) = (memory::frame().await?, transfer.done());
             let mut result = transfer.take(&frame, 0..PAGE_SIZE).await;
             let len = transfer.done() - before;
-            if result.is_ok() {
-                result = transfer
-                    .wait(&self.changed, || {
-                        self.has_room(len) || self.readers.get() == 0
-                    })
-                    .await;
-            }
-            if self.readers.get() == 0 {
-                transfer.caller.raise(Signal::PIPE);
-                result = Err(EPIPE);
+            if result.is_ok() || self.readers.get() == 0 {
+                result = self.wait_for_room(caller, blocks, len).await;
             }
             result.inspect_err(|_| transfer.undo(len))?;
             self.append(Buffer {

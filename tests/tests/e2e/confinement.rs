@@ -19,6 +19,7 @@ fn a_task_reaches_nothing_but_its_own() {
 #[test]
 fn a_task_can_reach_each_limit_and_not_pass_it() {
     passes("limits");
+    passes("ipc_limits");
 }
 
 #[test]

@@ -21,7 +21,7 @@ macro_rules! probes {
 probes![
     crashes, crowds, events, exec, files, futexes, mappings, meeting, memory, names, pipes,
     processes, random, resources, servers, sharing, signals, sockets, terminals, threads, time,
-    vectors, watching, writing
+    vectors, watching, writing, aio, mqueues, splicing, system_v
 ];
 
 /// A test for each script in `scripts`, with the status that it ends with.

@@ -20,6 +20,12 @@ impl EventFd {
         })
     }
 
+    /// Adds one for the kernel, which cannot wait for room.
+    pub fn increment(&self) {
+        self.count.update(|count| count.saturating_add(1));
+        self.changed.wake_all();
+    }
+
     fn has_room(&self, more: u64) -> bool {
         more < u64::MAX - self.count.get()
     }

@@ -57,6 +57,11 @@ impl SharedMemory {
         (self.frames.borrow().len() + self.swapped.borrow().len()) as u64
     }
 
+    /// How many of those are in memory, and how many in swap.
+    pub fn resident_and_swapped(&self) -> [u64; 2] {
+        [self.frames.borrow().len(), self.swapped.borrow().len()].map(|len| len as u64)
+    }
+
     /// Brings its charge up to date, with so many pages `more`.
     fn recharge(&self, more: usize) -> Result {
         let mut charge = self.charge.borrow_mut();

@@ -101,6 +101,7 @@ async fn end_process(process: &Rc<Process>) {
     process.timers.cancel();
     process.posix_timers.clear();
     process.system.terminals.end_session(process.pid).await;
+    process.system.state.ipc.undo_semaphores(process.pid).await;
     process.close_files().await;
     process.note_last_memory();
     if let Some(space) = process.replace_space(None) {

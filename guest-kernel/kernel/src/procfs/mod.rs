@@ -1,6 +1,7 @@
 //! `/proc` and `/sys`: trees that are described as data, and whose files are made up when read.
 
 mod cpu_info;
+mod ipc;
 mod mounts;
 mod process;
 mod redline;

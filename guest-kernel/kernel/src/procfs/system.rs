@@ -28,6 +28,7 @@ pub(super) static PROC: Item = Item::Folder(
         ("redline", Item::Survey(super::redline::survey)),
         ("stat", Item::Text(statistics)),
         ("sys", super::sysctl::ALL),
+        ("sysvipc", Item::Folder(super::ipc::TABLES, None)),
         (
             "thread-self",
             Item::Link(|_, caller| {

@@ -9,11 +9,23 @@ async fn transfer(
     direction: Access,
     segments: &[IoVec],
     at: Option<i64>,
+    flags: u32,
 ) -> Result<usize> {
     let position = at.map(u64::try_from).transpose().map_err(|_| EINVAL)?;
     let file = thread.process.files.get(fd)?;
-    file.transfer(Transfer::new(thread, segments)?, direction, position)
-        .await
+    let mut transfer = Transfer::new(thread, segments)?;
+    transfer.flags = status_flags(flags)?;
+    file.transfer(transfer, direction, position).await
+}
+
+/// The status flags that `RWF_` flags stand for. `RWF_HIPRI` is only advice.
+pub(super) fn status_flags(flags: u32) -> Result<u32> {
+    use linux::{RWF_APPEND, RWF_DSYNC, RWF_HIPRI, RWF_SYNC};
+    let known = RWF_HIPRI | RWF_DSYNC | RWF_SYNC | RWF_APPEND;
+    ensure(flags & !known == 0, EOPNOTSUPP)?;
+    Ok(flag_if(flags & RWF_DSYNC != 0, linux::O_DSYNC)
+        | flag_if(flags & RWF_SYNC != 0, linux::O_SYNC)
+        | flag_if(flags & RWF_APPEND != 0, linux::O_APPEND))
 }
 
 pub(super) async fn segments(
@@ -27,7 +39,7 @@ pub(super) async fn segments(
 
 /// `read` and `write`.
 pub async fn plain(thread: &Thread, way: Access, fd: Fd, address: u64, len: u64) -> Result<usize> {
-    transfer(thread, fd, way, &[IoVec { address, len }], None).await
+    transfer(thread, fd, way, &[IoVec { address, len }], None, 0).await
 }
 
 /// `pread` and `pwrite`.
@@ -39,7 +51,7 @@ pub async fn placed(
     len: u64,
     at: i64,
 ) -> Result<usize> {
-    transfer(thread, fd, way, &[IoVec { address, len }], Some(at)).await
+    transfer(thread, fd, way, &[IoVec { address, len }], Some(at), 0).await
 }
 
 /// `preadv` and `pwritev`.
@@ -52,11 +64,11 @@ pub async fn placed_vector(
     at: i64,
 ) -> Result<usize> {
     let segments = segments(thread, vector, count).await?;
-    transfer(thread, fd, way, &segments, Some(at)).await
+    transfer(thread, fd, way, &segments, Some(at), 0).await
 }
 
-/// `preadv2` and `pwritev2`, of which `readv` and `writev` are a case. None of the flags is
-/// supported, and -1 stands for the file's own position.
+/// `preadv2` and `pwritev2`, of which `readv` and `writev` are a case. -1 stands for the file's own
+/// position.
 #[expect(clippy::too_many_arguments, reason = "the call has six")]
 pub async fn vector(
     thread: &Thread,
@@ -69,8 +81,8 @@ pub async fn vector(
     flags: u32,
 ) -> Result<usize> {
     let segments = segments(thread, vector, count).await?;
-    ensure(flags == 0, EOPNOTSUPP)?;
-    transfer(thread, fd, way, &segments, Some(at).filter(|&at| at != -1)).await
+    let at = Some(at).filter(|&at| at != -1);
+    transfer(thread, fd, way, &segments, at, flags).await
 }
 
 /// The kernel reads ahead by itself, and takes this as advice.

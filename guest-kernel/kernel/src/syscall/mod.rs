@@ -1,5 +1,6 @@
 //! Linux's system calls. Each handler checks its arguments and calls the module that does the work.
 
+mod aio;
 mod arguments;
 mod attributes;
 mod copy;
@@ -9,10 +10,12 @@ mod events;
 mod futex;
 mod identity;
 mod io;
+mod ipc;
 mod locks;
 mod memory;
 mod messages;
 mod mount;
+mod mqueue;
 mod names;
 mod owner;
 mod pidfd;

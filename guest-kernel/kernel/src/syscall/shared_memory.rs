@@ -3,39 +3,19 @@
 use redline_machine::{Page, Permissions};
 
 use super::descriptors::install;
+use super::ipc::{Command, IPC_INFO, give_info};
 use super::prelude::*;
-use crate::ipc::shm;
-use crate::memory::{Backing, Placement};
+use crate::ipc::shm::{self, Segment};
+use crate::ipc::{Kind, Object};
+use crate::memory::Placement;
 use crate::tmpfs;
 use crate::vfs::NewInode;
 
-const IPC_CREAT: u32 = 0o1000;
-const IPC_EXCL: u32 = 0o2000;
-const IPC_RMID: u32 = 0;
-const IPC_SET: u32 = 1;
-const IPC_STAT: u32 = 2;
-const SHM_DEST: u32 = 0o1000;
 const SHM_HUGETLB: u32 = 0o4000;
 const SHM_RDONLY: u32 = 0o10000;
 const SHM_RND: u32 = 0o20000;
 const SHM_REMAP: u32 = 0o40000;
 const SHM_EXEC: u32 = 0o100000;
-
-/// `struct shmid64_ds`.
-#[derive(Default, FromBytes, Immutable, IntoBytes)]
-#[repr(C)]
-pub struct Status {
-    key: i32,
-    owners: [u32; 4],
-    mode: u32,
-    sequence: [u64; 3],
-    size: u64,
-    times: [u64; 3],
-    creator: u32,
-    last_user: u32,
-    attachments: u64,
-    unused: [u64; 2],
-}
 
 pub async fn memfd_create(thread: &Thread, name: UserPtr<u8>, flags: u32) -> Result<Fd> {
     const LONGEST: usize = 249;
@@ -70,44 +50,22 @@ pub async fn memfd_create(thread: &Thread, name: UserPtr<u8>, flags: u32) -> Res
 }
 
 pub async fn shmget(thread: &Thread, key: i32, size: u64, flags: u32) -> Result<i32> {
-    if let Some(id) = thread.system.state.ipc.segments.find(key) {
-        ensure(
-            flags & (IPC_CREAT | IPC_EXCL) != IPC_CREAT | IPC_EXCL,
-            EEXIST,
-        )?;
-        return thread
-            .system
-            .state
-            .ipc
-            .segments
-            .with_segment(id, |segment| {
-                ensure(size <= segment.size, EINVAL).and(Ok(id))
-            });
-    }
-    ensure(key == shm::PRIVATE || flags & IPC_CREAT != 0, ENOENT)?;
-    ensure(size > 0, EINVAL)?;
-    ensure(flags & SHM_HUGETLB == 0, ENOMEM)?;
-    super::memory::check_plausible(size.div_ceil(PAGE))?;
-    thread.system.state.ipc.segments.create(
-        key,
-        size,
-        flags & 0o777,
-        thread.pid(),
-        &thread.system.persistent,
-    )
+    let create = || {
+        ensure(size > 0, EINVAL)?;
+        ensure(flags & SHM_HUGETLB == 0, ENOMEM)?;
+        super::memory::check_plausible(size.div_ceil(PAGE))?;
+        Segment::new(size, thread.pid(), &thread.system.persistent)
+    };
+    let (segments, who) = (&thread.system.state.ipc.segments, thread.credentials());
+    segments.get_or_create(&who, key, flags, |it| size <= it.size, create)
 }
 
 pub async fn shmat(thread: &Thread, id: i32, address: u64, flags: u32) -> Result<u64> {
-    let has = |flag| flags & flag != 0;
-    let (source, size) = thread
-        .system
-        .state
-        .ipc
-        .segments
-        .with_segment(id, |segment| Ok((segment.memory()?, segment.size)))?;
+    let (ipc, has) = (&thread.system.state.ipc, |flag| flags & flag != 0);
     ensure(has(SHM_RND) || address.is_multiple_of(PAGE), EINVAL)?;
     let placement = match Page::containing(address) {
-        Page(0) => ensure(!has(SHM_REMAP), EINVAL).and(Ok(Placement::ANYWHERE))?,
+        Page(0) if has(SHM_REMAP) => return Err(EINVAL),
+        _ if address == 0 => Placement::ANYWHERE,
         page if has(SHM_REMAP) => Placement::Over(page),
         page => Placement::Exactly(page),
     };
@@ -116,77 +74,51 @@ pub async fn shmat(thread: &Thread, id: i32, address: u64, flags: u32) -> Result
         write: !has(SHM_RDONLY),
         execute: has(SHM_EXEC),
     };
-    let backing = Some(Backing {
-        may_write: permissions.write,
-        ..Backing::new(source, true)
-    });
-    let start = thread
-        .space()
-        .map(placement, size.div_ceil(PAGE), permissions, backing)
-        .await;
-    start
-        .map(Page::address)
-        .map_err(|error| if error == EEXIST { EINVAL } else { error })
+    let wanted = linux::R_OK
+        | flag_if(permissions.write, linux::W_OK)
+        | flag_if(permissions.execute, linux::X_OK);
+    let (segment, space) = (ipc.segments.get(id)?, thread.space());
+    segment.check_access(&thread.credentials(), wanted)?;
+    let backing = Some(shm::backing(ipc, &segment, permissions.write));
+    let start = space.map(placement, segment.pages(), permissions, backing);
+    let start = (start.await).map_err(|error| if error == EEXIST { EINVAL } else { error })?;
+    segment.note_attach(thread.pid());
+    Ok(start.address())
 }
 
 pub async fn shmdt(thread: &Thread, address: u64) -> Result {
-    let (space, start) = (thread.space(), super::memory::pages(address, PAGE)?);
-    let area = space.first_area_in(start.clone()).ok_or(EINVAL)?;
-    let pages = area
-        .source(start.start)
-        .filter(|(_, index)| *index == 0)
-        .and_then(|(source, _)| thread.system.state.ipc.segments.pages_of(source));
-    space
-        .unmap(start.start..start.start + pages.ok_or(EINVAL)?)
-        .await
+    shm::detach(thread, super::memory::pages(address, PAGE)?.start).await
 }
 
-pub async fn shmctl(thread: &Thread, id: i32, command: u32, status: UserPtr<Status>) -> Result {
+pub async fn shmctl(thread: &Thread, id: i32, command: u32, address: u64) -> Result<i32> {
+    const SHM_STAT: u32 = 13;
+    const SHM_INFO: u32 = 14;
+    const SHM_STAT_ANY: u32 = 15;
+
+    ensure(id >= 0, EINVAL)?;
+    let segments = &thread.system.state.ipc.segments;
     match command {
-        IPC_RMID => thread
-            .system
-            .state
-            .ipc
-            .segments
-            .with_segment(id, |segment| {
-                segment.remove();
-                Ok(())
-            }),
-        IPC_SET => {
-            let mode = status.read(thread).await?.mode & 0o777;
-            thread
-                .system
-                .state
-                .ipc
-                .segments
-                .with_segment(id, |segment| {
-                    segment.mode = mode;
-                    Ok(())
-                })
+        IPC_INFO => {
+            // `struct shminfo64`.
+            let (pages, most) = (thread.system.persistent.limit(), Segment::MOST);
+            let info = [pages * PAGE_SIZE, 1, most, most, pages, 0, 0, 0, 0];
+            give_info(thread, segments, address, info.as_bytes()).await
         }
-        IPC_STAT => {
-            let describe = |segment: &mut shm::Segment| {
-                Ok(Status {
-                    key: segment.key,
-                    mode: segment.mode | if segment.removed { SHM_DEST } else { 0 },
-                    size: segment.size,
-                    creator: segment.creator.0,
-                    attachments: segment.attachments() as u64,
-                    ..Status::default()
-                })
+        SHM_INFO => {
+            // `struct shm_info`.
+            let mut info = [segments.count() as u64, 0, 0, 0, 0, 0];
+            let add = |segment: &Object<Segment>| {
+                let [resident, swapped] = segment.memory.resident_and_swapped();
+                info[1] += segment.pages();
+                info[2] += resident;
+                info[3] += swapped;
             };
-            status
-                .write(
-                    thread,
-                    thread
-                        .system
-                        .state
-                        .ipc
-                        .segments
-                        .with_segment(id, describe)?,
-                )
-                .await
+            segments.for_each(add).await;
+            give_info(thread, segments, address, info.as_bytes()).await
         }
-        _ => Err(EINVAL),
+        _ => {
+            let command = Command::new(command, SHM_STAT, SHM_STAT_ANY)?;
+            command.run(thread, segments, id, address).await
+        }
     }
 }

@@ -5,6 +5,7 @@
 //! and `cases wait` prints a line and waits for the end of its input.
 //! The groups in [`GUEST_GROUPS`] are the exception: they assert what only a guest does.
 
+mod aio;
 mod confinement;
 mod crashes;
 mod crowds;
@@ -12,12 +13,14 @@ mod events;
 mod exec;
 mod files;
 mod futexes;
+mod ipc_limits;
 mod large;
 mod limits;
 mod mappings;
 mod meeting;
 mod memory;
 mod mounts;
+mod mqueues;
 mod names;
 mod pipes;
 mod processes;
@@ -28,7 +31,9 @@ mod servers;
 mod sharing;
 mod signals;
 mod sockets;
+mod splicing;
 mod support;
+mod system_v;
 mod terminals;
 mod threads;
 mod time;
@@ -43,6 +48,7 @@ use std::process::ExitCode;
 use crate::support::{Case, Status, in_child};
 
 const GROUPS: &[(&str, &[Case])] = &[
+    ("aio", aio::CASES),
     ("crashes", crashes::CASES),
     ("crowds", crowds::CASES),
     ("events", events::CASES),
@@ -53,6 +59,7 @@ const GROUPS: &[(&str, &[Case])] = &[
     ("mappings", mappings::CASES),
     ("meeting", meeting::CASES),
     ("memory", memory::CASES),
+    ("mqueues", mqueues::CASES),
     ("names", names::CASES),
     ("pipes", pipes::CASES),
     ("processes", processes::CASES),
@@ -62,6 +69,8 @@ const GROUPS: &[(&str, &[Case])] = &[
     ("sharing", sharing::CASES),
     ("signals", signals::CASES),
     ("sockets", sockets::CASES),
+    ("splicing", splicing::CASES),
+    ("system_v", system_v::CASES),
     ("terminals", terminals::CASES),
     ("threads", threads::CASES),
     ("time", time::CASES),
@@ -72,6 +81,7 @@ const GROUPS: &[(&str, &[Case])] = &[
 
 const GUEST_GROUPS: &[(&str, &[Case])] = &[
     ("confinement", confinement::CASES),
+    ("ipc_limits", ipc_limits::CASES),
     ("limits", limits::CASES),
     ("mounts", mounts::CASES),
     ("users", users::CASES),
