@@ -179,7 +179,8 @@ impl Inode for Ext3Inode {
 
     fn sync(self: Rc<Self>, durability: Durability) -> Boxed<'static> {
         Box::pin(async move {
-            match { self.cache.borrow().upgrade() } {
+            let cached = self.cache.borrow().upgrade();
+            match cached {
                 Some(data) => data.make_durable(durability).await,
                 None => BackingStore::sync(&*self, Durability::Everything).await,
             }

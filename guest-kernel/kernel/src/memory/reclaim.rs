@@ -376,7 +376,8 @@ pub(super) fn start() {
                 .sleep_until(|| free_frames() < watermarks.low || swap::outgoing() > 0)
                 .await;
             while free_frames() < watermarks.high {
-                let (class, principal) = match { MEMORY.allocator.borrow().is_urgent(now()) } {
+                let is_urgent = MEMORY.allocator.borrow().is_urgent(now());
+                let (class, principal) = match is_urgent {
                     true => (Class::Interactive, Principal::current()),
                     false => (Class::BestEffort, Principal::default()),
                 };

@@ -5,10 +5,12 @@ use crate::memory;
 use crate::prelude::*;
 use crate::vfs::{Entry, Inode, RenameMode};
 
+/// A file, and its position in the folder, which it keeps whatever else comes and goes.
+type Child = (u64, Rc<Node>);
+
 #[derive(Default)]
 pub(super) struct Folder {
-    /// Each with its position, which it keeps whatever else comes and goes.
-    by_name: RefCell<BTreeMap<Rc<[u8]>, (u64, Rc<Node>)>>,
+    by_name: RefCell<BTreeMap<Rc<[u8]>, Child>>,
     by_position: RefCell<BTreeMap<u64, Rc<[u8]>>>,
     positions: Serial,
 }

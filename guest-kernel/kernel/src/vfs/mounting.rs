@@ -142,7 +142,7 @@ impl Vfs {
         for other in affected {
             other
                 .flags
-                .update(|old| old - MountFlags::READ_ONLY | flags & MountFlags::READ_ONLY);
+                .update(|old| (old - MountFlags::READ_ONLY) | (flags & MountFlags::READ_ONLY));
         }
         mount.flags.set(flags);
         match read_only && options.is_some() {

@@ -5,6 +5,7 @@ use super::dentry::Dentry;
 use super::permission::may_set_group_id;
 use super::{Caller, FileType, NewInode, Path, RenameMode, notify, resolve};
 use crate::prelude::*;
+use crate::sched::checkpoint;
 
 /// A name in a folder, which need not exist.
 pub struct Name<'a> {
@@ -52,15 +53,20 @@ impl<'a> Name<'a> {
         self.folder.child(self.caller, &self.text).await
     }
 
-    /// The same, without regard to mounts.
+    /// The same, without regard to mounts. A call that loses a race asks again, for as long as
+    /// that goes on.
     async fn dentry(&self) -> Result<Rc<Dentry>> {
+        checkpoint().await;
+        ensure(!self.caller.is_abandoned(), EINTR)?;
         self.folder.dentry.child(&self.text).await
     }
 
     /// Whether it still leads to `dentry`.
     fn leads_to(&self, dentry: &Rc<Dentry>) -> bool {
-        let present = self.folder.dentry.cached_child(&self.text);
-        present.is_some_and(|present| Rc::ptr_eq(&present, dentry))
+        let is_here = dentry
+            .parent()
+            .is_some_and(|parent| Rc::ptr_eq(&parent, &self.folder.dentry));
+        is_here && !dentry.is_deleted() && dentry.name() == self.text
     }
 
     /// Checks that a file of this type may be put here. That the name is taken comes before

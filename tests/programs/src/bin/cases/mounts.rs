@@ -10,7 +10,15 @@ use crate::scratch::*;
 use crate::support::*;
 
 cases![
-    busy, read_only, binds, own_root, bounded, swapped, holes, attributes
+    kernels_own,
+    busy,
+    read_only,
+    binds,
+    own_root,
+    bounded,
+    swapped,
+    holes,
+    attributes
 ];
 
 fn text(text: &str) -> CString {
@@ -44,6 +52,19 @@ fn enter_with_tmpfs(name: &str, options: &str) {
 
 fn error<T>(result: std::io::Result<T>) -> Option<i32> {
     result.err().and_then(|error| error.raw_os_error())
+}
+
+fn kernels_own() {
+    let names = ["/proc/self/task", "/proc/self/fd", "/sys/devices"];
+    assert_eq!(
+        names.map(|name| error(fs::remove_dir(name))),
+        [Some(EPERM); 3]
+    );
+    assert_eq!(error(fs::remove_file("/proc/self/stat")), Some(EPERM));
+    assert_eq!(
+        error(fs::rename("/proc/self/stat", "/proc/self/comm")),
+        Some(EPERM)
+    );
 }
 
 fn busy() {
