@@ -1,6 +1,8 @@
 //! Pages of physical memory, counted by reference.
 
+use core::arch::asm;
 use core::cell::Cell;
+use core::marker::PhantomData;
 use core::mem::ManuallyDrop;
 use core::num::NonZeroU32;
 use core::ops::Range;
@@ -55,7 +57,7 @@ impl Pool {
     fn claim(&self, number: u32) -> Option<Frame> {
         self.word(number).set(1);
         self.free_count.update(|count| count - 1);
-        NonZeroU32::new(number).map(Frame)
+        NonZeroU32::new(number).map(|number| Frame(number, PhantomData))
     }
 
     fn take_freed(&self) -> Option<Frame> {
@@ -85,9 +87,9 @@ pub fn total_frames() -> usize {
 /// A reference to a page of memory, which is freed with its last reference.
 ///
 /// Tasks and devices may write to it, so its bytes are only ever copied, never borrowed. A range
-/// that leaves the page is a panic.
+/// that leaves the page is a panic. Like an `Rc<Cell<_>>`, it is neither `Send` nor `Sync`.
 #[derive(Debug, PartialEq, Eq)]
-pub struct Frame(NonZeroU32);
+pub struct Frame(NonZeroU32, PhantomData<*mut u8>);
 
 impl Frame {
     /// A frame that holds whatever it held last. Fill it before anyone can read it.
@@ -127,6 +129,10 @@ impl Frame {
                 into.len(),
             )
         }
+        // A task or a device may be writing to the frame. The compiler must take the copy to have
+        // changed here, or it could read the frame again in its place, after a check of the value.
+        // SAFETY: there is no instruction.
+        unsafe { asm!("/* {} */", in(reg) into.as_mut_ptr(), options(nostack, preserves_flags)) };
     }
 
     /// Copies bytes in, from `offset` on.
@@ -187,7 +193,8 @@ impl Frame {
     ///
     /// The caller must own a reference to the frame at `address`, and gives it up.
     pub(crate) unsafe fn from_address(address: u64) -> Self {
-        Self(NonZeroU32::new((address / PAGE) as u32).expect("no frame is at address 0"))
+        let number = NonZeroU32::new((address / PAGE) as u32);
+        Self(number.expect("no frame is at address 0"), PhantomData)
     }
 }
 
@@ -195,7 +202,7 @@ impl Clone for Frame {
     fn clone(&self) -> Self {
         POOL.word(self.0.get())
             .update(|count| count.checked_add(1).expect("too many references"));
-        Self(self.0)
+        Self(self.0, PhantomData)
     }
 }
 

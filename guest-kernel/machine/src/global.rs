@@ -4,10 +4,12 @@ use core::cell::OnceCell;
 use core::ops::Deref;
 
 /// Lets a static hold `Cell`, `RefCell` or `Rc`.
-pub struct Global<T>(T);
+pub(crate) struct Global<T>(T);
 
 // SAFETY: kernel code is never preempted and runs on one CPU at a time, so it is a single thread.
-// Outside the guest, `deref` admits only the thread that has the lock of `hosted`.
+// Outside the guest, `deref` admits only the thread that has the lock of `hosted`, and nothing that
+// is not `Send` gets into that thread or out of it. Nor can a `Global` carry it across: this crate's
+// are all statics, and a `Late` takes a value only if it is never moved or dropped again.
 unsafe impl<T> Sync for Global<T> {}
 
 impl<T> Global<T> {
@@ -46,7 +48,7 @@ impl<T> Late<T> {
     }
 
     /// Gives it its value, once.
-    pub fn init(&self, value: T) {
+    pub fn init(&'static self, value: T) {
         assert!(self.0.set(value).is_ok(), "a static was initialised twice");
     }
 }

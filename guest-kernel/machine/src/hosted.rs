@@ -5,6 +5,7 @@
 
 use std::cell::Cell;
 use std::sync::{Mutex, Once, PoisonError};
+use std::{panic, thread};
 
 use redline_abi::time::{Instant, Nanos};
 
@@ -21,26 +22,40 @@ std::thread_local! {
 /// Runs `test` as kernel code, under the one lock that stands for the kernel's. Calls may nest.
 ///
 /// All tests of a process share the machine: statics, frames and the clock are as the last test
-/// left them, even if it panicked. What `test` borrows or clones from a static, it must not keep
-/// after it returns, since the lock guards that too.
-pub fn with_machine<R>(test: impl FnOnce() -> R) -> R {
+/// left them, even if it panicked. The lock also guards what `test` borrows or clones from a
+/// static. So it runs on a thread that has ended, with its thread-locals, before the lock is free.
+///
+/// Neither a frame nor a part of a static can leave that thread:
+///
+/// ```compile_fail,E0277
+/// redline_machine::hosted::with_machine(redline_machine::Frame::zeroed);
+/// ```
+///
+/// ```compile_fail,E0277
+/// use std::cell::Cell;
+/// static COUNT: redline_machine::Late<Cell<u8>> = redline_machine::Late::unset();
+/// redline_machine::hosted::with_machine(|| &*COUNT);
+/// ```
+///
+/// ```compile_fail,E0597
+/// let carrier = redline_machine::Late::unset();
+/// redline_machine::hosted::with_machine(|| carrier.init(std::rc::Rc::new(0)));
+/// ```
+pub fn with_machine<R: Send>(test: impl FnOnce() -> R + Send) -> R {
     static LOCK: Mutex<()> = Mutex::new(());
     static BOOT: Once = Once::new();
-    struct Leave;
-    impl Drop for Leave {
-        fn drop(&mut self) {
-            HOLDS_LOCK.set(false);
-        }
-    }
 
     if holds_lock() {
         return test();
     }
     let _lock = LOCK.lock().unwrap_or_else(PoisonError::into_inner);
-    HOLDS_LOCK.set(true);
-    let _leave = Leave;
-    BOOT.call_once(boot);
-    test()
+    let as_kernel = || {
+        HOLDS_LOCK.set(true);
+        BOOT.call_once(boot);
+        test()
+    };
+    thread::scope(|scope| scope.spawn(as_kernel).join())
+        .unwrap_or_else(|cause| panic::resume_unwind(cause))
 }
 
 /// Moves the clock forward to `time`. It never goes back, so count from [`clock::now`].

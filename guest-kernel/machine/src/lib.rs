@@ -45,7 +45,8 @@ pub use boot::{Boot, power_off, start_other_cpus};
 pub use context::{Context, GeneralRegisters, Registers, USER_CS, USER_SS};
 pub use cpu::{Cpu, Exception, Trap, stolen};
 pub use frame::{Frame, free_frames, total_frames};
-pub use global::{Global, Late};
+use global::Global;
+pub use global::Late;
 pub use heap::{heap_frames, heap_spare_frames};
 pub use page_table::{
     Entry, Mapping, OutOfFrames, Page, PageTable, Permissions, USER_END, table_frames,

@@ -6,6 +6,8 @@
 use core::cell::Cell;
 use core::mem::ManuallyDrop;
 use core::ops::Range;
+use core::sync::atomic::AtomicU64;
+use core::sync::atomic::Ordering::{Relaxed, Release};
 
 use redline_abi::layout::PAGE_SIZE;
 
@@ -122,6 +124,21 @@ fn slot(table: u64, index: usize) -> *mut u64 {
     (table as *mut u64).wrapping_add(index)
 }
 
+/// Writes an entry that another CPU may be about to use, and returns what it was. That CPU sees
+/// all of it or none, and only after what was written to its frame: never the frame's old contents.
+///
+/// # Safety
+///
+/// `entry` must lie in a table that the caller may edit.
+unsafe fn publish(entry: *mut u64, value: u64) -> u64 {
+    // SAFETY: the entry is aligned, and in a live table.
+    let entry = unsafe { AtomicU64::from_ptr(entry) };
+    // Not a swap, which is slower. In between, a CPU can only set the accessed bit.
+    let old = entry.load(Relaxed);
+    entry.store(value, Release);
+    old
+}
+
 /// Finds the last-level entry for `address`, making the tables above it.
 ///
 /// # Safety
@@ -135,7 +152,7 @@ pub(crate) unsafe fn make_path(root: u64, address: u64) -> Result<*mut u64, OutO
         unsafe {
             if entry.read() == 0 {
                 let next = Frame::zeroed().ok_or(OutOfFrames)?.into_address();
-                entry.write_volatile(next | SUPERVISOR_TABLE | USER);
+                publish(entry, next | SUPERVISOR_TABLE | USER);
             }
             table = entry.read() & ADDRESS;
         }
@@ -212,7 +229,7 @@ impl PageTable {
         let flags = mapping.permissions.bits() | ACCESSED | DIRTY;
         self.mapped += 1;
         // SAFETY: the entry is in our tables, and takes over the frame's reference.
-        unsafe { self.discard(entry.replace(mapping.frame.into_address() | flags)) };
+        unsafe { self.discard(publish(entry, mapping.frame.into_address() | flags)) };
         Ok(())
     }
 
@@ -221,7 +238,7 @@ impl PageTable {
         let entry = self.make_entry(page)?;
         self.swapped += 1;
         // SAFETY: the entry is in our tables, and the CPU ignores one that is not present.
-        unsafe { self.discard(entry.replace(number << 12 & ADDRESS | SWAPPED)) };
+        unsafe { self.discard(publish(entry, number << 12 & ADDRESS | SWAPPED)) };
         Ok(())
     }
 
@@ -230,7 +247,7 @@ impl PageTable {
         if let Ok(entry) = self.find(page) {
             smp::evict_from(self.root());
             // SAFETY: the entry is in our tables.
-            unsafe { self.discard(entry.replace(0)) };
+            unsafe { self.discard(publish(entry, 0)) };
         }
     }
 
@@ -306,7 +323,7 @@ impl PageTable {
                 if (old ^ NO_EXECUTE) & !(change(old) ^ NO_EXECUTE) != 0 {
                     smp::evict_from(self.root());
                 }
-                entry.write_volatile(change(old));
+                publish(entry, change(old));
             }
             old
         }

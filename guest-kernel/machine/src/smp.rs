@@ -63,6 +63,7 @@ pub fn let_others_in() {
 
 /// Makes another CPU leave its task, or its halt, and come back to the kernel.
 pub fn interrupt(cpu: usize) {
+    assert!(cpu < cpu_count(), "there is no such CPU");
     if cfg!(feature = "hosted") {
         return set_loaded(cpu, 0);
     }
@@ -129,7 +130,7 @@ mod tests {
     }
 
     /// Whether `change` stops a CPU that is running with tables in which `PAGE` is code.
-    fn shoots_down<R>(change: impl FnOnce(&mut PageTable) -> R) -> bool {
+    fn shoots_down<R>(change: impl FnOnce(&mut PageTable) -> R + Send) -> bool {
         with_machine(|| {
             let mut table = PageTable::new(drop).unwrap();
             table.map(PAGE, mapping()).unwrap();

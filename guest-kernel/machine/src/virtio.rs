@@ -23,6 +23,8 @@ mod ring;
 /// The feature that lets a whole request take one descriptor of its queue.
 pub const INDIRECT_DESCRIPTORS: u64 = 1 << 28;
 const VERSION_1: u64 = 1 << 32;
+/// The features whose meaning depends on the type of device. Others change how it reads a ring.
+const DEVICE_FEATURES: u64 = (1 << 24) - 1;
 
 /// A device that is being set up.
 pub struct Device {
@@ -34,6 +36,10 @@ impl Device {
     /// Takes a device, once, and agrees on `features`, which it must offer.
     pub fn open(which: layout::Device, features: u64) -> Self {
         static OPENED: Global<RefCell<Vec<layout::Device>>> = Global::new(RefCell::new(Vec::new()));
+        assert!(
+            features & !(DEVICE_FEATURES | INDIRECT_DESCRIPTORS) == 0,
+            "the rings do not have that feature"
+        );
         crate::assert_in_guest();
         assert!(
             !OPENED.borrow().contains(&which),
@@ -79,7 +85,7 @@ impl Device {
     pub fn config(&self, offset: usize) -> u32 {
         self.transport
             .borrow()
-            .read_config_space(offset)
+            .read_config_space(checked(offset))
             .expect("the offset is inside the registers")
     }
 
@@ -87,7 +93,7 @@ impl Device {
     pub fn set_config(&self, offset: usize, value: u8) {
         self.transport
             .borrow_mut()
-            .write_config_space(offset, value)
+            .write_config_space(checked(offset), value)
             .expect("the offset is inside the registers");
     }
 
@@ -95,6 +101,12 @@ impl Device {
     pub fn start(&self) {
         self.transport.borrow_mut().finish_init();
     }
+}
+
+/// The transport's own check of an offset wraps around.
+fn checked(offset: usize) -> usize {
+    assert!(offset < DEVICE_SIZE as usize, "no such register");
+    offset
 }
 
 /// Part of a frame, lent to a device.

@@ -6,14 +6,14 @@ use std::{panic, thread};
 use redline_abi::time::Nanos;
 use redline_machine::hosted::{advance_to, with_machine};
 use redline_machine::virtio::Device;
-use redline_machine::{Context, Global, VectorState, clock};
+use redline_machine::{Context, Frame, Late, VectorState, clock};
 
-static COUNT: Global<Cell<u32>> = Global::new(Cell::new(0));
+static COUNT: Late<Cell<u32>> = Late::unset();
 
 #[test]
 fn only_the_thread_that_has_the_machine_can_use_a_static() {
     with_machine(|| {
-        with_machine(|| COUNT.set(1));
+        with_machine(|| COUNT.init(Cell::new(1)));
         assert_eq!(COUNT.get(), 1);
         assert!(thread::spawn(|| COUNT.get()).join().is_err());
     });
@@ -54,5 +54,25 @@ fn there_is_one_cpu_and_a_task_has_registers() {
 #[test]
 #[should_panic(expected = "only the guest has devices")]
 fn there_are_no_devices() {
-    with_machine(|| Device::open(redline_abi::layout::Device::Root, 0));
+    with_machine(|| drop(Device::open(redline_abi::layout::Device::Root, 0)));
+}
+
+#[test]
+#[should_panic(expected = "the rings do not have that feature")]
+fn a_device_cannot_be_told_to_read_its_rings_in_another_format() {
+    const PACKED_RING: u64 = 1 << 34;
+    Device::open(redline_abi::layout::Device::Root, PACKED_RING);
+}
+
+#[test]
+#[should_panic(expected = "no such CPU")]
+fn only_a_cpu_that_exists_can_be_interrupted() {
+    with_machine(|| redline_machine::interrupt(1));
+}
+
+#[test]
+fn a_thread_local_keeps_nothing_of_the_machines() {
+    thread_local!(static KEPT: Cell<Option<Frame>> = const { Cell::new(None) });
+    with_machine(|| KEPT.set(Frame::zeroed()));
+    assert!(KEPT.take().is_none());
 }
