@@ -64,4 +64,7 @@ mod syscall;
 // Layer: putting it all together
 mod init;
 
+#[cfg(test)]
+mod tests;
+
 pub use init::main;

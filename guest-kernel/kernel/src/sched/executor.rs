@@ -7,6 +7,10 @@
 //! A task that needs a lock lends its step to the holder. The holder then runs in the waiter's
 //! time and with the waiter's [`Principal`](super::Principal), so there is no priority inversion.
 
+#[cfg(test)]
+#[path = "../tests/driver.rs"]
+pub mod driver;
+
 use core::task::{self, Poll, Waker};
 
 use redline_abi::miss::Cause;

@@ -11,6 +11,8 @@ mod timer;
 mod wait;
 
 pub use account::{Account, Principal, class_time, stolen_time};
+#[cfg(test)]
+pub use executor::driver;
 pub use executor::{
     CpuTimes, all_cpus, blaming, checkpoint, cpu_times, enter_user, is_in_step, is_step_over,
     payer, stall_behind, stolen, suspend,

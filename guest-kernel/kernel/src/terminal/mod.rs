@@ -1,7 +1,7 @@
 //! Terminals: the console, and pseudo-terminals.
 
 mod control;
-mod discipline;
+pub mod discipline;
 mod pty;
 
 use redline_abi::boot::WindowSize;

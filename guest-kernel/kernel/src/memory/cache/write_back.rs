@@ -123,7 +123,12 @@ impl Unsent {
 
     pub fn remove(&self, index: u64) -> Option<Dirty> {
         let dirty = self.pages.borrow_mut().remove(&index)?;
-        flusher(dirty.class).unsent.update(|count| count - 1);
+        let Flusher {
+            unsent, overdue, ..
+        } = flusher(dirty.class);
+        unsent.update(|count| count - 1);
+        // Or a page that is made dirty later would go at once, in this one's place.
+        overdue.update(|count| count.min(unsent.get()));
         Some(dirty)
     }
 }
