@@ -1,22 +1,23 @@
 #!/usr/bin/env bash
-# Usage: tests/run.sh [--thorough]
+# Usage: tests/run.sh [--quick | --thorough]
 #
 # Runs every check and test. On Debian it first installs the tools that are missing. The tests that
 # use the host's programs run under QEMU too with --thorough, or if there is no /dev/kvm.
+# --quick leaves out QEMU and those tests.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
 readonly TRIPLE=x86_64-unknown-linux-gnu
 readonly PACKAGES=(
     busybox-static cpio e2fsprogs ffmpeg gcc procps qemu-system-x86 vim weston xdotool xvfb xz-utils
-    fio make mplayer python3 rt-tests sqlite3 stress-ng
+    fio make mplayer postgresql python3 rt-tests sqlite3 stress-ng
     libc6-dev musl-tools ncurses-base libx11-xcb1 libxcursor1 libxi6 libxkbcommon-x11-0
 )
 # An emulated CPU is too slow for the tests with these words in their names.
-readonly NEED_SPEED=(demo endless_player flood_of_timers random_damage)
-thorough=${1:-}
-if [[ $thorough && $thorough != --thorough ]] || (($# > 1)); then
-    echo "Usage: tests/run.sh [--thorough]" >&2
+readonly NEED_SPEED=(demo endless_player flood_of_timers postgres random_damage)
+extent=${1:-}
+if [[ ! $extent =~ ^(--quick|--thorough)?$ ]] || (($# > 1)); then
+    echo "Usage: tests/run.sh [--quick | --thorough]" >&2
     exit 2
 fi
 target=$(realpath -m "${CARGO_TARGET_DIR:-target}")
@@ -86,11 +87,17 @@ gcc -shared -fPIC -Wall -Werror -o "$REDLINE_TEST_PROGRAMS/faulty.so" tests/prog
 faults=$(test_executable faults)
 e2e=$(test_executable e2e)
 
-if [[ -r /dev/kvm && -w /dev/kvm ]]; then
+if [[ $extent == --quick ]]; then
+    step "Tests that need no VM"
+    cargo test --locked --workspace --exclude redline-tests
+    step "End-to-end tests, SKIPPING the second kind of KVM and the host's programs"
+    if [[ -r /dev/kvm && -w /dev/kvm ]]; then "$e2e"; else under_qemu "$e2e"; fi
+    exit
+elif [[ -r /dev/kvm && -w /dev/kvm ]]; then
     step "Tests that need no VM, and those on this host's KVM"
     cargo test --locked --workspace -- --include-ignored
 else
-    thorough=yes
+    extent=--thorough
     step "Tests that need no VM. There is no /dev/kvm, so the others run only under QEMU"
     cargo test --locked --workspace --exclude redline-tests
 fi
@@ -99,7 +106,7 @@ step "Tests on standard KVM, under QEMU"
 tests/qemu.sh "$faults" --ignored
 under_qemu "$e2e"
 
-if [[ $thorough ]]; then
+if [[ $extent == --thorough ]]; then
     step "Tests with the host's programs under QEMU, SKIPPING those with ${NEED_SPEED[*]}"
     REDLINE_QEMU_LIMIT=45m under_qemu --usr "$(test_executable tools)"
 fi

@@ -11,6 +11,7 @@ mod kills;
 mod libraries;
 mod limits;
 mod misses;
+mod postgres;
 mod stress;
 mod suggest;
 mod terminal;
