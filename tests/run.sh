@@ -9,12 +9,12 @@ cd "$(dirname "$0")/.."
 
 readonly TRIPLE=x86_64-unknown-linux-gnu
 readonly PACKAGES=(
-    busybox-static cpio e2fsprogs ffmpeg gcc procps qemu-system-x86 vim weston xdotool xvfb xz-utils
+    busybox-static cpio e2fsprogs ffmpeg gcc git procps qemu-system-x86 vim weston xdotool xvfb xz-utils
     fio make mplayer postgresql python3 rt-tests sqlite3 stress-ng
     libc6-dev musl-tools ncurses-base libx11-xcb1 libxcursor1 libxi6 libxkbcommon-x11-0
 )
 # An emulated CPU is too slow for the tests with these words in their names.
-readonly NEED_SPEED=(demo endless_player flood_of_timers postgres random_damage)
+readonly NEED_SPEED=(demo endless_player flood_of_timers postgres random_damage a_script_is_suggested)
 extent=${1:-}
 if [[ ! $extent =~ ^(--quick|--thorough)?$ ]] || (($# > 1)); then
     echo "Usage: tests/run.sh [--quick | --thorough]" >&2
@@ -49,6 +49,17 @@ test_executable() {
         sed -n 's/.*"kind":\["test"\].*"executable":"\([^"]*\)".*/\1/p'
 }
 
+# QEMU 7.2 now and then delivers an injected interrupt a second time, though the guest has masked
+# it, which the guest kernel reports. Tests that have met this are run once more.
+qemu_to_log() {
+    local log=$1
+    shift
+    tests/qemu.sh "$@" > "$log" 2>&1 && return
+    grep -q 'the kernel caused CPU exception 3[2-4] ' "$log" || return
+    echo "QEMU delivered a masked interrupt, so these tests RUN AGAIN" >> "$log"
+    tests/qemu.sh "$@" >> "$log" 2>&1
+}
+
 # Takes what qemu.sh does, and runs the executable's tests. Each QEMU has one CPU, so two share
 # the work.
 under_qemu() {
@@ -56,7 +67,7 @@ under_qemu() {
     (($# > 1)) || skips=()
     for half in 1 2; do
         mapfile -t names < <("${!#}" --list "${skips[@]}" | sed -n 's/: test$//p' | sed -n "$half~2p")
-        tests/qemu.sh "$@" --exact "${names[@]}" > "$target/qemu-$half.log" 2>&1 &
+        qemu_to_log "$target/qemu-$half.log" "$@" --exact "${names[@]}" &
         halves+=($!)
     done
     for half in 1 2; do

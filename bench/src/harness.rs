@@ -1,6 +1,7 @@
 //! Runs scenarios in the guest or on the host.
 
 use std::cell::Cell;
+use std::collections::BTreeSet;
 use std::fs::{self, File, Permissions};
 use std::io::{BufRead, BufReader, Write};
 use std::os::unix::fs::{PermissionsExt, symlink};
@@ -146,10 +147,14 @@ impl<'a> Harness<'a> {
         }
 
         let report = folder.path().join("report.json");
-        let mut command = if let System::Linux(_) = system {
-            for file in &scenario.files {
-                symlink(file, workdir.join(file_name(file)))?;
+        for file in BTreeSet::from_iter(&scenario.files) {
+            match system {
+                System::Linux(_) => symlink(file, workdir.join(file_name(file)))?,
+                _ if scenario.shared => fs::hard_link(file, workdir.join(file_name(file)))?,
+                _ => {}
             }
+        }
+        let mut command = if let System::Linux(_) = system {
             let mut command = Command::new(workdir.join("runner"));
             command.current_dir(&workdir).stdin(Stdio::null());
             command
@@ -182,10 +187,14 @@ impl<'a> Harness<'a> {
     fn guest_for(&self, scenario: &Scenario, system: System, workdir: &Path) -> Command {
         let mut command = self.guest_showing(system, if scenario.window { "auto" } else { "none" });
         let placed = |file: &PathBuf| format!("{}:{WORKDIR}/{}", file.display(), file_name(file));
-        let additions = [format!("{}:{WORKDIR}", workdir.display())]
-            .into_iter()
-            .chain(scenario.files.iter().map(placed))
-            .chain(scenario.tools.iter().map(|tool| tool.display().to_string()));
+        command.arg(if scenario.shared { "--share" } else { "--add" });
+        command.arg(format!("{}:{WORKDIR}", workdir.display()));
+        let additions = (scenario
+            .files
+            .iter()
+            .filter(|_| !scenario.shared)
+            .map(placed))
+        .chain(scenario.tools.iter().map(|tool| tool.display().to_string()));
         command.args(additions.map(|addition| format!("--add={addition}")));
         command.args(["--workdir", WORKDIR, "--disk-model", scenario.disk_model]);
         command.arg(format!("--memory={}M", scenario.memory_mib));

@@ -72,6 +72,8 @@ pub struct Scenario {
     pub disk_model: &'static str,
     /// Files and folders for the programs' working folder.
     pub files: Vec<PathBuf>,
+    /// Whether that folder is shared with the host, and not on the guest's disk.
+    pub shared: bool,
     /// The host's files and folders that the guest needs at their own paths.
     pub tools: Vec<PathBuf>,
     /// Whether a window opens, given a display.
@@ -86,6 +88,7 @@ impl Default for Scenario {
             cpus: 1,
             disk_model: "none",
             files: Vec::new(),
+            shared: false,
             tools: Vec::new(),
             window: false,
         }

@@ -137,6 +137,13 @@ impl Queue {
         }
     }
 
+    /// Whether the driver has offered a chain that has not been taken.
+    pub fn has_more(&self) -> bool {
+        let ring = &self.state().ring;
+        let offered = ring.avail_idx(&self.device.memory, Ordering::Acquire);
+        offered.is_ok_and(|index| index.0 != ring.next_avail())
+    }
+
     /// The next chain, and the epoch that it belongs to.
     pub fn pop(&self) -> Option<(Chain<'_>, u64)> {
         let mut state = self.state();

@@ -10,6 +10,6 @@ SECTIONS {
     .redline : { KEEP(*(.redline)) }
     .data : ALIGN(4K) { *(.data .data.*) *(.got) }
     .bss : { *(.bss .bss.*) }
-    ASSERT(. <= 5M, "the kernel is larger than its place in low RAM")
+    ASSERT(. <= 6M - 544K, "the kernel is larger than its place in low RAM")
     /DISCARD/ : { *(.eh_frame .eh_frame_hdr .gcc_except_table*) }
 }

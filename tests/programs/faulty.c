@@ -1,6 +1,7 @@
 // Stands in for a bug in the monitor, into which the tests of its sandbox preload it. It makes $CALL
 // on any thread that runs a vCPU, or else on any that waits for a kick, as $ROLE says.
 // With the role `disk`, `fdatasync` fails instead, for as long as the file $SWITCH starts with 1.
+// While it starts with 2 a write finds the disk full, and with 3 a write of a `z` waits.
 
 #define _GNU_SOURCE
 #include <errno.h>
@@ -10,6 +11,7 @@
 #include <sys/mman.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
+#include <sys/uio.h>
 #include <unistd.h>
 
 static void misbehave(const char *role) {
@@ -42,5 +44,12 @@ __attribute__((constructor)) static void map_switch(void) {
 int fdatasync(int fd) {
     if (*disk_switch != '1') return syscall(SYS_fdatasync, fd);
     errno = EIO;
+    return -1;
+}
+
+ssize_t pwritev2(int fd, const struct iovec *vectors, int count, off_t offset, int flags) {
+    while (*disk_switch == '3' && *(char *)vectors->iov_base == 'z') usleep(1000);
+    if (*disk_switch != '2') return syscall(SYS_pwritev2, fd, vectors, count, offset, 0, flags);
+    errno = ENOSPC;
     return -1;
 }

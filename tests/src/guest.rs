@@ -48,6 +48,12 @@ impl Guest {
         self
     }
 
+    /// Adds an option that takes no value.
+    pub fn flag(mut self, name: &str) -> Self {
+        self.options.push(name.into());
+        self
+    }
+
     /// Puts a host file or folder at `path` in the guest.
     pub fn file(self, host: &Path, path: &str) -> Self {
         self.option("--add", format!("{}:{path}", host.display()))

@@ -1,6 +1,7 @@
 //! What the end-to-end tests share: running the monitor, and reading what it writes. Anything
 //! unexpected is a panic with an explanation.
 
+mod dialogue;
 mod fixture;
 mod guest;
 mod image;
@@ -13,10 +14,11 @@ use std::env;
 use std::path::PathBuf;
 use std::time::Duration;
 
+pub use crate::dialogue::Dialogue;
 pub use crate::fixture::Fixture;
 pub use crate::guest::Guest;
 pub use crate::image::{Image, PAINTED};
-pub use crate::oracle::compare;
+pub use crate::oracle::{compare, compare_in};
 pub use crate::process::{Finished, Running, run, wait_until};
 pub use crate::sandbox::{Faulty, assert_confined};
 

@@ -13,10 +13,26 @@ pub fn compare(
     arguments: &[&str],
     status: i32,
 ) -> Guest {
+    // The guest changes only its own copy of the folder.
+    compare_in(
+        guest.option("--add", folder),
+        folder,
+        program,
+        arguments,
+        status,
+    )
+}
+
+/// The same, in a guest that has been given its own copy of `folder`.
+pub fn compare_in(
+    guest: Guest,
+    folder: &Path,
+    program: &str,
+    arguments: &[&str],
+    status: i32,
+) -> Guest {
     let program = folder.join(program);
-    // The guest goes first, since it changes only its own copy of the folder.
     let guest = guest
-        .option("--add", folder)
         .option("--workdir", folder)
         .option("--env", "PATH=/nowhere");
     let in_guest = guest.run(&[&[program.to_str().unwrap()], arguments].concat());

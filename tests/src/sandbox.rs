@@ -32,8 +32,8 @@ impl Faulty {
     }
 }
 
-/// Asserts that every vCPU and device thread has one filter more than the main thread.
-pub fn assert_confined(monitor: &Running) {
+/// Asserts that every thread whose name starts with one of `kinds` has one filter more than the main thread.
+pub fn assert_confined(monitor: &Running, kinds: &[&str]) {
     let process = PathBuf::from(format!("/proc/{}", monitor.0.id()));
     let field = |task: &Path, name| {
         let status = fs::read_to_string(task.join("status")).unwrap();
@@ -46,7 +46,7 @@ pub fn assert_confined(monitor: &Running) {
             .unwrap()
             .map(|task| task.unwrap().path())
     };
-    for kind in ["vcpu", "block", "console", "gpu", "input"] {
+    for kind in kinds {
         // A thread that has had no turn yet has not confined itself.
         wait_until(&format!("each {kind} thread is confined"), || {
             let of_kind = tasks().filter(|task| field(task, "Name:").starts_with(kind));

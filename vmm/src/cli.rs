@@ -9,6 +9,7 @@ use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{Args, Parser, ValueEnum};
 use redline_abi::boot::Disabled;
 use redline_abi::layout::{MAX_CPUS, MAX_MEMORY, MIN_MEMORY, PAGE_SIZE};
+use redline_abi::spec::Spec;
 use redline_devices::block::Model;
 
 const EPILOGUE: &str = "\
@@ -94,6 +95,20 @@ pub struct RunOptions {
     /// The spec table [default: built in]
     #[arg(long, value_name = "FILE")]
     pub spec: Option<PathBuf>,
+    /// Reserve C ms of CPU time in every T ms for the program, as a line of a table would
+    #[arg(long, value_name = "C:T[:FLAGS[:PI[:IO]]]", value_parser = reservation)]
+    pub reserve: Option<Spec>,
+    /// Run the program as it would run here: as you, with your environment, in the current folder,
+    /// and able to read all that you can. Only its changes to the current folder reach the host
+    #[arg(long, conflicts_with = "root")]
+    pub host: bool,
+    /// Show a folder of the host's in the guest, by default at its path on the host. Changes reach
+    /// the host at once, unless it is read-only; repeatable
+    #[arg(long, value_name = "HOST[:GUEST][:ro]")]
+    pub share: Vec<OsString>,
+    /// Make this folder the guest's root. It is never written to: changes go to the guest's disk
+    #[arg(long, value_name = "DIR")]
+    pub root: Option<PathBuf>,
     /// Put a file or folder in the guest, by default at its path on the host, with the shared
     /// libraries that it needs; repeatable
     #[arg(long, value_name = "HOST[:GUEST]")]
@@ -123,11 +138,11 @@ pub struct RunOptions {
     #[arg(long, value_name = "NAME=VALUE")]
     #[arg(value_parser = OsStringValueParser::new().try_map(variable))]
     pub env: Vec<(Vec<u8>, Vec<u8>)>,
-    /// The program's working folder in the guest
-    #[arg(long, value_name = "DIR", default_value = "/")]
-    pub workdir: PathBuf,
+    /// The program's working folder in the guest [default: /, or with --host the current folder]
+    #[arg(long, value_name = "DIR")]
+    pub workdir: Option<PathBuf>,
     /// Run the program as this user of the guest, who then owns the added files; GID may be a name
-    /// too [default: root]
+    /// too [default: root, or with --host you]
     #[arg(long, value_name = "NAME|UID[:GID]", allow_negative_numbers = true)]
     #[arg(value_parser = OsStringValueParser::new().try_map(UserSpec::parse))]
     pub user: Option<UserSpec>,
@@ -222,6 +237,11 @@ impl RunOptions {
         bytes - bytes % PAGE_SIZE as u64
     }
 
+    /// Whether the guest sees any folder of the host's.
+    pub fn has_shares(&self) -> bool {
+        self.host || self.root.is_some() || !self.share.is_empty()
+    }
+
     pub fn disabled(&self) -> Disabled {
         let off = |one| self.disable.contains(&one) || self.disable.contains(&Mechanism::All);
         Disabled {
@@ -297,6 +317,21 @@ fn duration(text: &str) -> Result<Duration, &'static str> {
     positive.ok_or("write a time above zero, such as 500ms, 30s or 5m")
 }
 
+/// The fields of a table's line from C on.
+fn reservation(text: &str) -> Result<Spec, String> {
+    let flags = match text.matches(':').count() {
+        1..=4 if text.contains(['#', '\n', '\r']) => None,
+        1 => Some(":-"),
+        2..=4 => Some(""),
+        _ => None,
+    };
+    let flags = flags.ok_or("write C:T in milliseconds, such as 5:30, or C:T:FLAGS:PI:IO")?;
+    match redline_specs::parse(format!("/program:Iact:{text}{flags}").as_bytes()) {
+        Ok(entries) => Ok(entries[0].spec),
+        Err(errors) => Err(errors[0].to_string()),
+    }
+}
+
 fn variable(text: OsString) -> Result<(Vec<u8>, Vec<u8>), &'static str> {
     let bytes = text.as_bytes();
     match bytes.iter().position(|&byte| byte == b'=') {
@@ -360,6 +395,25 @@ mod tests {
         }
         for text in ["", "0", "0s", "-1", "inf", "soon"] {
             assert!(duration(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_reservation_is_the_end_of_a_line() {
+        for (text, line) in [("5:30", "5:30:-"), ("2.5:100:IR:60:3", "2.5:100:IR:60:3")] {
+            let entries = redline_specs::parse(format!("/p:Iact:{line}").as_bytes()).unwrap();
+            assert_eq!(reservation(text), Ok(entries[0].spec));
+        }
+        for text in [
+            "",
+            "5",
+            "40:30",
+            "5:30:Q",
+            "5:30:R:1:1:1",
+            "5:30\n/p:BE",
+            "5:30#",
+        ] {
+            assert!(reservation(text).is_err(), "{text}");
         }
     }
 

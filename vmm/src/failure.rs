@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 use std::io::{self, Write};
+use std::path::Path;
 use std::{panic, process, thread};
 
 use crate::terminal;
@@ -116,6 +117,11 @@ pub fn printable(bytes: &[u8]) -> String {
     };
     let text = String::from_utf8_lossy(bytes);
     text.chars().map(harmless).collect()
+}
+
+/// The same for a path.
+pub fn shown(path: &Path) -> String {
+    printable(path.as_os_str().as_encoded_bytes())
 }
 
 /// Makes a panic on any thread end the monitor with one line, so that none leaves it hanging.

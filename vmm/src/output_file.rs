@@ -1,7 +1,8 @@
 //! A file that is opened before the run, so that a bad path fails at once, and written after it.
 
-use std::fs::{self, File};
+use std::fs::{self, File, Metadata};
 use std::io::{self, BufWriter, Write};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use crate::failure::{Context, Result};
@@ -46,7 +47,11 @@ impl OutputFile {
 
 impl Drop for OutputFile {
     fn drop(&mut self) {
-        if self.placeholder {
+        // A guest that shares its folder can have made the path lead elsewhere.
+        let identity = |file: io::Result<Metadata>| file.map(|it| (it.dev(), it.ino())).ok();
+        if self.placeholder
+            && identity(self.path.symlink_metadata()) == identity(self.file.metadata())
+        {
             // At worst an empty file stays behind.
             let _ = fs::remove_file(&self.path);
         }

@@ -25,6 +25,12 @@ pub struct Records {
     /// The id and program of each process that was killed for memory.
     pub out_of_memory: Vec<(u32, Vec<u8>)>,
     pub finish: Option<Finish>,
+    /// The last paths that led to nothing, oldest first.
+    pub looked_for: Vec<Vec<u8>>,
+    /// A file that the guest wrote on its disk.
+    pub written: Option<Vec<u8>>,
+    /// How many bytes of standard input its programs read.
+    pub input_taken: Option<u64>,
     /// Why the kernel's last sync failed, if it did.
     pub sync_failure: Option<String>,
     /// What the kernel asked of the disk for no process.
@@ -89,6 +95,8 @@ impl Records {
                 });
             }
             Record::Syncing => {}
+            Record::InputTaken(count) => self.input_taken = Some(count),
+            Record::Wrote(path) => self.written = Some(path),
             Record::SyncFailed { reason } => self.sync_failure = Some(reason),
             Record::Trace { events, dropped } => {
                 let room = MOST_EVENTS - self.trace.events.len();
@@ -97,6 +105,10 @@ impl Records {
                 self.trace.events.extend(events.into_iter().take(room));
             }
             _ if self.spent > BUDGET => self.dropped += 1,
+            Record::LookedFor(path) => {
+                self.spent += path.len();
+                self.looked_for.push(path);
+            }
             Record::SpecApplied(index) => {
                 self.applied_specs.insert(index);
             }

@@ -1,4 +1,4 @@
-//! Seccomp filters for the threads that handle what the guest chooses.
+//! Seccomp filters and Landlock rules for the threads that handle what the guest chooses.
 
 use std::env;
 use std::ffi::{c_int, c_long, c_void};
@@ -7,7 +7,12 @@ use std::sync::OnceLock;
 use std::{process, thread};
 
 use kvm_bindings::{KVMIO, kvm_regs};
+use landlock::{
+    ABI, Access, AccessFs, CompatLevel, Compatible, PathBeneath, Ruleset, RulesetAttr,
+    RulesetCreated, RulesetCreatedAttr, RulesetError,
+};
 use libc::*;
+use redline_devices::fs::Share;
 use seccompiler::SeccompCmpOp::{Eq, MaskedEq};
 use seccompiler::{
     BackendError, BpfProgram, SeccompAction, SeccompCmpArgLen, SeccompCondition, SeccompFilter,
@@ -51,6 +56,8 @@ const EVERY_THREAD: &[c_long] = &[
 /// What a device does with files that are already open.
 const DEVICES: &[c_long] = &[
     SYS_fdatasync,
+    SYS_getpgid,
+    SYS_getpgrp,
     SYS_poll,
     SYS_ppoll,
     SYS_preadv,
@@ -59,7 +66,44 @@ const DEVICES: &[c_long] = &[
     SYS_pwritev,
     SYS_pwritev2,
     SYS_read,
+    SYS_recvfrom,
     SYS_sync_file_range,
+    SYS_tee,
+];
+/// What the file server does in the shares.
+const FILE_SERVER: &[c_long] = &[
+    SYS_epoll_pwait,
+    SYS_epoll_wait,
+    SYS_fallocate,
+    SYS_fchmodat,
+    SYS_fchownat,
+    SYS_fdatasync,
+    SYS_flock,
+    SYS_fstat,
+    SYS_fstatfs,
+    SYS_fsync,
+    SYS_ftruncate,
+    SYS_getdents64,
+    SYS_getxattr,
+    SYS_linkat,
+    SYS_lseek,
+    SYS_mkdirat,
+    SYS_name_to_handle_at,
+    SYS_newfstatat,
+    SYS_open,
+    SYS_openat,
+    SYS_preadv,
+    SYS_preadv2,
+    SYS_pwritev,
+    SYS_pwritev2,
+    SYS_read,
+    SYS_readlinkat,
+    SYS_renameat2,
+    SYS_symlinkat,
+    SYS_sync_file_range,
+    SYS_syncfs,
+    SYS_unlinkat,
+    SYS_utimensat,
 ];
 
 ioctl_io_nr!(KVM_RUN, KVMIO, 0x80);
@@ -70,15 +114,21 @@ ioctl_ior_nr!(KVM_GET_REGS, KVMIO, 0x81, kvm_regs);
 pub enum Role {
     Vcpu,
     Device,
+    FileServer,
 }
 
-/// By role.
+/// For the first two roles.
 static FILTERS: OnceLock<[BpfProgram; 2]> = OnceLock::new();
+
+const ACTION: &str = "make the seccomp filters";
+
+fn is_off() -> bool {
+    env::var_os(SWITCH).is_some_and(|value| value == "off")
+}
 
 /// Makes the filters, and confines each device thread that starts from now on.
 pub fn prepare() -> Result<()> {
-    const ACTION: &str = "make the seccomp filters";
-    if env::var_os(SWITCH).is_some_and(|value| value == "off") {
+    if is_off() {
         return Ok(());
     }
     let [vcpu, device] = [Role::Vcpu, Role::Device].map(|role| filter(role).cannot(ACTION));
@@ -91,13 +141,56 @@ pub fn prepare() -> Result<()> {
 
 /// Confines the calling thread for good, or ends the monitor.
 pub fn confine(role: Role) {
-    let Some(filters) = FILTERS.get() else { return };
-    let remedy = format!("if you trust the guest's programs, set {SWITCH}=off");
-    let applied = seccompiler::apply_filter(&filters[role as usize]);
-    if let Err(failure) = applied.cannot_so("install a seccomp filter", &remedy) {
-        terminal::restore();
-        process::exit(failure.report().into());
+    if let Some(filters) = FILTERS.get() {
+        or_exit(
+            seccompiler::apply_filter(&filters[role as usize]),
+            "install a seccomp filter",
+        );
     }
+}
+
+fn or_exit<T>(result: std::result::Result<T, impl std::fmt::Display>, action: &str) -> T {
+    let remedy = format!("if you trust the guest's programs, set {SWITCH}=off");
+    result.cannot_so(action, &remedy).unwrap_or_else(|failure| {
+        terminal::restore();
+        process::exit(failure.report().into())
+    })
+}
+
+/// Returns what confines a thread of the file server to `shares` for good, or ends the monitor.
+pub fn for_file_server(shares: &[Share]) -> Result<Box<dyn Fn() + Send + Sync>> {
+    if is_off() {
+        return Ok(Box::new(|| ()));
+    }
+    let filter = filter(Role::FileServer).cannot(ACTION)?;
+    let rules = landlock_rules(shares).cannot("make the Landlock rules")?;
+    Ok(Box::new(move || {
+        const ACTION: &str = "confine the file server";
+        if let Some(rules) = &rules {
+            or_exit(or_exit(rules.try_clone(), ACTION).restrict_self(), ACTION);
+        }
+        or_exit(seccompiler::apply_filter(&filter), ACTION);
+    }))
+}
+
+/// `None` on a host with no Landlock, or with its first version, which lets no file change folders.
+fn landlock_rules(shares: &[Share]) -> std::result::Result<Option<RulesetCreated>, RulesetError> {
+    let (all, reading) = (
+        AccessFs::from_all(ABI::V3),
+        AccessFs::ReadFile | AccessFs::ReadDir,
+    );
+    let writing = all & !(AccessFs::Execute | AccessFs::MakeChar | AccessFs::MakeBlock);
+    let rules = Ruleset::default().set_compatibility(CompatLevel::HardRequirement);
+    let Ok(rules) = rules.handle_access(AccessFs::Refer) else {
+        return Ok(None);
+    };
+    let rules = rules.set_compatibility(CompatLevel::BestEffort);
+    let mut rules = rules.handle_access(all)?.create()?;
+    for share in shares {
+        let access = if share.writable { writing } else { reading };
+        rules = rules.add_rule(PathBeneath::new(share.folder(), access))?;
+    }
+    Ok(Some(rules))
 }
 
 fn filter(role: Role) -> std::result::Result<BpfProgram, BackendError> {
@@ -108,10 +201,25 @@ fn filter(role: Role) -> std::result::Result<BpfProgram, BackendError> {
     // The terminal is restored by whichever thread ends the monitor.
     let mut requests = vec![TCGETS, TCGETS2, TCSETS, TCSETS2];
     let mut calls = EVERY_THREAD.to_vec();
+    // A debug build checks a descriptor before it closes it.
+    let mut commands = vec![F_GETFD];
+    let mut also = None;
     match role {
         Role::Vcpu => requests.extend([KVM_RUN(), KVM_GET_REGS()]),
-        Role::Device => calls.extend(DEVICES),
+        Role::Device => {
+            calls.extend(DEVICES);
+            requests.push(TIOCGPGRP);
+        }
+        Role::FileServer => {
+            calls.extend(FILE_SERVER);
+            commands.extend([F_OFD_GETLK, F_OFD_SETLK]);
+            // Both types of device node have this bit, and no other type has.
+            also = Some((SYS_mknodat, vec![rule(2, MaskedEq(S_IFCHR.into()), 0)?]));
+        }
     }
+    let commands = commands
+        .into_iter()
+        .map(|command| rule(1, Eq, command as u64));
     let requests = requests.into_iter().map(|request| rule(1, Eq, request));
     let requests = requests.collect::<std::result::Result<_, _>>()?;
     let not_executable = rule(2, MaskedEq(PROT_EXEC as u64), 0)?;
@@ -119,18 +227,20 @@ fn filter(role: Role) -> std::result::Result<BpfProgram, BackendError> {
         (SYS_ioctl, requests),
         (SYS_mmap, vec![not_executable.clone()]),
         (SYS_mprotect, vec![not_executable]),
-        // A debug build checks a descriptor before it closes it.
-        (SYS_fcntl, vec![rule(1, Eq, F_GETFD as u64)?]),
+        (SYS_fcntl, commands.collect::<std::result::Result<_, _>>()?),
         // A signal handler wakes the supervisor through a socket, and names no address.
         (SYS_sendto, vec![rule(5, Eq, 0)?]),
         // This is how `abort` ends the process.
         (SYS_tgkill, vec![rule(0, Eq, process::id().into())?]),
     ];
     let rules = calls.into_iter().map(|call| (call, Vec::new()));
-    let rules = rules.chain(restricted).collect();
+    let rules = rules.chain(restricted).chain(also).collect();
     let (otherwise, matched) = (SeccompAction::Trap, SeccompAction::Allow);
     let filter = SeccompFilter::new(rules, otherwise, matched, TargetArch::x86_64)?;
-    Ok([deny_opening(), filter.try_into()?].concat())
+    match role {
+        Role::FileServer => filter.try_into(),
+        _ => Ok([deny_opening(), filter.try_into()?].concat()),
+    }
 }
 
 /// glibc's `malloc` may try to read settings from /proc and /sys, and does without if it cannot. So

@@ -4,6 +4,7 @@
 
 use std::io::{self, PipeWriter, Read, Write};
 use std::os::fd::AsFd;
+use std::sync::OnceLock;
 
 use redline_abi::control::{self, Command, Decoder, Output};
 use redline_abi::layout;
@@ -13,7 +14,6 @@ use rustix::io::Errno;
 
 use crate::failure::{Context, Failure, Result};
 use crate::mailbox::{Event, Mailbox};
-use crate::terminal::Typed;
 
 /// Sends commands to the guest kernel.
 pub struct Commands(PipeWriter);
@@ -26,10 +26,10 @@ impl Commands {
     }
 }
 
-/// Standard input comes from `typed`, if there is a terminal.
+/// `input` is the guest's standard input.
 pub fn consoles(
     mailbox: &Mailbox,
-    typed: Option<Typed>,
+    input: Box<dyn Read + Send>,
 ) -> Result<(Vec<(layout::Device, Device)>, Commands)> {
     let (commands_out, commands_in) = io::pipe().cannot("make a pipe")?;
     let sink = |output| {
@@ -40,10 +40,6 @@ pub fn consoles(
         decoder: Decoder::default(),
         mailbox: mailbox.clone(),
     });
-    let input: Box<dyn Read + Send> = match typed {
-        Some(typed) => Box::new(typed),
-        None => Box::new(StandardInput),
-    };
     let stdio = console(Some(input), sink(Output::Stdout));
     let stderr = console(None, sink(Output::Stderr));
     let control = console(Some(Box::new(commands_out)), records);
@@ -53,6 +49,26 @@ pub fn consoles(
         (layout::Device::Control, control),
     ];
     Ok((devices, Commands(commands_in)))
+}
+
+static CLOSED: OnceLock<[bool; 3]> = OnceLock::new();
+
+/// Rust's runtime opens `/dev/null` in place of a closed stream before `main`, so this comes first.
+#[used]
+// SAFETY: The section holds pointers to functions that the C library calls before `main`, and this
+// one needs nothing of Rust's runtime.
+#[unsafe(link_section = ".init_array")]
+static NOTE_CLOSED: extern "C" fn() = {
+    extern "C" fn note() {
+        // SAFETY: The arguments are plain numbers, and the call changes nothing.
+        CLOSED.get_or_init(|| [0, 1, 2].map(|fd| unsafe { libc::fcntl(fd, libc::F_GETFD) } < 0));
+    }
+    note
+};
+
+/// Which of standard input, output and error the monitor was started without.
+pub fn closed() -> [bool; 3] {
+    CLOSED.get().copied().unwrap_or_default()
 }
 
 /// Whether standard output and standard error are the same file.
@@ -77,7 +93,7 @@ pub fn stderr_is_stuck() -> bool {
 }
 
 /// Repeats a call until it has an answer, even if someone has made the file non-blocking.
-fn blocking(
+pub fn blocking(
     file: impl AsFd,
     ready: PollFlags,
     mut call: impl FnMut() -> rustix::io::Result<usize>,
@@ -90,16 +106,6 @@ fn blocking(
             }
             result => return Ok(result?),
         }
-    }
-}
-
-/// Unbuffered, so that it takes no more input than the guest asks for.
-pub struct StandardInput;
-
-impl Read for StandardInput {
-    fn read(&mut self, bytes: &mut [u8]) -> io::Result<usize> {
-        let read = || rustix::io::read(io::stdin(), &mut *bytes);
-        blocking(io::stdin(), PollFlags::IN, read)
     }
 }
 

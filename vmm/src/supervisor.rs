@@ -257,6 +257,9 @@ fn not_started(program: &str, step: StartStep, errno: u16, reason: &str) -> Fail
             "the guest has too little memory to start {program}: {reason}; raise --memory"
         )),
         (StartStep::Mount, _) => Failure::kernel(format!("cannot mount its root: {reason}")),
+        (StartStep::Share, _) => Failure::new(format!(
+            "cannot mount a shared folder: {reason}; check --share, --root and their permissions"
+        )),
         (StartStep::Workdir, _) => Failure::new(format!(
             "cannot enter the working folder: {reason}; check --workdir"
         )),

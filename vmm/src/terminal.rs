@@ -13,8 +13,8 @@ use signal_hook::iterator::Signals;
 use signal_hook::low_level::emulate_default_handler;
 
 use crate::failure::{Context, Result};
+use crate::input::read_unbuffered;
 use crate::mailbox::{Event, Mailbox};
-use crate::streams::StandardInput;
 
 /// Ctrl-].
 const ESCAPE: u8 = 0x1d;
@@ -47,13 +47,13 @@ pub struct Raw(());
 impl Terminal {
     /// Finds one if standard input and output are terminals, and the monitor is in the foreground.
     pub fn find() -> Option<(Self, Typed)> {
-        // One that is not the controlling terminal has no background to be in.
-        let in_background = tcgetpgrp(io::stdin()).is_ok_and(|group| group != getpgrp());
-        (io::stdin().is_terminal() && io::stdout().is_terminal() && !in_background).then(|| {
-            let (sender, keys) = mpsc::channel();
-            let rest = io::Cursor::default();
-            (Self { keys: sender }, Typed { keys, rest })
-        })
+        (io::stdin().is_terminal() && io::stdout().is_terminal() && !is_in_background()).then(
+            || {
+                let (sender, keys) = mpsc::channel();
+                let rest = io::Cursor::default();
+                (Self { keys: sender }, Typed { keys, rest })
+            },
+        )
     }
 
     /// Makes it raw. The mailbox is told of the escape key and of each new size.
@@ -76,7 +76,7 @@ impl Terminal {
     /// Never waits for the guest, so the escape key is always seen.
     fn relay_keys(self, mailbox: &Mailbox) {
         let mut buffer = [0; 4096];
-        while let Ok(count @ 1..) = StandardInput.read(&mut buffer) {
+        while let Ok(count @ 1..) = read_unbuffered(&mut buffer) {
             let keys = &buffer[..count];
             if keys.contains(&ESCAPE) {
                 mailbox.send(Event::Escape);
@@ -85,6 +85,11 @@ impl Terminal {
             }
         }
     }
+}
+
+/// A terminal that is not the controlling one has no background to be in.
+pub fn is_in_background() -> bool {
+    tcgetpgrp(io::stdin()).is_ok_and(|group| group != getpgrp())
 }
 
 fn relay_signals(mut signals: Signals, mailbox: &Mailbox) {

@@ -28,6 +28,8 @@ pub enum Task {
     Ring { tasks: u32, seconds: f64 },
     /// Saves 30 KB with `fsync` about once a second. Gives ms for each save.
     Save { seconds: f64 },
+    /// Reads a file once from start to end, so many KiB at a time. Gives MB/s.
+    Read { file: String, chunk_kib: usize },
     /// Fills memory, prints a line and sleeps. Gives the major faults that reading it back takes.
     Sleep { mib: u32, seconds: f64 },
     /// Gives the MiB that the processes of this name have in memory, five times a second.

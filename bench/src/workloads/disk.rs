@@ -94,6 +94,34 @@ impl Workload for DirectReads {
     }
 }
 
+/// One task reads a shared file that the host has cached, once and in order.
+pub struct SharedReads {
+    pub mib: u32,
+    pub chunk_kib: usize,
+}
+
+impl Workload for SharedReads {
+    fn metric(&self) -> Metric {
+        RATE
+    }
+
+    fn measure(&self, harness: &Harness, system: System) -> Result<Sample> {
+        let path = harness.data(0, harness.size(self.mib))?;
+        std::io::copy(&mut std::fs::File::open(&path)?, &mut std::io::sink())?;
+        let (file, chunk_kib) = (file_name(&path), self.chunk_kib);
+        let mut scenario = Scenario {
+            files: vec![path],
+            shared: true,
+            ..Scenario::default()
+        };
+        let trial = harness.run(
+            scenario.run(Job::probe("reader", &Task::Read { file, chunk_kib })),
+            system,
+        )?;
+        Ok(Sample::of(percentile(trial.values("reader")?, 50)))
+    }
+}
+
 /// In MB/s, of no more than `most` bytes.
 fn rate(trial: &Trial, hog: &str, most: u64) -> Result<f64> {
     let Hog { tasks } = trial.json(hog)?;

@@ -145,7 +145,7 @@ impl Load {
     }
 }
 
-/// Puts files on the `hdd` model, and returns the options that name them.
+/// Puts files on the `hdd` model or in the share, and returns the options that name them.
 fn on_disk(
     harness: &Harness,
     scenario: &mut Scenario,
@@ -153,7 +153,7 @@ fn on_disk(
     numbers: Range<u32>,
     mib: u32,
 ) -> Result<String> {
-    scenario.disk_model = "hdd";
+    scenario.disk_model = if scenario.shared { "none" } else { "hdd" };
     let mut options = String::new();
     for number in numbers {
         let file = harness.data(number, harness.size(mib))?;

@@ -46,6 +46,30 @@ impl Workload for StartUp {
     }
 }
 
+pub struct HostStartUp;
+
+impl Workload for HostStartUp {
+    fn metric(&self) -> Metric {
+        Metric::lower("start to exit, of busybox true", "times")
+    }
+
+    fn measure(&self, harness: &Harness, system: System) -> Result<Sample> {
+        let (mut host, mut plain) = (harness.guest(system), harness.guest(system));
+        host.args(["--host", "--", "true"])
+            .current_dir(harness.file(""));
+        plain.arg("--").arg(find("busybox")?).arg("true");
+        let mut linux = Command::new(find("true")?);
+        let turns = (0..harness.size(10))
+            .map(|_| Ok([time(&mut host)?, time(&mut plain)?, time(&mut linux)?]));
+        let turns = turns.collect::<Result<Vec<_>>>()?;
+        let [host, plain, linux] = [0, 1, 2].map(|index| median(turns.iter().map(|it| it[index])));
+        Ok(Sample::of(host / plain)
+            .detail("with --host", host, "ms")
+            .detail("busybox", plain, "ms")
+            .detail("true on Linux", linux, "ms"))
+    }
+}
+
 /// Lets `inspect` look at the `/proc` folder of a monitor whose guest has just gone to sleep.
 fn at_rest<T>(
     harness: &Harness,

@@ -34,6 +34,8 @@ pub enum Player {
     Late,
     /// Its clip is so long that every frame comes from the disk.
     FromDisk,
+    /// The same, but its clip and the loads' files are in one folder that the host shares.
+    FromShare,
     /// It draws through a display server at 15:30.
     Client,
 }
@@ -48,7 +50,7 @@ impl Playing {
                 return Ok(Job::probe(PLAYER, &Task::Animate).favoured(5, 30));
             }
             // The player reads on through files that are joined end to end.
-            Player::FromDisk => harness.once("long.avi", |path| {
+            Player::FromDisk | Player::FromShare => harness.once("long.avi", |path| {
                 Ok(fs::write(
                     path,
                     fs::read(harness.file("clip.avi"))?.repeat(6),
@@ -70,6 +72,7 @@ impl Workload for Playing {
 
     fn measure(&self, harness: &Harness, system: System) -> Result<Sample> {
         let (mut scenario, seconds) = (Scenario::default(), harness.seconds(self.seconds));
+        scenario.shared = self.player == Player::FromShare;
         let display = !matches!(system, System::Linux(_));
         let player = self.player(harness, &mut scenario, display)?;
         if self.player != Player::Late {

@@ -11,13 +11,13 @@ use redline_abi::time::{Instant, Nanos};
 use redline_policy::io::{Direction, Discipline, Request, Scheduler, Transfer};
 use virtio_bindings::virtio_blk::VIRTIO_BLK_F_MQ;
 
-use super::host;
 use super::job::{Job, Work};
 use super::model::{Model, SimulatedDisk};
 use super::storage::Storage;
 use super::usage::Ledger;
 use super::workers::{Flusher, Writer};
 use crate::chain::HeldChain;
+use crate::host;
 use crate::queue::Queue;
 use crate::threads;
 

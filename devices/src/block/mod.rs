@@ -6,7 +6,6 @@
 
 mod deferred;
 mod dispatch;
-mod host;
 mod job;
 mod model;
 mod storage;

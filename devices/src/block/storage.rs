@@ -9,8 +9,8 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use redline_policy::io::{Direction, Piece, SECTOR_SIZE};
 
 use super::deferred::Deferred;
-use super::host::{self, WriteOut};
 use super::job::Job;
+use crate::host::{self, WriteOut};
 
 /// A file that holds a part of the disk.
 pub struct Backing {

@@ -9,9 +9,9 @@ use std::{io, iter};
 
 use redline_policy::io::{Direction, Piece, SECTOR_SIZE};
 
-use super::host::WriteOut;
 use super::job::Job;
 use super::storage::Storage;
+use crate::host::WriteOut;
 use crate::queue::{MAX_SIZE, Queue};
 use crate::threads;
 

@@ -3,6 +3,7 @@
 mod block;
 mod classes;
 mod console;
+mod files;
 mod gpu;
 mod guest;
 mod hostile;

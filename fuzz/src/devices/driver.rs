@@ -155,6 +155,13 @@ impl Driver {
         self.load(reply, self.memory.read_obj::<u32>(len).unwrap() as usize)
     }
 
+    /// Whether these bytes are anywhere in the guest's memory.
+    pub fn has_seen(&self, bytes: &[u8]) -> bool {
+        self.load(0, DATA.end as usize)
+            .windows(bytes.len())
+            .any(|it| it == bytes)
+    }
+
     fn set(&self, register: u32, value: u32) {
         self.mmio.write(register.into(), value.as_bytes());
     }

@@ -1,6 +1,7 @@
 //! The virtio devices: the requests that each takes, and one that it must answer after any others.
 
 mod driver;
+mod files;
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -16,6 +17,7 @@ use virtio_bindings::virtio_gpu::*;
 use zerocopy::IntoBytes;
 
 use self::driver::{DATA, Driver, Request};
+pub use self::files::files;
 use crate::Number;
 
 const SECTOR: usize = 512;

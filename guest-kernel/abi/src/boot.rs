@@ -17,7 +17,7 @@ use alloc::vec::Vec;
 
 use serde::{Deserialize, Serialize};
 
-use crate::spec::Entry;
+use crate::spec::{Entry, Spec};
 
 /// What the kernel must know before it has a heap: little-endian words, in this order.
 #[derive(Clone, Copy, Debug)]
@@ -29,8 +29,10 @@ pub struct BootBlock {
     pub config_size: u64,
     /// The rate of the time-stamp counter.
     pub tsc_khz: u64,
-    /// Nanoseconds since 1970 when the vCPU started.
+    /// Nanoseconds since 1970, shortly before the vCPU started.
     pub unix_time: u64,
+    /// The time-stamp counter at that time.
+    pub counter: u64,
     /// How many vCPUs there are. Their time-stamp counters agree.
     pub cpus: u64,
 }
@@ -43,6 +45,7 @@ impl BootBlock {
             self.config_size,
             self.tsc_khz,
             self.unix_time,
+            self.counter,
             self.cpus,
         ]
         .iter()
@@ -64,6 +67,18 @@ pub struct Config {
     pub workdir: Vec<u8>,
     /// Whom it runs as.
     pub user: User,
+    /// The permission bits that its new files lack.
+    pub umask: u32,
+    /// The spec that its process has, whatever the table says.
+    pub reservation: Option<Spec>,
+    /// Which of its standard input, output and error are closed.
+    pub closed_streams: [bool; 3],
+    /// The host's folders, by their numbers on the device. None lies below a later one.
+    pub shares: Vec<Share>,
+    /// Whether to send [`Record::LookedFor`](crate::control::Record::LookedFor).
+    pub tell_of_missing_files: bool,
+    /// Whether to send [`Record::Wrote`](crate::control::Record::Wrote).
+    pub tell_of_written_files: bool,
     /// The spec table.
     pub specs: Vec<Entry>,
     /// The mechanisms that are switched off.
@@ -84,6 +99,20 @@ pub struct Config {
     pub terminal: Option<WindowSize>,
     /// Seeds the kernel's random numbers.
     pub seed: [u8; 32],
+}
+
+/// Where a folder of the host's is in the guest.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Share {
+    /// It is the root, with the disk laid over it.
+    Root,
+    /// It is mounted on a folder.
+    Mount {
+        /// The folder's absolute path.
+        point: Vec<u8>,
+        /// Whether the guest may change it.
+        writable: bool,
+    },
 }
 
 /// The credentials of the first program. The default is root, with no supplementary groups.

@@ -79,6 +79,13 @@ pub enum Record {
         /// Its program.
         path: Vec<u8>,
     },
+    /// Sent at the end for each of the last few paths that led to nothing, oldest first. A relative
+    /// one starts at the root.
+    LookedFor(Vec<u8>),
+    /// Sent at the end with a file on the disk, outside `/tmp`, that was written and is still there.
+    Wrote(Vec<u8>),
+    /// Sent at the end with how many bytes of standard input programs have read.
+    InputTaken(u64),
     /// The kernel is still syncing the disk at the end of the run, and getting on with it.
     Syncing,
     /// Some data never reached the disk.
@@ -120,6 +127,8 @@ pub enum Outcome {
 pub enum StartStep {
     /// Mounting the root file system.
     Mount,
+    /// Mounting a folder of the host's.
+    Share,
     /// Entering the working folder.
     Workdir,
     /// Executing the program.

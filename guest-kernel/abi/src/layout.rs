@@ -20,7 +20,7 @@ pub const PAGE_SIZE: usize = 4096;
 /// The small piece of RAM that the kernel is linked for.
 pub const LOW_RAM: Range<u64> = 2 * MIB..6 * MIB;
 /// Where the kernel's ELF segments must lie.
-pub const KERNEL: Range<u64> = LOW_RAM.start..5 * MIB;
+pub const KERNEL: Range<u64> = LOW_RAM.start..LOW_RAM.end - (544 << 10);
 /// The [`BootBlock`](crate::boot::BootBlock).
 pub const BOOT_BLOCK: u64 = KERNEL.end;
 /// A page where the kernel leaves the UTF-8 text of a panic, ended by a zero byte.
@@ -56,7 +56,7 @@ pub const DISPLAY_WIDTH: u32 = 1280;
 /// The display's height in pixels.
 pub const DISPLAY_HEIGHT: u32 = 720;
 
-/// The virtio devices. All are always present.
+/// The virtio devices. All but [`Device::Shares`] are always present.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Device {
     /// virtio-blk with the root file system.
@@ -75,6 +75,8 @@ pub enum Device {
     /// virtio-input for the window's pointer: buttons, wheels, and a position from 0 to 32,767 each
     /// way across the picture. It too is set up late.
     Pointer,
+    /// virtio-fs, if any folder of the host's is shared.
+    Shares,
 }
 
 impl Device {

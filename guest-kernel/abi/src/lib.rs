@@ -12,6 +12,7 @@ extern crate alloc;
 pub mod block;
 pub mod boot;
 pub mod control;
+pub mod fuse;
 pub mod layout;
 pub mod miss;
 pub mod report;
@@ -23,4 +24,4 @@ pub mod trace;
 pub const SIGNATURE_SECTION: &str = ".redline";
 
 /// Marks a Redline kernel. The digits change whenever anything in this crate does.
-pub const SIGNATURE: [u8; 16] = *b"redline-abi-0002";
+pub const SIGNATURE: [u8; 16] = *b"redline-abi-0003";

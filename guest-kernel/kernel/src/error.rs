@@ -51,6 +51,14 @@ pub const RESTART_UNLESS_HANDLED: Error = Error {
 macro_rules! errors {
     ($($name:ident $reason:literal,)*) => {
         $(pub const $name: Error = Error { number: errno::$name as u16, reason: $reason };)*
+
+        impl Error {
+            /// An error that the host has reported.
+            pub fn from_number(number: u16) -> Self {
+                let known = [$($name),*].into_iter().find(|it| it.number == number);
+                known.unwrap_or(Self { number, reason: "the host refused" })
+            }
+        }
     };
 }
 
@@ -110,6 +118,7 @@ errors! {
     ESOCKTNOSUPPORT "no such type of socket",
     ESPIPE "the file has no positions",
     ESRCH "no such process",
+    ESTALE "the host has changed its name",
     ETIMEDOUT "timed out",
     ETXTBSY "a program cannot be run and written to at once",
     EXDEV "they are on different file systems",

@@ -49,10 +49,12 @@ mod devices;
 mod events;
 mod ext3;
 mod ipc;
+mod overlay;
 mod pipe;
 mod terminal;
 mod tmpfs;
 mod unix;
+mod virtiofs;
 
 // Layer: processes
 mod process;

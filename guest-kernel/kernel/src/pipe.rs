@@ -129,6 +129,11 @@ impl Pipe {
         self.buffers.borrow().is_empty()
     }
 
+    /// In bytes.
+    pub fn len(&self) -> usize {
+        self.buffers.borrow().iter().map(|it| it.range.len()).sum()
+    }
+
     /// How many pages its bytes take.
     pub fn pages(&self) -> usize {
         self.buffers.borrow().len()
@@ -379,13 +384,6 @@ impl FileOps for End {
     }
 
     fn readable(&self) -> Option<usize> {
-        Some(
-            self.pipe
-                .buffers
-                .borrow()
-                .iter()
-                .map(|it| it.range.len())
-                .sum(),
-        )
+        Some(self.pipe.len())
     }
 }

@@ -23,7 +23,7 @@ pub struct Boot {
 pub(crate) unsafe fn init() -> Boot {
     // SAFETY: the monitor wrote the block at this mapped address.
     let block = unsafe { (BOOT_BLOCK as *const BootBlock).read() };
-    clock::init(block.tsc_khz, block.unix_time);
+    clock::init(block.tsc_khz, block.unix_time, block.counter);
     // SAFETY: high RAM after the configuration is mapped, zero and unused.
     unsafe {
         frame::init(HIGH_RAM_START + block.config_size..HIGH_RAM_START + block.high_ram_size)

@@ -27,12 +27,16 @@ pub(crate) fn counter() -> u64 {
     unsafe { _rdtsc() }
 }
 
-pub(crate) fn init(khz: u64, unix_time: u64) {
-    let multiplier = (1_000_000 << 32) / khz;
+/// The counter stood at `then` at `unix_time`.
+pub(crate) fn init(khz: u64, unix_time: u64, then: u64) {
+    let (multiplier, counter_at_boot) = ((1_000_000 << 32) / khz, counter());
+    // A host that has since restarted the counter leaves the clock behind by the time to boot.
+    let since = counter_at_boot.saturating_sub(then);
+    let since = if since < 60_000 * khz { since } else { 0 };
     SCALE.init(Scale {
-        counter_at_boot: counter(),
+        counter_at_boot,
         multiplier,
-        boot_time: unix_time,
+        boot_time: unix_time + since * 1_000_000 / khz,
     });
 }
 

@@ -77,7 +77,7 @@ fn boot() {
     // SAFETY: the mapping is new, zero and never unmapped.
     unsafe { frame::init(start as u64..start as u64 + MEMORY_SIZE as u64) };
     // No time is read from the counter, so any rate will do.
-    clock::init(1_000_000, BOOT_TIME.0);
+    clock::init(1_000_000, BOOT_TIME.0, u64::MAX);
     vector_state::init();
     page_table::TASK_STUB_ENTRY.init(0);
 }

@@ -1,23 +1,21 @@
 //! virtio devices and their queues.
 //!
-//! Only the MMIO transport is the `virtio-drivers` crate's. Its drivers spin until the device
-//! answers, or take one buffer a request, and the kernel may do neither. Its ring takes buffers as
-//! slices, which must not point into memory that a device or a task can write.
+//! The `virtio-drivers` crate does not fit. Its drivers spin until the device answers, its ring takes
+//! buffers as slices, which must not point into memory that a device or a task can write, and its
+//! transport refuses a file system device.
 
 use alloc::collections::VecDeque;
-use alloc::rc::Rc;
 use alloc::vec::Vec;
 use core::cell::RefCell;
 use core::ops::Range;
-use core::ptr::NonNull;
 
-use redline_abi::layout::{self, DEVICE_SIZE};
-use virtio_drivers::transport::mmio::MmioTransport;
-use virtio_drivers::transport::{DeviceStatus, Transport};
+use redline_abi::layout;
 
+use self::mmio::{Register, Registers};
 use self::ring::Ring;
 use crate::{Frame, Global};
 
+mod mmio;
 mod ring;
 
 /// The feature that lets a whole request take one descriptor of its queue.
@@ -26,9 +24,14 @@ const VERSION_1: u64 = 1 << 32;
 /// The features whose meaning depends on the type of device. Others change how it reads a ring.
 const DEVICE_FEATURES: u64 = (1 << 24) - 1;
 
+/// The statuses that a device goes through: `ACKNOWLEDGE` with `DRIVER`, `FEATURES_OK` and `DRIVER_OK`.
+const FOUND: u32 = 1 | 2;
+const AGREED: u32 = FOUND | 8;
+const STARTED: u32 = AGREED | 4;
+
 /// A device that is being set up.
 pub struct Device {
-    transport: Rc<RefCell<MmioTransport<'static>>>,
+    registers: Registers,
     indirect: bool,
 }
 
@@ -47,34 +50,54 @@ impl Device {
         );
         OPENED.borrow_mut().push(which);
 
-        let registers = NonNull::new(which.base() as *mut _).expect("no device is at address 0");
-        // SAFETY: the device's registers are mapped there, and this is their only transport.
-        let transport = unsafe { MmioTransport::new(registers, DEVICE_SIZE as usize) };
-        let mut transport = transport.unwrap_or_else(|why| panic!("no {which:?} device: {why}"));
-        let found = DeviceStatus::ACKNOWLEDGE | DeviceStatus::DRIVER;
-        transport.set_status(found);
-        transport.write_driver_features(features | VERSION_1);
-        transport.set_status(found | DeviceStatus::FEATURES_OK);
-        let agreed = transport.get_status().contains(DeviceStatus::FEATURES_OK);
-        assert!(agreed, "the {which:?} device lacks a feature");
+        let registers = Registers(which);
+        let identity = [Register::Magic, Register::Version].map(|it| registers.get(it));
+        assert!(
+            identity == [u32::from_le_bytes(*b"virt"), 2],
+            "there is no {which:?} device"
+        );
+        // SAFETY: it has no queue yet, and these features leave the format of the rings as it is.
+        unsafe {
+            registers.set(Register::Status, FOUND);
+            for word in 0..2 {
+                registers.set(Register::DriverFeaturesSelect, word);
+                registers.set(
+                    Register::DriverFeatures,
+                    ((features | VERSION_1) >> (32 * word)) as u32,
+                );
+            }
+            registers.set(Register::Status, AGREED);
+        }
+        assert!(
+            registers.get(Register::Status) == AGREED,
+            "the {which:?} device lacks a feature"
+        );
         Self {
-            transport: Rc::new(RefCell::new(transport)),
+            registers,
             indirect: features & INDIRECT_DESCRIPTORS != 0,
         }
     }
 
     /// Sets up a queue whose requests each carry a `T`. Its size is a power of two, up to 256.
     pub fn queue<T, const SIZE: usize>(&self, index: u16) -> Queue<T, SIZE> {
-        let mut transport = self.transport.borrow_mut();
-        assert!(
-            !transport.queue_used(index) && transport.max_queue_size(index) as usize >= SIZE,
-            "virtqueue {index} is in use, or too small"
-        );
-        let ring = Ring::new(self.indirect);
+        let (registers, ring) = (self.registers, Ring::new(self.indirect));
         let [table, available, used] = ring.addresses();
-        transport.queue_set(index, SIZE as u32, table, available, used);
+        // SAFETY: a queue that is not in use gets a ring of this size, whose frames are never freed.
+        unsafe {
+            registers.set(Register::QueueSelect, index.into());
+            assert!(
+                registers.get(Register::QueueReady) == 0
+                    && registers.get(Register::QueueSizeMax) as usize >= SIZE,
+                "virtqueue {index} is in use, or too small"
+            );
+            registers.set(Register::QueueSize, SIZE as u32);
+            registers.set_address(Register::QueueDescriptors, table);
+            registers.set_address(Register::QueueAvailable, available);
+            registers.set_address(Register::QueueUsed, used);
+            registers.set(Register::QueueReady, 1);
+        }
         Queue {
-            transport: self.transport.clone(),
+            registers,
             index,
             ring,
             waiting: VecDeque::new(),
@@ -83,30 +106,19 @@ impl Device {
 
     /// Reads a word of the device's configuration.
     pub fn config(&self, offset: usize) -> u32 {
-        self.transport
-            .borrow()
-            .read_config_space(checked(offset))
-            .expect("the offset is inside the registers")
+        self.registers.config(offset)
     }
 
     /// Writes a byte of the device's configuration.
     pub fn set_config(&self, offset: usize, value: u8) {
-        self.transport
-            .borrow_mut()
-            .write_config_space(checked(offset), value)
-            .expect("the offset is inside the registers");
+        self.registers.set_config(offset, value);
     }
 
     /// Tells the device that its queues are ready.
     pub fn start(&self) {
-        self.transport.borrow_mut().finish_init();
+        // SAFETY: each of its queues has a ring.
+        unsafe { self.registers.set(Register::Status, STARTED) };
     }
-}
-
-/// The transport's own check of an offset wraps around.
-fn checked(offset: usize) -> usize {
-    assert!(offset < DEVICE_SIZE as usize, "no such register");
-    offset
 }
 
 /// Part of a frame, lent to a device.
@@ -130,7 +142,7 @@ pub struct Request<T> {
 
 /// A virtqueue that never refuses a request: those that do not fit wait their turn.
 pub struct Queue<T, const SIZE: usize = 256> {
-    transport: Rc<RefCell<MmioTransport<'static>>>,
+    registers: Registers,
     index: u16,
     ring: Ring<T, SIZE>,
     waiting: VecDeque<Request<T>>,
@@ -149,7 +161,8 @@ impl<T, const SIZE: usize> Queue<T, SIZE> {
             added = true;
         }
         if added && self.ring.needs_notification() {
-            self.transport.borrow_mut().notify(self.index);
+            // SAFETY: this only makes it look at the ring.
+            unsafe { self.registers.set(Register::QueueNotify, self.index.into()) };
         }
     }
 

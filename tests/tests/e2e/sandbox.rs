@@ -8,11 +8,16 @@ use redline_tests::{Faulty, Guest, Running, assert_confined, run};
 #[test]
 fn every_vcpu_and_device_thread_is_confined() {
     let guest = Guest::with_busybox().cpus(2);
+    let folder = guest.scratch("");
+    let guest = guest.option("--share", folder);
     let mut command = guest.command(&["busybox", "sh", "-c", "echo started; read line"]);
     let mut monitor = Running::start(command.stdin(Stdio::piped()).stdout(Stdio::piped()));
     let mut output = BufReader::new(monitor.0.stdout.take().unwrap());
     output.read_line(&mut String::new()).unwrap();
-    assert_confined(&monitor);
+    assert_confined(
+        &monitor,
+        &["vcpu", "block", "console", "files", "gpu", "input"],
+    );
 }
 
 #[test]

@@ -6,6 +6,7 @@ mod clips;
 mod debian;
 mod docs;
 mod e2fsprogs;
+mod host;
 mod images;
 mod kills;
 mod libraries;

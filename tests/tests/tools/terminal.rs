@@ -196,3 +196,47 @@ fn a_large_folder_shows_progress_only_on_a_terminal() {
     session.ends_with(0);
     assert_eq!(guest.shell("true").expect(0).stderr, "");
 }
+
+#[test]
+fn files_that_are_about_to_be_lost_are_named_on_a_terminal() {
+    let guest = Guest::with_busybox();
+    let run = |script: &str| {
+        let mut session = Session::start(&guest, &["busybox", "sh", "-c", script]);
+        session.ends_with(0);
+        write!(File::from(session.slave.try_clone().unwrap()), "end").unwrap();
+        wait_until("all is shown", || {
+            Some(session.unseen.lock().unwrap().clone()).filter(|text| text.ends_with("end"))
+        })
+    };
+    let hint = run("echo > /root/draft; mv /root/draft /root/result; echo > /root/other");
+    assert!(
+        hint.starts_with("redline-vmm: /root/result and") && hint.contains("--host"),
+        "{hint}"
+    );
+    assert_eq!(hint.lines().count(), 2);
+    assert_eq!(
+        run("echo > /tmp/a; echo > /dev/shm/a; echo > /root/a; rm /root/a"),
+        "end"
+    );
+    assert_eq!(guest.shell("echo > /root/result").expect(0).stderr, "");
+}
+
+#[test]
+fn a_monitor_that_its_terminal_has_stopped_ends_on_kill_and_reads_on_fg() {
+    let mut shell = Command::new("setsid");
+    shell
+        .args(["--ctty", "--wait", "--fork", "bash", "--norc", "-b"])
+        .env("PS1", "ready> ")
+        .env("VMM", redline_tests::monitor());
+    let mut bash = Session::of(shell);
+    let reader = "$VMM -- busybox sh -c 'read x; echo got-$x' &\r";
+    bash.see("ready> ").send(reader).see("Stopped");
+    bash.send("kill %1\r").see("Exit 143");
+    bash.send(reader)
+        .see("Stopped")
+        .send("fg\r")
+        .see("got-$x")
+        .send("it\r")
+        .see("got-it");
+    bash.send("exit\r").ends_with(0);
+}

@@ -119,7 +119,7 @@ fn the_window_shows_the_screen_and_can_be_resized_and_closed() {
         image.quarters() == PAINTED
     });
 
-    redline_tests::assert_confined(&running);
+    redline_tests::assert_confined(&running, &["vcpu", "block", "console", "gpu", "input"]);
 
     let size = ConfigureWindowAux::new().width(960).height(600);
     server

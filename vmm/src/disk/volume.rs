@@ -182,3 +182,11 @@ impl Disk for Mounted {
         }
     }
 }
+
+/// The attribute of a folder that hides the one below it, in an image that lay over `--root`.
+pub const OPAQUE: &[u8] = b"trusted.overlay.opaque";
+
+/// Whether it marks a name of the `--root` below as deleted.
+pub fn is_whiteout(inode: &Inode) -> bool {
+    file_type(inode) == FileType::CharacterDevice && inode.device() == (0, 0)
+}

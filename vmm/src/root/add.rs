@@ -47,11 +47,17 @@ impl Root {
     /// Adds a file or folder at its absolute path on the host, and returns that path. Each symbolic
     /// link on the way stays one.
     pub(super) fn add_in_place(&mut self, host: &Path) -> Result<PathBuf> {
+        let guest = absolute(host).cannot_so(format_args!("add {}", host.display()), REMEDY)?;
+        let live = self.resolve(&guest).and_then(|path| self.live_at(&path));
+        if live.is_some() && live == host.canonicalize().ok() {
+            return Ok(guest);
+        }
         let (real, node) = read_top(host)?;
-        let guest = absolute(host).cannot(format_args!("add {}", host.display()))?;
         self.copy_links(&guest)?;
         if self.resolve(&guest) == self.resolve(&real) {
-            self.place(&real, node)?;
+            if self.in_share(&real).as_ref() != Some(&real) {
+                self.place(&real, node)?;
+            }
         } else if self.is_folder(&guest) {
             self.place(&guest, node)?;
         } else {
@@ -90,12 +96,13 @@ impl Root {
         let is_empty =
             |node: &Node| matches!(&node.content, Content::Folder(all) if all.is_empty());
         if path == Path::new("/bin")
+            && self.shares.keys().all(|point| point != path)
             && self.node(path).is_some_and(is_empty)
             && let Content::Folder(top) = &mut self.top.content
         {
             top.remove(&b"bin"[..]);
         }
-        self.at(path).is_none()
+        self.at(path).is_none() && self.in_share(path).is_none()
     }
 
     pub(super) fn place(&mut self, guest: &Path, node: Node) -> Result<()> {
@@ -109,12 +116,19 @@ impl Root {
                 guest.display()
             );
         }
+        if self.in_share(&resolved).is_some() {
+            fail!(
+                "cannot put {} in the guest, where a shared folder would hide it; copy it into \
+                 that folder, or choose another path with --add HOST:GUEST",
+                guest.display()
+            );
+        }
         self.insert(&resolved, node)
     }
 }
 
 /// `path` from the root, without `..` or a last slash. Only the links before a `..` are followed.
-fn absolute(path: &Path) -> io::Result<PathBuf> {
+pub fn absolute(path: &Path) -> io::Result<PathBuf> {
     let mut result = PathBuf::new();
     for component in path::absolute(path)?.components() {
         result.push(component);

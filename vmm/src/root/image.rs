@@ -27,6 +27,7 @@ impl Root {
     ) -> Result<Image> {
         const LAY_OUT: &str = "lay out the guest's root";
         self.assign_owners();
+        self.lend_lower_attributes();
         if let Some(stored) = self.stored {
             let image = stored.update(&self.top)?;
             let actual = image.file.metadata().map(|metadata| metadata.len()).ok();

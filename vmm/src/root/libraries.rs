@@ -173,10 +173,14 @@ impl Root {
     /// What a file needs, if it is an x86-64 ELF file that comes from the host.
     fn needs(&self, path: &Path) -> Option<(PathPair, Needs)> {
         let guest = self.resolve(path)?;
+        // A whole system has its own libraries, and its loader knows best where.
+        if self.is_over_host() || self.lower().is_some() && self.node(&guest).is_none() {
+            return None;
+        }
         let Found::File { host, .. } = self.at(&guest)? else {
             return None;
         };
-        let host = host?.to_owned();
+        let host = host?;
         let needs = Elf::parse(&ReadCache::new(File::open(&host).ok()?))?.needs();
         Some((PathPair { guest, host }, needs))
     }

@@ -2,6 +2,7 @@
 //! one from an earlier run.
 
 mod add;
+mod host_folders;
 mod image;
 mod libraries;
 mod loader;
@@ -22,13 +23,17 @@ use std::time::SystemTime;
 
 use redline_ext3::build::{self, Content, Owner};
 
+pub use self::add::absolute;
+use self::host_folders::found_on_host;
+pub use self::host_folders::{Lower, OWN_FOLDERS};
 use self::stored::Stored;
 use crate::builtin;
 use crate::disk::Image;
-use crate::failure::{Result, fail};
+use crate::failure::{Context, Result, fail, shown};
 
 /// The kernel covers these with file systems of its own.
 const OVERLAID: [&str; 3] = ["/dev", "/proc", "/sys"];
+const TABLE: &str = "/etc/spec/spec.tab";
 /// As in Linux.
 pub const MAX_SYMLINKS: usize = 40;
 /// A longer path could not be opened in the guest.
@@ -44,13 +49,13 @@ enum Source {
 }
 
 /// What the guest will find at a path.
-enum Found<'a> {
+enum Found {
     Folder,
     Symlink(Vec<u8>),
     File {
         permissions: u16,
-        /// Where it is to be copied from.
-        host: Option<&'a Path>,
+        /// Where the host has it.
+        host: Option<PathBuf>,
     },
 }
 
@@ -58,6 +63,10 @@ pub struct Root {
     top: Node,
     /// What shows wherever the tree has nothing.
     stored: Option<Stored>,
+    /// What shows wherever that has nothing either.
+    lower: Option<Lower>,
+    /// The host's folders that hide all three, by their resolved paths in the guest.
+    shares: BTreeMap<PathBuf, PathBuf>,
     /// The program's `LD_LIBRARY_PATH`.
     library_path: Vec<u8>,
     /// Who gets the added files, if not root.
@@ -67,6 +76,11 @@ pub struct Root {
 impl Root {
     /// The default root, with this text as its spec table, over the image if there is one.
     pub fn new(spec_table: Vec<u8>, image: Option<Image>) -> Result<Self> {
+        Self::over(None, spec_table, image)
+    }
+
+    /// The same, over a folder of the host's too.
+    pub fn over(lower: Option<Lower>, spec_table: Vec<u8>, image: Option<Image>) -> Result<Self> {
         let mtime = SystemTime::UNIX_EPOCH
             .elapsed()
             .unwrap_or_default()
@@ -74,6 +88,8 @@ impl Root {
         let mut root = Self {
             top: folder(0o755, mtime),
             stored: image.map(Stored::new).transpose()?,
+            lower,
+            shares: BTreeMap::new(),
             library_path: Vec::new(),
             user: None,
         };
@@ -110,10 +126,15 @@ impl Root {
                 root.insert(&path, node)?;
             }
         }
-        let table = ("/etc/spec/spec.tab", file(0o644, spec_table.into()));
-        for (path, node) in files(builtin::FILES).chain([table]) {
-            root.insert(&root.resolve_destination(Path::new(path), false)?, node)?;
+        let table = (TABLE, file(0o644, spec_table.into()));
+        for (name, node) in files(builtin::FILES).chain([table]) {
+            let path = root.resolve_destination(Path::new(name), false)?;
+            // A program of the lower folder's is not hidden by a built-in one of the same name.
+            if name == TABLE || root.in_lower(&path).is_none() {
+                root.insert(&path, node)?;
+            }
         }
+        root.warn_of_unrelated_image();
         Ok(root)
     }
 
@@ -129,7 +150,7 @@ impl Root {
     pub fn check_workdir(&self, workdir: &Path) -> Result<()> {
         if !self.is_folder(workdir) {
             fail!(
-                "the working folder {} is not a folder in the guest; put one there with --add",
+                "the working folder {} is not a folder in the guest; put one there with --add or --share",
                 workdir.display()
             );
         }
@@ -151,6 +172,14 @@ impl Root {
         let Some(path) = self.resolve(path) else {
             return Ok(Vec::new());
         };
+        if let Some(Found::File {
+            host: Some(host), ..
+        }) = self.live_at(&path).and_then(found_on_host)
+        {
+            let action = format!("read {}", shown(&host));
+            check(host.metadata().cannot(&action)?.len())?;
+            return std::fs::read(host).cannot(action);
+        }
         match (self.node(&path).map(|node| &node.content), &self.stored) {
             (Some(Content::File { size, source }), _) => {
                 check(*size)?;
@@ -168,14 +197,18 @@ impl Root {
     }
 
     /// What an absolute path leads to.
-    fn find(&self, path: &Path) -> Option<Found<'_>> {
+    fn find(&self, path: &Path) -> Option<Found> {
         self.at(&self.resolve(path)?)
     }
 
     /// What is at a path that has no symbolic links, `.` or `..` before its end.
-    fn at(&self, path: &Path) -> Option<Found<'_>> {
+    fn at(&self, path: &Path) -> Option<Found> {
+        if let Some(host) = self.in_share(path) {
+            return found_on_host(host);
+        }
         let Some(node) = self.node(path) else {
-            return self.stored.as_ref()?.at(path);
+            let stored = self.stored.as_ref().and_then(|stored| stored.at(path));
+            return stored.or_else(|| found_on_host(self.in_lower(path)?));
         };
         Some(match &node.content {
             Content::Folder(_) => Found::Folder,
@@ -183,7 +216,7 @@ impl Root {
             Content::File { source, .. } => Found::File {
                 permissions: node.permissions,
                 host: match source {
-                    Source::Host(path) => Some(path),
+                    Source::Host(path) => Some(path.clone()),
                     Source::Builtin(_) => None,
                 },
             },

@@ -5,6 +5,7 @@ use std::fs::File;
 use std::io::{self, ErrorKind, Read};
 use std::path::{Path, PathBuf};
 
+use pollster::block_on;
 use redline_ext3::build::Content;
 use redline_ext3::{Error, Inode, InodeNo};
 use rustix::fs::FileType;
@@ -13,7 +14,7 @@ use super::progress::{self, Amount};
 use super::update::{Change, apply};
 use super::{Found, Node, Source, as_path, disk_usage, in_blocks, names};
 use crate::disk::Image;
-use crate::disk::volume::{Access, CHUNK, Mounted, file_type};
+use crate::disk::volume::{Access, CHUNK, Mounted, OPAQUE, file_type, is_whiteout};
 use crate::failure::{Context, Failure, Result, fail};
 
 pub struct Stored {
@@ -34,8 +35,8 @@ impl Stored {
     }
 
     /// What is at a path that has no symbolic links, `.` or `..` before its end.
-    pub(super) fn at(&self, path: &Path) -> Option<Found<'static>> {
-        let (number, inode) = self.lookup(path)?;
+    pub(super) fn at(&self, path: &Path) -> Option<Found> {
+        let (number, inode) = self.lookup(path).filter(|(_, inode)| !is_whiteout(inode))?;
         Some(match file_type(&inode) {
             FileType::Directory => Found::Folder,
             FileType::Symlink => Found::Symlink(self.note_damage(self.volume.read_link(number))?),
@@ -44,6 +45,16 @@ impl Stored {
                 host: None,
             },
         })
+    }
+
+    /// Whether it hides what a lower folder has at such a path.
+    pub(super) fn covers(&self, path: &Path) -> bool {
+        let is_opaque = |number| {
+            let attribute = self.volume.volume().attribute(&self.volume, number, OPAQUE);
+            self.note_damage(block_on(attribute)).flatten().is_some()
+        };
+        let mut found = path.ancestors().filter_map(|path| self.lookup(path));
+        found.any(|(number, inode)| file_type(&inode) != FileType::Directory || is_opaque(number))
     }
 
     /// The inode at such a path.
@@ -117,6 +128,7 @@ impl Stored {
             };
             let inode = self.in_image(self.volume.inode(number))?;
             match (&node.content, file_type(&inode)) {
+                _ if is_whiteout(&inode) => changes.push(put(path)),
                 (Content::Folder(_), FileType::Directory) => {
                     self.compare_folder(number, &path, node, changes)?;
                 }

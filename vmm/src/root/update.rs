@@ -9,7 +9,7 @@ use rustix::fs::FileType;
 
 use super::{Node, Source, disk_usage, progress};
 use crate::disk::Image;
-use crate::disk::volume::{Access, CHUNK, Mounted};
+use crate::disk::volume::{Access, CHUNK, Mounted, OPAQUE};
 use crate::failure::{Failure, Result};
 
 /// A file is written under this name and then renamed, so its old version stays until it is whole.
@@ -91,7 +91,12 @@ fn put(disk: &Mounted, folder: InodeNo, name: &[u8], node: &Node) -> Outcome {
     };
     let (kind, target) = match &node.content {
         Content::Folder(children) => {
+            // If anything has the name, it marks a lower folder as deleted, which that stays.
+            let was_deleted = remove(disk, folder, name)?;
             let number = create(name, FileType::Directory, &[])?;
+            if was_deleted {
+                block_on(volume.set_attribute(disk, number, OPAQUE, Some(b"y"), None))?;
+            }
             (children.iter()).try_for_each(|(name, child)| put(disk, number, name, child))?;
             return set_attributes(disk, number, node);
         }
@@ -113,9 +118,14 @@ fn put(disk: &Mounted, folder: InodeNo, name: &[u8], node: &Node) -> Outcome {
 }
 
 fn remove_draft(disk: &Mounted, folder: InodeNo) -> Outcome {
-    match block_on(disk.volume().unlink(disk, folder, DRAFT)) {
-        Err(Error::NotFound) => Ok(()),
-        unlinked => release(disk, unlinked?),
+    remove(disk, folder, DRAFT).map(drop)
+}
+
+/// Returns whether there was such a name.
+fn remove(disk: &Mounted, folder: InodeNo, name: &[u8]) -> std::result::Result<bool, UpdateError> {
+    match block_on(disk.volume().unlink(disk, folder, name)) {
+        Err(Error::NotFound) => Ok(false),
+        unlinked => release(disk, unlinked?).and(Ok(true)),
     }
 }
 

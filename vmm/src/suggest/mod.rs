@@ -3,9 +3,11 @@
 mod advice;
 mod pattern;
 
+use std::ffi::OsString;
 use std::fs::File;
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::os::fd::AsFd;
+use std::path::Path;
 use std::time::Duration;
 
 use redline_abi::layout::PAGE_SIZE;
@@ -41,7 +43,7 @@ pub fn suggest(mut options: RunOptions) -> Result<u8> {
         ),
         _ => {}
     }
-    let text = describe(&summary.records, ticks.stolen_percent_since())?;
+    let text = describe(&options, &summary.records, ticks.stolen_percent_since())?;
     (stdout.write_all(text.as_bytes())).cannot("write to standard output")?;
     Ok(0)
 }
@@ -55,7 +57,7 @@ fn divert_stdout() -> io::Result<File> {
 
 /// The comments and the line for the process that used the most CPU time. The host's own
 /// hypervisor took `host_steal` percent of its time meanwhile.
-fn describe(records: &Records, host_steal: f64) -> Result<String> {
+fn describe(options: &RunOptions, records: &Records, host_steal: f64) -> Result<String> {
     let busiest = (records.processes.iter()).max_by_key(|record| record.process.cpu.time);
     let Some(ProcessRecord { process, .. }) = busiest else {
         fail!("the guest reported no process, so there is nothing to go by; run it again");
@@ -89,6 +91,24 @@ fn describe(records: &Records, host_steal: f64) -> Result<String> {
         "Working set: at most {:.1} MiB, the most that it had in memory.",
         pages as f64 * PAGE_SIZE as f64 / f64::from(1 << 20)
     ));
+    let commented = |comments: Vec<String>| -> String {
+        comments.iter().map(|text| format!("# {text}\n")).collect()
+    };
+    if let Some(fields) = advice.spec.strip_prefix("Iact:")
+        && is_interpreting(options)
+    {
+        // A process that the first one starts has the reservation only by inheriting it.
+        let flags = if process.parent == 0 { ":R" } else { ":IR" };
+        let option = format!("--reserve {}", fields.replace(":R:-:-", flags));
+        comments.push(format!(
+            "A line for {path} would cover every script that it runs. For this one alone, use:"
+        ));
+        if options.has_shares() {
+            return Ok(commented(comments) + &option + "\n");
+        }
+        // Without shares the output has always been a table, and scripts rely on that.
+        comments.push(format!("  {option}"));
+    }
     let line = format!(
         "{}:{}\n",
         String::from_utf8_lossy(&process.path),
@@ -100,8 +120,22 @@ fn describe(records: &Records, host_steal: f64) -> Result<String> {
     {
         fail!("a spec table cannot name {path}; give the program a plainer name");
     }
-    let comments: String = comments.iter().map(|text| format!("# {text}\n")).collect();
-    Ok(comments + &line)
+    Ok(commented(comments) + &line)
+}
+
+/// Whether the command seems to run a script: it has text as its program or as an argument, or an
+/// argument that names an archive of classes, a module or code.
+fn is_interpreting(options: &RunOptions) -> bool {
+    let is_script = |word: &OsString| {
+        let (path, mut head) = (Path::new(word), Vec::new());
+        path.is_file()
+            && File::open(path)
+                .and_then(|file| file.take(256).read_to_end(&mut head))
+                .is_ok()
+            && (!head.is_empty() && !head.contains(&0) || head.starts_with(b"PK\x03\x04"))
+    };
+    let gives_code = |word: &OsString| ["-c", "-e", "-m", "-cp"].iter().any(|it| word == it);
+    options.command.iter().any(is_script) || options.command.get(1).is_some_and(gives_code)
 }
 
 /// A word on the other processes of the run, if there were any.

@@ -129,12 +129,14 @@ impl Vm {
                 "the guest has too little memory for this spec table and command; raise --memory"
             );
         }
+        let counter = self.vcpus[0].counter()?;
         let unix_time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         let boot_block = BootBlock {
             high_ram_size: self.high_ram_size,
             config_size: config.len() as u64,
             tsc_khz: self.vcpus[0].tsc_khz()?.into(),
             unix_time: unix_time.as_nanos() as u64,
+            counter,
             cpus: self.vcpus.len() as u64,
         };
         for (address, bytes) in [

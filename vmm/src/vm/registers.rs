@@ -52,6 +52,19 @@ pub fn initialise(vcpu: &VcpuFd, model: &CpuModel, position: Position) -> Result
     Ok(())
 }
 
+/// It is the greatest number if KVM declines to tell.
+pub fn time_stamp_counter(vcpu: &VcpuFd) -> Result<u64, Error> {
+    const IA32_TSC: u32 = 0x10;
+    let entry = kvm_msr_entry {
+        index: IA32_TSC,
+        data: u64::MAX,
+        ..Default::default()
+    };
+    let mut registers = Msrs::from_entries(&[entry]).expect("one entry is not too many");
+    vcpu.get_msrs(&mut registers)?;
+    Ok(registers.as_slice()[0].data)
+}
+
 pub fn set_entry(vcpu: &VcpuFd, entry: GuestAddress, index: u8) -> Result<(), Error> {
     vcpu.set_regs(&kvm_regs {
         rip: entry.0,

@@ -38,6 +38,11 @@ impl Vcpu {
         )
     }
 
+    /// Its time-stamp counter just now.
+    pub fn counter(&self) -> Result<u64> {
+        registers::time_stamp_counter(&self.fd).cannot("read the time-stamp counter")
+    }
+
     pub fn start(
         mut self,
         entry: GuestAddress,

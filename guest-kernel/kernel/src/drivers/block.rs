@@ -37,7 +37,7 @@ pub enum Direction {
 /// How soon a request is to be served.
 #[derive(Clone, Copy)]
 pub struct IoPriority {
-    class: Class,
+    pub(super) class: Class,
     tag: Tag,
 }
 

@@ -2,6 +2,7 @@
 
 pub mod block;
 pub mod console;
+pub mod fuse;
 pub mod gpu;
 pub mod input;
 

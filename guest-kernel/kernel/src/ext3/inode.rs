@@ -9,8 +9,8 @@ use crate::memory::cache::{BackingStore, CachedFile, Durability};
 use crate::prelude::*;
 use crate::sched::{self, Mutex, checkpoint};
 use crate::vfs::{
-    Access, Attributes, CachedOps, Caller, DeviceNumber, Entry, FileOps, FileType, Inode, Link,
-    Metadata, NewInode, RenameMode,
+    Attributes, CachedOps, Caller, DeviceNumber, Entry, FileOps, FileType, Inode, Link, Metadata,
+    NewInode, RenameMode,
 };
 
 pub(super) struct Ext3Inode {
@@ -157,8 +157,8 @@ impl Inode for Ext3Inode {
         data.map_or(metadata, |data| metadata.with_cache(&data))
     }
 
-    fn open(self: Rc<Self>, _: &dyn Caller, _: Access) -> Result<Rc<dyn FileOps>> {
-        Ok(Rc::new(CachedOps(self.data())))
+    fn open<'a>(self: Rc<Self>, _: Option<&'a dyn Caller>, _: u32) -> Boxed<'a, Rc<dyn FileOps>> {
+        ready(Ok(Rc::new(CachedOps(self.data())) as _))
     }
 
     fn set_attributes(&self, new: Attributes) -> Boxed<'_> {
@@ -238,7 +238,7 @@ impl Inode for Ext3Inode {
         })
     }
 
-    fn read_link<'a>(&'a self, _: &'a dyn Caller) -> Boxed<'a, Link> {
+    fn read_link<'a>(&'a self, _: Option<&'a dyn Caller>) -> Boxed<'a, Link> {
         Box::pin(async {
             Ok(Link::Text(
                 self.fs

@@ -88,21 +88,16 @@ impl FileSystem for Ext3 {
         self.root.get().expect("it is mounted").clone()
     }
 
-    fn usage(&self) -> Usage {
-        let redline_ext3::Usage {
-            block_size,
-            blocks,
-            free_blocks,
-            inodes,
-            free_inodes,
-        } = self.volume.usage();
-        Usage {
-            block_size: block_size.into(),
-            blocks,
-            free_blocks,
-            inodes,
-            free_inodes,
-        }
+    fn usage(&self) -> Boxed<'_, Usage> {
+        let usage = self.volume.usage();
+        ready(Ok(Usage {
+            block_size: usage.block_size.into(),
+            blocks: usage.blocks,
+            free_blocks: usage.free_blocks,
+            reserved_blocks: 0,
+            inodes: usage.inodes,
+            free_inodes: usage.free_inodes,
+        }))
     }
 
     fn has_slow_lookups(&self) -> bool {

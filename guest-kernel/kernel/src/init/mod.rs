@@ -4,6 +4,7 @@
 mod console;
 mod monitor;
 mod mounts;
+mod shares;
 
 use alloc::string::ToString;
 
@@ -14,10 +15,12 @@ use redline_abi::spec::Class;
 use redline_machine::Boot;
 
 use self::monitor::Monitor;
+use self::shares::Shares;
 use crate::credentials::Credentials;
 use crate::devices::framebuffer::{self, Screen};
 use crate::devices::{evdev, mem};
 use crate::drivers::block::Disk;
+use crate::drivers::fuse::FuseDevice;
 use crate::drivers::gpu::Gpu;
 use crate::drivers::input::Inputs;
 use crate::ext3::Ext3;
@@ -36,6 +39,7 @@ use crate::{pipe, records, sched, syscall, unix};
 struct Kernel {
     system: &'static System,
     disk: &'static Disk,
+    files: Option<&'static FuseDevice>,
     screen: &'static Screen,
     monitor: &'static Monitor,
 }
@@ -46,6 +50,7 @@ pub fn main(Boot { cpus, config }: Boot) -> ! {
     records::init(config.report, config.trace.then_some(cpus.len()));
     sched::init(!config.disabled.cpu, memory::fits_in_memory);
     let (disk, gpu) = (leak(Disk::open(!config.disabled.io)), leak(Gpu::open()));
+    let files = (!config.shares.is_empty()).then(|| leak(FuseDevice::open(!config.disabled.io)));
     let (inputs, pids) = (leak(Inputs::default()), leak(PidTable::default()));
     let bytes = disk.size.saturating_sub(config.swap_size)..disk.size;
     memory::init(config.disabled, Some(SwapArea { disk, bytes }), pids);
@@ -56,7 +61,7 @@ pub fn main(Boot { cpus, config }: Boot) -> ! {
         vfs,
         terminals: leak(Terminals::new(pids)),
         random: leak(Random::new(config.seed)),
-        specs: SpecTable::new(core::mem::take(&mut config.specs)),
+        specs: SpecTable::new(core::mem::take(&mut config.specs), config.reservation),
         dispatch: syscall::dispatch,
         families: [(AF_UNIX, Rc::<unix::Unix>::default() as Rc<dyn Family>)].into(),
         vdso: process::vdso::build(),
@@ -76,14 +81,16 @@ pub fn main(Boot { cpus, config }: Boot) -> ! {
     let kernel = Kernel {
         system,
         disk,
+        files,
         screen,
         monitor,
     };
     sched::spawn_kernel_task(Class::BestEffort, kernel.supervise(config));
     sched::start(
         cpus,
-        leak(|| {
+        leak(move || {
             disk.poll();
+            files.inspect(|files| files.poll());
             gpu.poll();
             inputs.poll();
             monitor.poll();
@@ -92,12 +99,16 @@ pub fn main(Boot { cpus, config }: Boot) -> ! {
 }
 
 impl Kernel {
-    async fn supervise(self, config: Config) {
+    async fn supervise(self, mut config: Config) {
         let (state, discard_disk) = (&self.system.state, config.discard_disk);
         let root = Ext3::mount(self.disk, self.disk.size.saturating_sub(config.swap_size)).await;
-        match &root {
-            Ok(root) => self.start(root.clone(), config),
-            Err(error) => self.fail(StartStep::Mount, EIO, error.to_string()),
+        let shares = Shares::open(self.files, core::mem::take(&mut config.shares))
+            .await
+            .map(leak);
+        match (&root, shares) {
+            (Ok(root), Ok(shares)) => self.start(root.clone(), shares, config),
+            (Err(error), _) => self.fail(StartStep::Mount, EIO, error.to_string()),
+            (_, Err(error)) => self.fail(StartStep::Share, error, error.reason.into()),
         }
         state
             .finished
@@ -106,9 +117,12 @@ impl Kernel {
         let at = now();
         self.system.report_survivors().await;
         self.screen.present_last().await;
-        if let (Ok(root), false) = (root, discard_disk) {
-            self.unmount(&root).await;
+        if let (Ok(root), Ok(shares)) = (&root, shares) {
+            self.system.vfs.hints.send(&self.system.vfs.root());
+            self.unmount(Some(&**root).filter(|_| !discard_disk), shares)
+                .await;
         }
+        records::send(&Record::InputTaken(self.monitor.input_taken()));
         self.monitor.drain_outputs().await;
         records::trace::finish();
         let outcome = state.outcome.get().cloned().expect("the run has finished");
@@ -131,11 +145,11 @@ impl Kernel {
         });
     }
 
-    fn start(self, root: Rc<Ext3>, config: Config) {
+    fn start(self, disk: Rc<Ext3>, shares: &'static Shares, config: Config) {
         let vfs = self.system.vfs;
-        vfs.attach(vfs.new_mount(root, b"/dev/vda"), None);
+        vfs.attach(vfs.new_mount(shares.root(disk), b"/dev/vda"), None);
         let first = async move |thread: &Thread| {
-            if let Err((step, error)) = self.prepare(thread, config).await {
+            if let Err((step, error)) = self.prepare(thread, shares, config).await {
                 self.fail(step, error, error.reason.into());
             }
         };
@@ -145,10 +159,21 @@ impl Kernel {
     }
 
     /// What the first thread does to get its program.
-    async fn prepare(self, thread: &Thread, config: Config) -> Result<(), (StartStep, Error)> {
+    async fn prepare(
+        self,
+        thread: &Thread,
+        shares: &Shares,
+        config: Config,
+    ) -> Result<(), (StartStep, Error)> {
         let at = |step| move |error| (step, error);
         let mounted = mounts::mount_all(thread, self.disk, &config).await;
         mounted.map_err(at(StartStep::Mount))?;
+        shares.mount(thread).await.map_err(at(StartStep::Share))?;
+        self.system
+            .vfs
+            .hints
+            .enable(config.tell_of_missing_files, config.tell_of_written_files);
+        thread.fs().umask.set(config.umask);
         let groups = config.user.groups.into_iter().map(Gid).collect();
         let user = Credentials::of_user(Uid(config.user.uid), Gid(config.user.gid), groups);
         _ = thread.change_credentials(|own| Ok(core::mem::replace(own, user)));
@@ -156,6 +181,12 @@ impl Kernel {
             .monitor
             .open_streams(thread, config.merge_output, config.terminal);
         streams.await.map_err(at(StartStep::Exec))?;
+        for (fd, _) in (0..)
+            .zip(config.closed_streams)
+            .filter(|(_, closed)| *closed)
+        {
+            _ = thread.process.files.close(vfs::Fd(fd));
+        }
         let enter = async {
             let folder = vfs::resolve(thread, thread.fs().root(), &config.workdir, true).await?;
             folder.check_search(&thread.credentials()).and(Ok(folder))
@@ -175,8 +206,9 @@ impl Kernel {
             .map_err(at(StartStep::Exec))
     }
 
-    /// Leaves the disk clean. The monitor hears of it for as long as the disk makes progress.
-    async fn unmount(self, root: &Ext3) {
+    /// Leaves the shares whole, and the disk clean if it is kept. The monitor hears of it for as long
+    /// as the disk makes progress.
+    async fn unmount(self, disk: Option<&Ext3>, shares: &Shares) {
         let progress = &self.disk.finished_requests;
         sched::spawn_kernel_task(Class::Interactive, async {
             let mut last = 0;
@@ -187,7 +219,11 @@ impl Kernel {
                 sched::sleep(Nanos::from_secs(1)).await;
             }
         });
-        if let Err(Error { reason, .. }) = root.unmount().await {
+        let mut result = shares.flush().await;
+        if let Some(disk) = disk {
+            result = disk.unmount().await.and(result);
+        }
+        if let Err(Error { reason, .. }) = result {
             records::send(&Record::SyncFailed {
                 reason: reason.into(),
             });

@@ -23,13 +23,21 @@ struct Stream {
     pipe: Rc<Pipe>,
     /// The device's end of the pipe, until the monitor closes its side.
     end: RefCell<Option<Rc<End>>>,
+    /// How many bytes have arrived.
+    received: Cell<u64>,
 }
 
 impl Stream {
     fn new(channel: Channel, device_access: Access) -> Self {
         let pipe = Pipe::new();
         let end = RefCell::new(Some(pipe.end(device_access)));
-        Self { channel, pipe, end }
+        let received = Cell::new(0);
+        Self {
+            channel,
+            pipe,
+            end,
+            received,
+        }
     }
 
     fn transmit(&self) {
@@ -45,10 +53,10 @@ impl Stream {
     fn receive(&self, wanted: bool, pages: usize) {
         match self.channel.finished() {
             Some(buffers) if buffers.is_empty() => drop(self.end.take()),
-            buffers => buffers
-                .into_iter()
-                .flatten()
-                .for_each(|it| self.pipe.append(it)),
+            buffers => buffers.into_iter().flatten().for_each(|it| {
+                self.received.update(|total| total + it.range.len() as u64);
+                self.pipe.append(it);
+            }),
         }
         if wanted && self.is_drained() && self.end.borrow().is_some() {
             let pages = (0..pages).map(|_| blank_buffer(PAGE_SIZE));
@@ -174,6 +182,14 @@ impl Monitor {
                 .insert(thread, 0, file, false)
                 .map(drop)
         })
+    }
+
+    /// How many bytes of standard input programs have read. The monitor leaves the rest for others.
+    pub fn input_taken(&self) -> u64 {
+        self.stdin
+            .received
+            .get()
+            .saturating_sub(self.stdin.pipe.len() as u64)
     }
 
     /// Waits until it has written all output, or asks for the run to end.

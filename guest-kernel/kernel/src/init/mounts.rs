@@ -58,10 +58,7 @@ async fn stored_shared_memory(thread: &Thread) -> Option<Path> {
     loop {
         let entries = folder.inode().entries(position).await.ok()?;
         position = entries.last()?.next;
-        if entries
-            .iter()
-            .any(|entry| !matches!(&*entry.name, b"." | b".."))
-        {
+        if !entries.iter().all(vfs::Entry::is_dots) {
             return Some(folder);
         }
     }
@@ -88,9 +85,9 @@ pub(super) async fn mount_all(thread: &Thread, disk: &'static Disk, config: &Con
         Tmpfs::new(Some(Quota::new(DEV_PAGES, None)), 0o755),
         b"devtmpfs",
     );
-    vfs.overlay(dev.clone(), b"dev");
-    vfs.overlay(vfs.new_mount(Tree::proc(system, disk), b"proc"), b"proc");
-    vfs.overlay(vfs.new_mount(Tree::sys(system, disk), b"sysfs"), b"sys");
+    vfs.attach_at_top(dev.clone(), b"dev");
+    vfs.attach_at_top(vfs.new_mount(Tree::proc(system, disk), b"proc"), b"proc");
+    vfs.attach_at_top(vfs.new_mount(Tree::sys(system, disk), b"sysfs"), b"sys");
 
     let umask = thread.fs().umask.take();
     let make = async |name: &str, file_type, permissions, new| {

@@ -49,7 +49,12 @@ pub async fn exec(thread: &Thread, mut invocation: Invocation) -> Result {
     // The spec comes first, so that loading is paid for by the new reservation. There is no way
     // back from here, or a failed call would leave the old program with the new one's spec.
     if let Some(account) = process.account() {
-        account.exec(thread.system.specs.lookup(&names));
+        account.exec(
+            thread
+                .system
+                .specs
+                .lookup(&names, process.relatives.forked_by.is_none()),
+        );
     }
     let dumpable = take_identity(thread, &program.file.path);
     let (space, context) = load(thread, &program, loader, &invocation)

@@ -14,6 +14,8 @@ use crate::sched::{self, Attention, Interruptible, Stop};
 const PAGE_FAULT: u8 = 14;
 /// A program that makes up system call numbers fills neither our memory nor the report.
 const MOST_UNKNOWN_CALLS: usize = 1024;
+/// How often in a row a call may lose the race with someone who keeps replacing a shared file.
+const MOST_STALE_RETRIES: usize = 32;
 
 /// Makes a new thread runnable. It does `first` before it enters its program.
 pub(super) fn start(thread: Rc<Thread>, first: impl AsyncFnOnce(&Thread) + 'static) {
@@ -87,8 +89,19 @@ async fn serve(thread: &Thread) {
         // The process was killed for its memory.
         return;
     }
-    let result = match (thread.system.dispatch)(thread, number as u32, arguments) {
-        Some(call) => call.await,
+    let start = || (thread.system.dispatch)(thread, number as u32, arguments);
+    let result = match start() {
+        Some(call) => {
+            let mut result = call.await;
+            // The call followed a name that the host has changed, and that is now looked up anew.
+            for _ in 0..MOST_STALE_RETRIES {
+                if result != Err(ESTALE) {
+                    break;
+                }
+                result = start().expect("the kernel has it").await;
+            }
+            result.map_err(|error| if error == ESTALE { ENOENT } else { error })
+        }
         None => {
             let (mut seen, pid) = (
                 thread.system.state.unknown_calls.borrow_mut(),

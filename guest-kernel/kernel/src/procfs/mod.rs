@@ -227,18 +227,22 @@ impl Inode for TreeNode {
     }
 
     /// Its name may stand for a process or a descriptor that has gone, so it is always looked up.
-    fn is_current(&self) -> bool {
+    fn is_current(&self, _: Instant) -> bool {
         self.subject.process == Pid::INIT
     }
 
-    fn open(self: Rc<Self>, caller: &dyn Caller, access: Access) -> Result<Rc<dyn FileOps>> {
-        self.item_for(caller)?;
-        ensure(
-            access == Access::READ || matches!(self.item, Item::Setting(..)),
-            EACCES,
-        )?;
-        let (node, text) = (*self, RefCell::new(None));
-        Ok(Rc::new(OpenText { node, text }))
+    fn open<'a>(
+        self: Rc<Self>,
+        caller: Option<&'a dyn Caller>,
+        flags: u32,
+    ) -> Boxed<'a, Rc<dyn FileOps>> {
+        Box::pin(async move {
+            self.item_for(caller.ok_or(EACCES)?)?;
+            let only_reads = Access::from_open_flags(flags) == Access::READ;
+            ensure(only_reads || matches!(self.item, Item::Setting(..)), EACCES)?;
+            let (node, text) = (*self, RefCell::new(None));
+            Ok(Rc::new(OpenText { node, text }) as _)
+        })
     }
 
     /// A shell opens a file with `O_TRUNC` to write to it.
@@ -272,7 +276,10 @@ impl Inode for TreeNode {
         ready(Ok(Entry::list(self.metadata(), position, children)))
     }
 
-    fn read_link<'a>(&'a self, caller: &'a dyn Caller) -> Boxed<'a, Link> {
+    fn read_link<'a>(&'a self, caller: Option<&'a dyn Caller>) -> Boxed<'a, Link> {
+        let Some(caller) = caller else {
+            return ready(Err(EACCES));
+        };
         ready(self.item_for(caller).and_then(|item| match item {
             Item::Link(target) => target(self.subject, caller).ok_or(ENOENT),
             _ => Err(EINVAL),

@@ -177,6 +177,9 @@ pub async fn fcntl(thread: &Thread, fd: Fd, command: u32, address: u64) -> Resul
 
 pub async fn ioctl(thread: &Thread, fd: Fd, request: u32, argument: u64) -> Result<usize> {
     let file = thread.process.files.get(fd)?;
+    if request == FIONREAD {
+        file.ops.follow_size().await?;
+    }
     match request {
         FIONREAD if let Some(left) = file.readable() => UserPtr::new(argument)
             .write(thread, left as u32)

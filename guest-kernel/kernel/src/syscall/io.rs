@@ -93,7 +93,11 @@ pub async fn readahead(thread: &Thread, fd: Fd) -> Result {
 }
 
 pub async fn lseek(thread: &Thread, fd: Fd, offset: i64, whence: u32) -> Result<u64> {
-    thread.process.files.get(fd)?.seek(offset, whence)
+    let file = thread.process.files.get(fd)?;
+    if whence >= linux::SEEK_END {
+        file.ops.follow_size().await?;
+    }
+    file.seek(offset, whence)
 }
 
 pub async fn getdents(thread: &Thread, fd: Fd, buffer: UserPtr<u8>, size: u32) -> Result<usize> {

@@ -36,11 +36,11 @@ pub async fn flock(thread: &Thread, fd: Fd, operation: u32) -> Result {
     locks::acquire(thread, &file, lock, operation & linux::LOCK_NB == 0).await
 }
 
-fn bytes(file: &File, record: Record) -> Result<Range<u64>> {
+async fn bytes(file: &File, record: Record) -> Result<Range<u64>> {
     let origin = match record.whence.into() {
         linux::SEEK_SET => 0,
         linux::SEEK_CUR => file.position.get(),
-        linux::SEEK_END => file.end(),
+        linux::SEEK_END => file.ops.follow_size().await.map(|()| file.end())?,
         _ => return Err(EINVAL),
     };
     let start = (origin as i64).checked_add(record.start).ok_or(EOVERFLOW)?;
@@ -65,7 +65,7 @@ pub(super) async fn fcntl(
         linux::F_GETLK | linux::F_SETLK | linux::F_SETLKW => Owner::Process(thread.process.pid),
         _ => ensure(record.pid == 0, EINVAL).map(|()| Owner::OpenFile(Rc::as_ptr(&file)))?,
     };
-    let (bytes, kind) = (bytes(&file, record)?, u32::from(record.kind));
+    let (bytes, kind) = (bytes(&file, record).await?, u32::from(record.kind));
     let is_question = matches!(command, linux::F_GETLK | linux::F_OFD_GETLK);
     if kind == linux::F_UNLCK && !is_question {
         return locks::unlock(&file, owner, bytes);
@@ -106,7 +106,10 @@ pub(super) async fn fcntl(
             ..record
         };
         return pointer
-            .write(thread, locks::obstacle(&file, &lock).map_or(free, describe))
+            .write(
+                thread,
+                locks::obstacle(&file, &lock).await?.map_or(free, describe),
+            )
             .await;
     }
     ensure(

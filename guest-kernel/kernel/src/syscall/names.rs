@@ -94,7 +94,7 @@ pub async fn readlink(
             EINVAL
         });
     }
-    let mut target = match link.inode().read_link(thread).await? {
+    let mut target = match link.inode().read_link(Some(thread)).await? {
         Link::Text(text) => text,
         Link::Direct(path) => {
             let note = if path.dentry.is_deleted() {

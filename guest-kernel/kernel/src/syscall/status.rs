@@ -117,8 +117,8 @@ impl From<&Path> for Statx {
     }
 }
 
-impl From<&Path> for Statfs {
-    fn from(path: &Path) -> Self {
+impl Statfs {
+    async fn of(path: &Path) -> Result<Self> {
         const ST_VALID: u64 = 0x20;
         const ST_NOATIME: u64 = 0x400;
         let superblock = path.mount.superblock();
@@ -126,19 +126,20 @@ impl From<&Path> for Statfs {
             block_size,
             blocks,
             free_blocks,
+            reserved_blocks,
             inodes,
             free_inodes,
-        } = superblock.fs.usage();
+        } = superblock.fs.usage().await?;
         let (magic, block_size) = (
             superblock.fs.identity().1,
             if block_size == 0 { PAGE } else { block_size },
         );
-        Self {
+        Ok(Self {
             magic: magic.into(),
             block_size,
             blocks,
             free_blocks,
-            available_blocks: free_blocks,
+            available_blocks: free_blocks - reserved_blocks,
             inodes,
             free_inodes,
             id: superblock.device.into(),
@@ -146,8 +147,15 @@ impl From<&Path> for Statfs {
             fragment_size: block_size,
             flags: ST_VALID | ST_NOATIME | u64::from(path.mount.flags.get().bits()),
             unused: [0; 4],
-        }
+        })
     }
+}
+
+/// A file that has been deleted may have nothing newer to tell.
+async fn describe<T: for<'a> From<&'a Path>>(path: &Path) -> Result<T> {
+    let refreshed = path.inode().refresh().await;
+    refreshed.or_else(|error| ensure(path.dentry.is_deleted(), error))?;
+    Ok(T::from(path))
 }
 
 pub async fn stat(
@@ -159,12 +167,12 @@ pub async fn stat(
 ) -> Result {
     ensure(flags & !LOOKUP_FLAGS == 0, EINVAL)?;
     let path = find(thread, folder, path, flags).await?;
-    out.write(thread, From::from(&path)).await
+    out.write(thread, describe(&path).await?).await
 }
 
 pub async fn fstat(thread: &Thread, fd: Fd, out: UserPtr<Stat>) -> Result {
     let file = thread.process.files.get_any(fd)?;
-    out.write(thread, Stat::from(&file.path)).await
+    out.write(thread, describe(&file.path).await?).await
 }
 
 pub async fn statx(
@@ -181,17 +189,17 @@ pub async fn statx(
         EINVAL,
     )?;
     let path = find(thread, folder, path, flags).await?;
-    out.write(thread, From::from(&path)).await
+    out.write(thread, describe(&path).await?).await
 }
 
 pub async fn statfs(thread: &Thread, path: UserPtr<u8>, out: UserPtr<Statfs>) -> Result {
     let path = find(thread, Fd::WORKDIR, path, 0).await?;
-    out.write(thread, Statfs::from(&path)).await
+    out.write(thread, Statfs::of(&path).await?).await
 }
 
 pub async fn fstatfs(thread: &Thread, fd: Fd, out: UserPtr<Statfs>) -> Result {
     let file = thread.process.files.get_any(fd)?;
-    out.write(thread, Statfs::from(&file.path)).await
+    out.write(thread, Statfs::of(&file.path).await?).await
 }
 
 pub async fn access(

@@ -87,7 +87,9 @@ impl Terminals {
             MULTIPLEXER => return pty::open(self, caller),
             OWN => return Ok(self.of_session(job.session).ok_or(ENXIO)?.open()),
             CONSOLE => self.console.get().cloned().ok_or(ENXIO)?,
-            DeviceNumber(PTY_MAJOR, number) if file.inode.is_current() => self.slave(number)?,
+            DeviceNumber(PTY_MAJOR, number) if file.inode.is_current(now()) => {
+                self.slave(number)?
+            }
             _ => return Err(ENXIO),
         };
         ensure(!terminal.hung_up.get(), EIO)?;

@@ -172,7 +172,7 @@ impl Inode for Slave {
         self.file.metadata()
     }
 
-    fn is_current(&self) -> bool {
+    fn is_current(&self, _: Instant) -> bool {
         self.has_master.get()
     }
 

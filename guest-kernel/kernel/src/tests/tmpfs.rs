@@ -19,7 +19,7 @@ async fn file_in(root: &User, folder: &str, options: &str) -> Rc<File> {
 async fn free_pages(root: &User, folder: &str) -> u64 {
     settle().await;
     let mount = root.at(folder).await.mount;
-    mount.superblock().fs.usage().free_blocks
+    mount.superblock().fs.usage().await.unwrap().free_blocks
 }
 
 #[test]

@@ -13,8 +13,8 @@ use crate::memory::cache::Durability;
 use crate::memory::{self, Charge, Quota};
 use crate::prelude::*;
 use crate::vfs::{
-    Access, Attributes, Caller, Entry, FileOps, FileSystem, FileType, Inode, Link, Metadata,
-    NewInode, RenameMode, Usage,
+    Attributes, Caller, Entry, FileOps, FileSystem, FileType, Inode, Link, Metadata, NewInode,
+    RenameMode, Usage,
 };
 
 pub struct Tmpfs {
@@ -95,6 +95,7 @@ impl Tmpfs {
             gid,
             device,
             target,
+            ..
         } = new;
         let blank = Metadata::new(self.numbers.next(), file_type, permissions, now());
         let (links, size) = (blank.links - 1, target.len() as u64);
@@ -139,18 +140,19 @@ impl FileSystem for Tmpfs {
         }
     }
 
-    fn usage(&self) -> Usage {
+    fn usage(&self) -> Boxed<'_, Usage> {
         let (all, free) = self
             .quota
             .as_ref()
             .map_or((0, 0), |it| (it.limit() as u64, it.room() as u64));
-        Usage {
+        ready(Ok(Usage {
             block_size: PAGE,
             blocks: all,
             free_blocks: free,
             inodes: all,
             free_inodes: free,
-        }
+            reserved_blocks: 0,
+        }))
     }
 }
 
@@ -188,8 +190,8 @@ impl Inode for Node {
         }
     }
 
-    fn open(self: Rc<Self>, _: &dyn Caller, _: Access) -> Result<Rc<dyn FileOps>> {
-        Ok(self.data()?.clone())
+    fn open<'a>(self: Rc<Self>, _: Option<&'a dyn Caller>, _: u32) -> Boxed<'a, Rc<dyn FileOps>> {
+        ready(self.data().map(|data| data.clone() as _))
     }
 
     fn set_attributes(&self, attributes: Attributes) -> Boxed<'_> {
@@ -205,7 +207,7 @@ impl Inode for Node {
         ready(Ok(()))
     }
 
-    fn read_link<'a>(&'a self, _: &'a dyn Caller) -> Boxed<'a, Link> {
+    fn read_link<'a>(&'a self, _: Option<&'a dyn Caller>) -> Boxed<'a, Link> {
         ready(match &self.contents {
             Contents::Link(target) => Ok(Link::Text(target.clone())),
             _ => Err(EINVAL),

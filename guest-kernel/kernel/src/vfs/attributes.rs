@@ -71,6 +71,7 @@ impl Path {
             Attributes {
                 accessed,
                 modified,
+                is_touch: times.is_none(),
                 ..Attributes::default()
             },
             event,

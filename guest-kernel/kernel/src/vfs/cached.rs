@@ -5,7 +5,7 @@ use redline_machine::virtio::Buffer;
 
 use super::{Allocation, Caller, FileOps, Metadata, Transfer, timed_sync};
 use crate::drivers::block::{MOST_BUFFERS, SECTOR};
-use crate::memory::cache::{CachedFile, Durability};
+use crate::memory::cache::CachedFile;
 use crate::memory::{self, AccessKind, PageSource};
 use crate::prelude::*;
 
@@ -113,11 +113,11 @@ async fn write(file: &Rc<CachedFile>, transfer: &mut Transfer<'_>) -> Result {
         result = file.take_failure();
     }
     if transfer.has(linux::O_DSYNC) && result.is_ok() {
-        let durability = match transfer.has(linux::__O_SYNC) {
-            true => Durability::Everything,
-            false => Durability::Data,
-        };
-        result = timed_sync(transfer.caller, Box::pin(file.make_durable(durability))).await;
+        result = timed_sync(
+            transfer.caller,
+            Box::pin(file.make_durable(transfer.durability())),
+        )
+        .await;
     }
     result
         .inspect_err(|_| transfer.undo(transfer.done()))

@@ -22,6 +22,10 @@ pub struct Dentry {
     pub(super) mounts: RefCell<Vec<Rc<Mount>>>,
     /// Held to remove or move it, so that the file that goes is the one that was checked.
     pub(super) lock: Mutex,
+    /// When its name was last known to lead to it.
+    checked: Cell<Instant>,
+    /// When a name in it was last removed.
+    last_removal: Cell<Instant>,
     /// Its key in the [`NameCache`], or 0.
     age: Cell<u64>,
 }
@@ -55,7 +59,8 @@ impl NameCache {
 impl Dentry {
     /// One with no parent. `name` describes it.
     pub(super) fn new(vnode: Rc<Vnode>, name: &[u8]) -> Rc<Self> {
-        let (parent, deleted, children, mounts, lock, age) = Default::default();
+        let (parent, deleted, children, mounts, lock, checked, last_removal, age) =
+            Default::default();
         Rc::new(Self {
             vnode,
             name: RefCell::new(name.into()),
@@ -64,6 +69,8 @@ impl Dentry {
             children,
             mounts,
             lock,
+            checked,
+            last_removal,
             age,
         })
     }
@@ -115,25 +122,75 @@ impl Dentry {
             depth < SHALLOW || memory::has_room_for_record(depth),
             ENOMEM,
         )?;
-        let child = self.adopt(name, self.vnode.inode.lookup(name).await?);
+        let asked = now();
+        let found = self.vnode.inode.lookup(name).await;
+        // The way to a mount stays, even if the host has moved it.
+        if let Some(old) = self.listed_child(name)
+            && !(found.as_ref()).is_ok_and(|new| Rc::ptr_eq(new, &old.vnode.inode))
+            && old.leads_to_mount().await
+        {
+            return Ok(old);
+        }
+        // What another task has found or made meanwhile is newer.
+        if let Some(child) = self.cached_child(name) {
+            return Ok(child);
+        }
+        // An answer that a removal has overtaken is good for this once.
+        let checked = if self.last_removal.get() < asked {
+            asked
+        } else {
+            Instant(0)
+        };
+        let child = self.adopt(name, found?, checked);
         if depth < SHALLOW && self.vnode.superblock.fs.has_slow_lookups() {
             self.vnode.superblock.names.keep(&child);
         }
         Ok(child)
     }
 
-    pub(super) fn cached_child(&self, name: &[u8]) -> Option<Rc<Self>> {
-        let child = self.children.borrow().get(name)?.upgrade();
-        child.filter(|child| child.vnode.inode.is_current())
+    async fn leads_to_mount(self: &Rc<Self>) -> bool {
+        let mut rest = vec![Rc::downgrade(self)];
+        while let Some(next) = rest.pop() {
+            if let Some(dentry) = next.upgrade() {
+                if !dentry.mounts.borrow().is_empty() {
+                    return true;
+                }
+                rest.extend(dentry.children.borrow().values().cloned());
+            }
+            checkpoint().await;
+        }
+        false
     }
 
-    /// The dentry of `inode`, which has this name here just now.
-    pub(super) fn adopt(self: &Rc<Self>, name: &[u8], inode: Rc<dyn Inode>) -> Rc<Self> {
-        self.cached_child(name).unwrap_or_else(|| {
-            let child = Self::new(Vnode::of(&self.vnode.superblock, inode), &[]);
-            child.attach(self, name);
-            child
+    fn listed_child(&self, name: &[u8]) -> Option<Rc<Self>> {
+        self.children.borrow().get(name)?.upgrade()
+    }
+
+    /// The dentry of a name, unless the file system must be asked. A mount stays where it is.
+    pub(super) fn cached_child(&self, name: &[u8]) -> Option<Rc<Self>> {
+        self.listed_child(name).filter(|child| {
+            child.vnode.inode.is_current(child.checked.get()) || !child.mounts.borrow().is_empty()
         })
+    }
+
+    /// The dentry of `inode`, which had this name here at the time `checked`.
+    pub(super) fn adopt(
+        self: &Rc<Self>,
+        name: &[u8],
+        inode: Rc<dyn Inode>,
+        checked: Instant,
+    ) -> Rc<Self> {
+        let child = match self.listed_child(name) {
+            Some(child) if Rc::ptr_eq(&child.vnode.inode, &inode) => child,
+            other => {
+                other.inspect(|other| other.unlist());
+                let child = Self::new(Vnode::of(&self.vnode.superblock, inode), &[]);
+                child.attach(self, name);
+                child
+            }
+        };
+        child.checked.set(checked);
+        child
     }
 
     /// A dentry for `inode`, as if it had had this name here.
@@ -157,6 +214,12 @@ impl Dentry {
     /// Notes that its name is gone.
     pub(super) fn detach(&self) {
         self.deleted.set(true);
+        self.parent()
+            .inspect(|parent| parent.last_removal.set(now()));
+        self.unlist();
+    }
+
+    fn unlist(&self) {
         self.vnode.superblock.names.forget(self);
         if let Some(parent) = self.parent() {
             let (mut siblings, name) = (parent.children.borrow_mut(), self.name.borrow());
@@ -172,7 +235,7 @@ impl Dentry {
 
 impl Drop for Dentry {
     fn drop(&mut self) {
-        self.detach();
+        self.unlist();
         // There may be any number above it that nothing else holds.
         if let Some(parent) = self.parent.take().filter(|it| Rc::strong_count(it) == 1) {
             memory::dispose(core::iter::once(parent));

@@ -90,6 +90,11 @@ pub trait FileOps: Any {
         None
     }
 
+    /// Brings its size up to date, if someone outside the guest can change that.
+    fn follow_size(&self) -> Boxed<'_> {
+        ready(Ok(()))
+    }
+
     fn read<'a>(&'a self, _transfer: &'a mut Transfer<'_>) -> Boxed<'a> {
         ready(Err(EINVAL))
     }

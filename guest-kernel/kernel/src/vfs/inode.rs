@@ -1,6 +1,7 @@
 //! What a file system implements. The defaults fail as Linux does for one that lacks the feature.
 
-use super::{Access, Attributes, Caller, DeviceNumber, FileOps, FileType, Metadata, Path};
+use super::locks::RemoteLocks;
+use super::{Attributes, Caller, DeviceNumber, FileOps, FileType, Metadata, Path};
 use crate::memory::cache::Durability;
 use crate::prelude::*;
 
@@ -11,6 +12,8 @@ pub struct Usage {
     pub block_size: u64,
     pub blocks: u64,
     pub free_blocks: u64,
+    /// Those of the free blocks that only a privileged user can have.
+    pub reserved_blocks: u64,
     pub inodes: u64,
     pub free_inodes: u64,
 }
@@ -22,8 +25,8 @@ pub trait FileSystem {
 
     fn root(self: Rc<Self>) -> Rc<dyn Inode>;
 
-    fn usage(&self) -> Usage {
-        Usage::default()
+    fn usage(&self) -> Boxed<'_, Usage> {
+        ready(Ok(Usage::default()))
     }
 
     /// Whether names are worth keeping in the name cache once they are no longer in use.
@@ -52,6 +55,8 @@ pub struct NewInode<'a> {
     pub device: DeviceNumber,
     /// For a symbolic link.
     pub target: &'a [u8],
+    /// It is about to be opened, which its permissions need not allow.
+    pub is_opened: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -79,6 +84,11 @@ pub struct Entry {
 }
 
 impl Entry {
+    /// Whether it is `.` or `..`.
+    pub fn is_dots(&self) -> bool {
+        matches!(&*self.name, b"." | b"..")
+    }
+
     /// The entries from `position` on of a folder that is only in memory. Each of `children` has a
     /// position above 1, in rising order.
     pub fn list(
@@ -109,15 +119,29 @@ impl Entry {
 pub trait Inode: Any {
     fn metadata(&self) -> Metadata;
 
-    /// Whether the name that led to it still does. Only a file system whose names change by
-    /// themselves need say.
-    fn is_current(&self) -> bool {
+    /// Whether a name that led to it at the time `since` can be taken to do so still. Only a file
+    /// system whose names change by themselves need say.
+    fn is_current(&self, _since: Instant) -> bool {
         true
     }
 
-    /// Opens a regular file.
-    fn open(self: Rc<Self>, _caller: &dyn Caller, _access: Access) -> Result<Rc<dyn FileOps>> {
-        Err(ENXIO)
+    /// Brings [`metadata`](Self::metadata) up to date, if it changes by itself.
+    fn refresh(&self) -> Boxed<'_> {
+        ready(Ok(()))
+    }
+
+    /// Opens a regular file, with the flags of `open`. The kernel itself is no caller.
+    fn open<'a>(
+        self: Rc<Self>,
+        _caller: Option<&'a dyn Caller>,
+        _flags: u32,
+    ) -> Boxed<'a, Rc<dyn FileOps>> {
+        ready(Err(ENXIO))
+    }
+
+    /// The way to its locks outside the guest, if it can have any.
+    fn remote_locks(self: Rc<Self>) -> Option<Rc<dyn RemoteLocks>> {
+        None
     }
 
     fn set_attributes(&self, _attributes: Attributes) -> Boxed<'_> {
@@ -131,6 +155,10 @@ pub trait Inode: Any {
     fn sync(self: Rc<Self>, _durability: Durability) -> Boxed<'static> {
         ready(Err(EINVAL))
     }
+
+    /// A rename has given one of its names to another file. This is for a file system that would
+    /// not know which file that was.
+    fn lost_name(&self) {}
 
     /// It has no name and no user left.
     fn release(self: Rc<Self>) {}
@@ -155,7 +183,7 @@ pub trait Inode: Any {
         ready(Err(EOPNOTSUPP))
     }
 
-    fn read_link<'a>(&'a self, _caller: &'a dyn Caller) -> Boxed<'a, Link> {
+    fn read_link<'a>(&'a self, _caller: Option<&'a dyn Caller>) -> Boxed<'a, Link> {
         ready(Err(EINVAL))
     }
 

@@ -7,6 +7,8 @@ use crate::sched::{Sleep, WaitQueue};
 
 /// The most locks on one file.
 const MOST_LOCKS: usize = 4096;
+/// How often a task that waits for a lock outside the guest tries again.
+const RETRY: Nanos = Nanos::from_millis(20);
 
 /// Who holds a lock, which says what kind it is.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -24,6 +26,17 @@ pub struct Lock {
     pub owner: Owner,
     pub bytes: Range<u64>,
     pub exclusive: bool,
+}
+
+/// The locks of a file that programs outside the guest use too. Those inside are among them.
+pub trait RemoteLocks {
+    /// Takes a lock, or fails with `EAGAIN`.
+    fn try_lock<'a>(&'a self, lock: &'a Lock) -> Boxed<'a>;
+
+    /// Gives locks up before the current task next returns to its program.
+    fn unlock(self: Rc<Self>, owner: Owner, bytes: Range<u64>);
+
+    fn obstacle<'a>(&'a self, wanted: &'a Lock) -> Boxed<'a, Option<Lock>>;
 }
 
 /// Those on one file.
@@ -50,6 +63,10 @@ impl Locks {
             .iter()
             .find(|held| held.conflicts_with(wanted))
             .cloned()
+    }
+
+    fn has_any(&self, owner: Owner) -> bool {
+        self.held.borrow().iter().any(|lock| lock.owner == owner)
     }
 
     fn check_room(&self) -> Result {
@@ -94,14 +111,42 @@ impl Locks {
 }
 
 /// The first lock that stands in the way of `wanted`.
-pub fn obstacle(file: &File, wanted: &Lock) -> Option<Lock> {
-    file.path.vnode().locks.get()?.obstacle(wanted)
+pub async fn obstacle(file: &File, wanted: &Lock) -> Result<Option<Lock>> {
+    let local = file
+        .path
+        .vnode()
+        .locks
+        .get()
+        .and_then(|locks| locks.obstacle(wanted));
+    match remote(file).filter(|_| local.is_none()) {
+        Some(remote) => remote.obstacle(wanted).await,
+        None => Ok(local),
+    }
+}
+
+fn remote(file: &File) -> Option<Rc<dyn RemoteLocks>> {
+    file.path.inode().clone().remote_locks()
 }
 
 /// Takes a lock. If another is in the way it waits, or else fails with `EAGAIN`.
 pub async fn acquire(caller: &dyn Caller, file: &File, wanted: Lock, wait: bool) -> Result {
     let locks = file.path.vnode().locks.get_or_init(Box::default);
-    let attempt = || match (wanted.owner, locks.obstacle(&wanted).map(|lock| lock.owner)) {
+    loop {
+        wait_until_free(caller, locks, &wanted, wait).await?;
+        let Some(remote) = remote(file) else { break };
+        match remote.try_lock(&wanted).await {
+            Err(error) if error == EAGAIN && wait => caller.sleep_until(now() + RETRY).await?,
+            Err(error) => return Err(error),
+            Ok(()) => break,
+        }
+    }
+    locks.insert(wanted);
+    Ok(())
+}
+
+/// Returns when no lock in the guest is in the way.
+async fn wait_until_free(caller: &dyn Caller, locks: &Locks, wanted: &Lock, wait: bool) -> Result {
+    let attempt = || match (wanted.owner, locks.obstacle(wanted).map(|lock| lock.owner)) {
         (_, None) => Some(locks.check_room()),
         _ if !wait => Some(Err(EAGAIN)),
         (Owner::Process(waiter), Some(Owner::Process(holder))) => {
@@ -123,9 +168,6 @@ pub async fn acquire(caller: &dyn Caller, file: &File, wanted: Lock, wait: bool)
         .lock_waits
         .borrow_mut()
         .remove(&caller.pid());
-    if result.is_ok() {
-        locks.insert(wanted);
-    }
     result
 }
 
@@ -144,7 +186,23 @@ pub fn unlock(file: &File, owner: Owner, bytes: Range<u64>) -> Result {
 }
 
 pub fn release(file: &File, owner: Owner, bytes: Range<u64>) {
-    if let Some(locks) = file.path.vnode().locks.get() {
+    if let Some(locks) = file
+        .path
+        .vnode()
+        .locks
+        .get()
+        .filter(|locks| locks.has_any(owner))
+    {
         locks.remove(owner, &bytes);
+        if let Some(remote) = remote(file) {
+            remote.unlock(
+                owner,
+                if locks.has_any(owner) {
+                    bytes
+                } else {
+                    0..u64::MAX
+                },
+            );
+        }
     }
 }

@@ -84,6 +84,8 @@ pub struct Attributes {
     pub gid: Option<Gid>,
     pub accessed: Option<Timestamp>,
     pub modified: Option<Timestamp>,
+    /// Both of those are the present, which a file system with a clock of its own knows better.
+    pub is_touch: bool,
 }
 
 impl Metadata {

@@ -8,6 +8,7 @@ mod cached;
 mod dentry;
 mod descriptors;
 mod file;
+mod hints;
 mod inode;
 pub mod locks;
 mod metadata;
@@ -112,4 +113,5 @@ pub struct Vfs {
     pub serial: Serial,
     /// Whose record lock each process waits for, by which deadlocks are found.
     lock_waits: RefCell<BTreeMap<Pid, Pid>>,
+    pub hints: hints::Hints,
 }

@@ -141,9 +141,9 @@ impl Vfs {
     }
 
     /// Puts a mount at `name` in the root, whatever the root's own file system has there.
-    pub fn overlay(&self, mount: Rc<Mount>, name: &[u8]) {
+    pub fn attach_at_top(&self, mount: Rc<Mount>, name: &[u8]) {
         let root = self.root();
-        let point = root.with(root.dentry.adopt(name, empty_folder()));
+        let point = root.with(root.dentry.adopt(name, empty_folder(), now()));
         self.attach(mount, Some(point));
     }
 

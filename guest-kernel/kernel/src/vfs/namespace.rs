@@ -101,7 +101,9 @@ impl<'a> Name<'a> {
             .inode()
             .create(Some(&self.text), self.folder.complete(self.caller, new))
             .await?;
-        let path = self.folder.with(self.folder.dentry.adopt(&self.text, made));
+        let path = self
+            .folder
+            .with(self.folder.dentry.adopt(&self.text, made, now()));
         notify::listed(self, new.file_type, linux::IN_CREATE, 0);
         Ok(path)
     }
@@ -162,6 +164,7 @@ impl<'a> Name<'a> {
                     .unlink(&self.text, &*victim.vnode.inode)
                     .await?;
                 victim.detach();
+                self.caller.fs().vfs.hints.note_removal();
                 if !want_folder {
                     notify::itself(&victim.vnode, linux::IN_ATTRIB);
                 }
@@ -259,6 +262,7 @@ impl<'a> Name<'a> {
         target.inspect(|target| target.detach());
         to.receive(self, source, target.filter(|_| exchanged.is_none()));
         exchanged.inspect(|target| self.receive(to, target, None));
+        self.caller.fs().vfs.hints.note_removal();
         Ok(())
     }
 
@@ -268,7 +272,10 @@ impl<'a> Name<'a> {
         notify::listed(from, moved.vnode.file_type, linux::IN_MOVED_FROM, cookie);
         moved.attach(&self.folder.dentry, &self.text);
         notify::listed(self, moved.vnode.file_type, linux::IN_MOVED_TO, cookie);
-        replaced.inspect(|replaced| notify::itself(&replaced.vnode, linux::IN_ATTRIB));
+        if let Some(replaced) = replaced {
+            replaced.vnode.inode.lost_name();
+            notify::itself(&replaced.vnode, linux::IN_ATTRIB);
+        }
         notify::itself(&moved.vnode, linux::IN_MOVE_SELF);
     }
 }

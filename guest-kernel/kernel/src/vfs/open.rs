@@ -56,6 +56,7 @@ async fn find_or_create(
         let new = NewInode {
             file_type: FileType::Regular,
             permissions: mode,
+            is_opened: true,
             ..NewInode::default()
         };
         match name.target().await {
@@ -63,7 +64,7 @@ async fn find_or_create(
             Ok(path) if path.file_type() != FileType::Symlink || flags & linux::O_NOFOLLOW != 0 => {
                 return Ok((path, false));
             }
-            Ok(link) => match link.inode().read_link(caller).await? {
+            Ok(link) => match link.inode().read_link(Some(caller)).await? {
                 Link::Text(target) => text = target,
                 Link::Direct(path) => return Ok((path, false)),
             },
@@ -107,6 +108,9 @@ pub async fn open(
         true => find_or_create(caller, start, text, flags, mode).await?,
         false => (resolve(caller, start, text, !has(O_NOFOLLOW)).await?, false),
     };
+    if text == b"." {
+        caller.fs().vfs.hints.note_missing(caller, &path, text);
+    }
     let truncates = path.file_type() == FileType::Regular && has(O_TRUNC) && !is_new;
     let wanted = flag_if(flags & O_ACCMODE != O_WRONLY, R_OK)
         | flag_if(flags & O_ACCMODE != O_RDONLY || has(O_TRUNC), W_OK);
@@ -130,6 +134,9 @@ pub async fn open(
     if truncates {
         file.path.truncate(caller, 0).await?;
     }
+    if is_new || wanted & W_OK != 0 {
+        caller.fs().vfs.hints.note_written(caller, &file.path);
+    }
     file.purpose
         .replace(writing.filter(|_| file.access.contains(Access::WRITE)));
     Ok(file)
@@ -146,7 +153,7 @@ impl File {
         let ops = match path.file_type() {
             _ if access.is_empty() => Rc::new(Handle),
             FileType::Directory => Rc::new(Handle),
-            FileType::Regular => path.inode().clone().open(caller, access)?,
+            FileType::Regular => path.inode().clone().open(Some(caller), flags).await?,
             FileType::Fifo => special(Special::Fifo).await?,
             FileType::CharacterDevice | FileType::BlockDevice
                 if path.is_mounted(MountFlags::NO_DEVICES) =>

@@ -5,6 +5,7 @@ use redline_machine::virtio::Buffer;
 
 use super::{Caller, check_file_size};
 use crate::memory::AccessKind;
+use crate::memory::cache::Durability;
 use crate::prelude::*;
 use crate::sched::{Sleep, WaitQueue, checkpoint};
 
@@ -100,6 +101,14 @@ impl<'a> Transfer<'a> {
     /// Whether the file has this status flag.
     pub fn has(&self, flag: u32) -> bool {
         self.flags & flag != 0
+    }
+
+    /// What a write with `O_DSYNC` must make durable.
+    pub fn durability(&self) -> Durability {
+        match self.has(linux::__O_SYNC) {
+            true => Durability::Everything,
+            false => Durability::Data,
+        }
     }
 
     /// Whether bytes remain, and the caller is still there to want them moved.

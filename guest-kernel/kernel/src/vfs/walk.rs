@@ -131,6 +131,16 @@ impl Path {
 /// Finds the file at `text`, which if relative starts at `start`. A link at its end is followed
 /// only if `follow` is set.
 pub async fn resolve(caller: &dyn Caller, start: Path, text: &[u8], follow: bool) -> Result<Path> {
+    let found = walk(caller, start.clone(), text, follow).await;
+    match &found {
+        Ok(_) => caller.fs().vfs.hints.note_found(text),
+        Err(error) if *error == ENOENT => caller.fs().vfs.hints.note_missing(caller, &start, text),
+        Err(_) => {}
+    }
+    found
+}
+
+async fn walk(caller: &dyn Caller, start: Path, text: &[u8], follow: bool) -> Result<Path> {
     // What is still to be followed is `rest[done..]`.
     let (mut here, mut rest, mut done, mut links) = (start, text.to_vec(), 0, 0);
     ensure(!text.is_empty(), ENOENT)?;
@@ -152,7 +162,7 @@ pub async fn resolve(caller: &dyn Caller, start: Path, text: &[u8], follow: bool
         if next.file_type() == FileType::Symlink && (follow || done < rest.len()) {
             links += 1;
             ensure(links <= MOST_LINKS, ELOOP)?;
-            match next.inode().read_link(caller).await? {
+            match next.inode().read_link(Some(caller)).await? {
                 Link::Text(target) if target.is_empty() => return Err(ENOENT),
                 Link::Text(target) => (rest, done) = ([&target, &rest[done..]].concat(), 0),
                 Link::Direct(target) => here = target,

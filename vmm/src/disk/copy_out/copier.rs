@@ -17,7 +17,7 @@ use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, Stat, Timespec, Timestam
 use rustix::io::Errno;
 use rustix::rand::{GetRandomFlags, getrandom};
 
-use crate::disk::volume::{Mounted, file_type};
+use crate::disk::volume::{Mounted, file_type, is_whiteout};
 use crate::failure::{describe, printable};
 
 /// Each level holds a descriptor and a stack frame.
@@ -91,6 +91,7 @@ impl<'a> Copier<'a> {
                 let target = self.in_image(self.volume.read_link(number))?;
                 Ok(fs::symlinkat(target, folder, draft)?)
             }),
+            _ if is_whiteout(&inode) => Ok(()),
             _ => {
                 self.left_out.add(path, "it is a device, pipe or socket");
                 Ok(())

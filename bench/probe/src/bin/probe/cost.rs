@@ -52,6 +52,15 @@ pub fn repeat(operation: Operation, batches: u32) -> Result<Vec<Point>> {
     (0..batches).map(&mut batch).collect()
 }
 
+pub fn read(path: &str, chunk_kib: usize) -> Result<Vec<Point>> {
+    let mut buffer = vec![1; chunk_kib << 10];
+    let (start, mut file, mut total) = (now(), File::open(path)?, 0);
+    while let count @ 1.. = file.read(&mut buffer)? {
+        total += count;
+    }
+    Ok(vec![(start, total as f64 / 1e6 / (now() - start))])
+}
+
 /// The context switches of lmbench's `lat_ctx`, with the pipes' cost left in.
 pub fn ring(tasks: u32, seconds: f64) -> Result<Vec<Point>> {
     let (mut input, mut first) = io::pipe()?;

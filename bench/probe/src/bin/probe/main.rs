@@ -40,6 +40,7 @@ fn run() -> Result<()> {
         Task::Save { seconds } => load::save(seconds)?,
         Task::Sleep { mib, seconds } => load::sleep(mib, seconds)?,
         Task::Watch { name, seconds } => load::watch(&name, seconds)?,
+        Task::Read { file, chunk_kib } => cost::read(&file, chunk_kib)?,
         Task::Ring { tasks, seconds } => cost::ring(tasks, seconds)?,
         Task::Repeat { operation, batches } => cost::repeat(operation, batches)?,
     };

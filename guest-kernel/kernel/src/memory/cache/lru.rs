@@ -87,7 +87,7 @@ impl Page {
 }
 
 impl CachedFile {
-    pub(super) fn is_cached(&self, index: u64) -> bool {
+    pub fn is_cached(&self, index: u64) -> bool {
         self.pages.borrow().contains_key(&index)
     }
 
@@ -105,6 +105,15 @@ impl CachedFile {
         };
         self.pages.borrow_mut().insert(index, page);
         self.touch(index);
+    }
+
+    /// Keeps a cached page from use until `read` has filled it anew.
+    pub(super) fn mark_being_read(&self, index: u64, read: Rc<dyn PendingIo>) {
+        let len = (self.size() - index * PAGE).min(PAGE) as usize;
+        let mut pages = self.pages.borrow_mut();
+        pages
+            .entry(index)
+            .and_modify(|page| page.loading = Some(Loading { read, len }));
     }
 
     /// Notes that the current task uses a page.

@@ -5,6 +5,7 @@
 mod batch;
 mod lru;
 mod read;
+mod shared_store;
 mod write;
 mod write_back;
 

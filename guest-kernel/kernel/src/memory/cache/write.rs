@@ -195,7 +195,7 @@ impl CachedFile {
     }
 
     /// Sets the size in memory, and takes the pages past it from the cache and from all mappings.
-    async fn drop_pages_after(self: &Rc<Self>, size: u64, mapping: &MutexGuard<'_>) {
+    pub(super) async fn drop_pages_after(self: &Rc<Self>, size: u64, mapping: &MutexGuard<'_>) {
         while self.finish_batch(mapping).await {}
         self.size.set(size);
         self.drop_pages(size.div_ceil(PAGE)..u64::MAX).await;

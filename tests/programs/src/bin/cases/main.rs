@@ -1,7 +1,8 @@
 //! Probes of the Linux interface, which must print the same on the host and in the guest.
 //!
 //! `cases GROUP` or `cases GROUP::CASE` runs each matching case in a process of its own. The
-//! working folder must hold the tests' fixture. `cases echo ...` is what the `exec` cases execute,
+//! working folder must hold the tests' fixture, and a second argument names a case to leave out.
+//! `cases echo ...` is what the `exec` cases execute,
 //! and `cases wait` prints a line and waits for the end of its input.
 //! The groups in [`GUEST_GROUPS`] are the exception: they assert what only a guest does.
 
@@ -105,7 +106,7 @@ fn main() -> ExitCode {
     for &(group, cases) in GROUPS.iter().chain(guest_groups) {
         for &(case, run) in cases {
             let name = format!("{group}::{case}");
-            if wanted == group || wanted == name {
+            if wanted == group && env::args().nth(2).as_ref() != Some(&name) || wanted == name {
                 println!("== {name}");
                 let status = in_child(run);
                 println!("{status:?}");
