@@ -1,5 +1,7 @@
 //! The experiments, as data.
 
+mod outside;
+
 use redline_probe::Operation;
 
 use crate::experiment::{Experiment, LinuxPolicy, System, Target};
@@ -175,19 +177,6 @@ const SPEED: Experiment = Experiment {
 /// Measurements that hold their own yardstick.
 const ALONE: Experiment = Experiment {
     systems: &[REDLINE],
-    ..SPEED
-};
-
-const HOST_READ: Experiment = Experiment {
-    name: "host-read-1m",
-    title: "Reading a shared file",
-    method: "One task reads 512 MiB that the host has cached, once, 1 MiB at a time.",
-    workload: &disk::SharedReads {
-        mib: 512,
-        chunk_kib: 1024,
-    },
-    target: bounds(Some(0.5), None, Some(LINUX)),
-    quick: false,
     ..SPEED
 };
 
@@ -437,50 +426,16 @@ pub static EXPERIMENTS: &[Experiment] = &[
         quick: false,
         ..COMPARED
     },
-    Experiment {
-        name: "host-start",
-        title: "Starting on the host's files",
-        method: "redline-vmm --host -- true, in turns with redline-vmm -- busybox true, and with \
-                 true on Linux.",
-        workload: &monitor::HostStartUp,
-        target: at_most(2.0),
-        quick: false,
-        ..ALONE
-    },
-    HOST_READ,
-    Experiment {
-        name: "host-read-128k",
-        method: "The same, 128 KiB at a time, as cat does.",
-        workload: &disk::SharedReads {
-            mib: 512,
-            chunk_kib: 128,
-        },
-        ..HOST_READ
-    },
-    Experiment {
-        name: "host-read-8k",
-        method: "The same, 8 KiB at a time, as a buffered stream does.",
-        workload: &disk::SharedReads {
-            mib: 512,
-            chunk_kib: 8,
-        },
-        target: None,
-        ..HOST_READ
-    },
-    Experiment {
-        name: "host-player",
-        title: "Playing from a shared folder",
-        method: "The player reads its clip from a share, while nine tasks read 100 MiB each and two \
-                 rewrite 200 MiB each on that share for 20 s. No reader may be starved. The readers \
-                 use O_DIRECT, which on Linux goes to the disk, and in the guest to the host's cache.",
-        workload: &Playing {
-            player: Player::FromShare,
-            ..beside(&[readers(9), WRITERS], 20.0)
-        },
-        quick: false,
-        systems: &[REDLINE, CONTROL, LINUX, FIFO],
-        ..COMPARED
-    },
+    outside::HOST_START,
+    outside::HOST_READ,
+    outside::HOST_READ_128K,
+    outside::HOST_READ_8K,
+    outside::HOST_PLAYER,
+    outside::SERVER,
+    outside::SERVER_FLOOD,
+    outside::SERVER_CONNECTIONS,
+    outside::STREAM_IN,
+    outside::STREAM_OUT,
     Experiment {
         name: "two-cpus",
         title: "Two vCPUs",

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use std::{env, fmt, thread};
 
 use anyhow::{Context, Result, bail, ensure};
-use redline_probe::{NOT_PERMITTED, Policy, Program, Step, Task};
+use redline_probe::{NOT_PERMITTED, Output, Outputs, Policy, Program, Step, Task};
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
@@ -36,6 +36,15 @@ impl fmt::Display for NotRun {
 }
 
 impl std::error::Error for NotRun {}
+
+/// A client on the host, which does not outlive a run that fails.
+struct Outsider(Child);
+
+impl Drop for Outsider {
+    fn drop(&mut self) {
+        _ = self.0.kill().and_then(|()| self.0.wait());
+    }
+}
 
 pub struct Harness<'a> {
     pub monitor: Monitor<'a>,
@@ -168,6 +177,13 @@ impl<'a> Harness<'a> {
         };
         let outputs = folder.path().join("outputs.json");
         command.arg(serde_json::to_string(&Task::RunSteps(steps))?);
+        let start = |&(name, port, client)| {
+            let mut probe = Command::new(self.file("probe"));
+            probe.arg(serde_json::to_string(&Task::Client { port, client })?);
+            let output = File::create(folder.path().join(name))?;
+            Ok((name, Outsider(probe.stdout(output).spawn()?)))
+        };
+        let clients: Vec<_> = scenario.clients.iter().map(start).collect::<Result<_>>()?;
         let live = self.listen(command.stdout(File::create(&outputs)?))?;
 
         let report: Report = match system {
@@ -176,7 +192,12 @@ impl<'a> Harness<'a> {
         };
         (self.stolen)
             .update(|(stolen, whole)| (stolen + report.stolen_ms, whole + report.duration_ms));
-        let outputs = serde_json::from_slice(&fs::read(outputs)?)?;
+        let mut outputs: Outputs = serde_json::from_slice(&fs::read(outputs)?)?;
+        for (name, mut client) in clients {
+            ensure!(self.wait(&mut client.0)?.success(), "{name} failed");
+            let (span, last_line) = (0.0..0.0, fs::read_to_string(folder.path().join(name))?);
+            outputs.insert(name.into(), Output { span, last_line });
+        }
         Ok(Trial {
             outputs,
             report,
@@ -196,6 +217,8 @@ impl<'a> Harness<'a> {
             .map(placed))
         .chain(scenario.tools.iter().map(|tool| tool.display().to_string()));
         command.args(additions.map(|addition| format!("--add={addition}")));
+        let ports = scenario.clients.iter().map(|(_, port, _)| port);
+        command.args(ports.map(|port| format!("--publish={port}:{port}")));
         command.args(["--workdir", WORKDIR, "--disk-model", scenario.disk_model]);
         command.arg(format!("--memory={}M", scenario.memory_mib));
         command.arg(format!("--cpus={}", scenario.cpus));

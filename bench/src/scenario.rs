@@ -1,10 +1,11 @@
 //! One run of some programs: what to start when, and what came of it.
 
+use std::net::{Ipv4Addr, TcpListener};
 use std::ops::Range;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use redline_probe::{Outputs, Point, Step, Task};
+use redline_probe::{Client, Outputs, Point, Step, Task};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
@@ -78,6 +79,8 @@ pub struct Scenario {
     pub tools: Vec<PathBuf>,
     /// Whether a window opens, given a display.
     pub window: bool,
+    /// Each runs on the host, under this name, and uses this port of the guest's.
+    pub clients: Vec<(&'static str, u16, Client)>,
 }
 
 impl Default for Scenario {
@@ -91,6 +94,7 @@ impl Default for Scenario {
             shared: false,
             tools: Vec::new(),
             window: false,
+            clients: Vec::new(),
         }
     }
 }
@@ -99,6 +103,18 @@ impl Scenario {
     pub fn start(&mut self, job: Job) -> &mut Self {
         self.actions.push(Action::Start(job));
         self
+    }
+
+    /// Adds a client, and returns the port on which its server is to listen.
+    pub fn client(&mut self, name: &'static str, client: Client) -> Result<u16> {
+        // Linux gives its own clients no port from this range.
+        let is_free = |port: &u16| {
+            self.clients.iter().all(|(_, taken, _)| taken != port)
+                && TcpListener::bind((Ipv4Addr::LOCALHOST, *port)).is_ok()
+        };
+        let port = (21_000..22_000).find(is_free).context("no port is free")?;
+        self.clients.push((name, port, client));
+        Ok(port)
     }
 
     /// Starts a job, and waits for its end.

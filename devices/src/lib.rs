@@ -1,7 +1,7 @@
-//! Block, file system, console, GPU and input devices on the virtio 1.2 MMIO transport.
+//! Block, file system, socket, console, GPU and input devices on the virtio 1.2 MMIO transport.
 //!
-//! [`block::Disk`], [`fs::FileServer`], [`console`], [`gpu`] and [`input`] each describe a
-//! [`Device`], and [`Mmio`] puts one behind registers.
+//! [`block::Disk`], [`fs::FileServer`], [`net::Network`], [`console`], [`gpu`] and [`input`] each
+//! describe a [`Device`], and [`Mmio`] puts one behind registers.
 //!
 //! Every device has threads of its own, so one that waits for the host holds up no
 //! other. Nothing here needs KVM, and nothing trusts the driver.
@@ -11,11 +11,13 @@
 pub mod block;
 mod chain;
 mod console;
+mod descriptors;
 pub mod fs;
 mod gpu;
 mod host;
 pub mod input;
 mod mmio;
+pub mod net;
 mod queue;
 mod threads;
 

@@ -19,3 +19,12 @@ pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()>
     let builder = thread::Builder::new().name(name.into());
     builder.spawn(body).map(drop)
 }
+
+/// Lowers the calling thread's priority on the host, so that best-effort work gives way to the vCPUs
+/// and to interactive work. A host that refuses is only less fair.
+pub fn give_way() {
+    const NICENESS: i32 = 5;
+    // On Linux this is the thread's alone.
+    _ = rustix::process::nice(NICENESS);
+    crate::host::lower_io_priority();
+}

@@ -18,7 +18,7 @@ mod spec;
 use arbitrary::{Arbitrary, Unstructured};
 
 pub use self::avi::avi;
-pub use self::devices::{block, console, files, gpu, input};
+pub use self::devices::{block, console, files, gpu, input, network};
 pub use self::elf::elf;
 pub use self::ext3::ext3;
 pub use self::records::records;
@@ -90,6 +90,7 @@ mod tests {
     quick! {
         block: 150, 1000;
         files: 150, 3000;
+        network: 150, 3000;
         gpu: 150, 2000;
         console: 150, 1000;
         input: 150, 1000;

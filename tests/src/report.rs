@@ -18,6 +18,7 @@ pub struct Report {
     pub unknown_syscalls: Vec<UnknownSyscall>,
     pub out_of_memory: Vec<Victim>,
     pub kernel_disk: DiskUse,
+    pub network: [NetworkUse; 2],
     pub processes: Vec<Process>,
 }
 
@@ -25,6 +26,14 @@ pub struct Report {
 pub struct UnknownSyscall {
     pub number: u64,
     pub name: Option<String>,
+}
+
+#[derive(Debug, Deserialize)]
+pub struct NetworkUse {
+    pub class: String,
+    pub connections: u64,
+    pub sent_bytes: u64,
+    pub received_bytes: u64,
 }
 
 #[derive(Debug, Deserialize)]

@@ -1,14 +1,18 @@
 //! The command line.
 
 use std::ffi::OsString;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::num::NonZeroU16;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
+use std::str::FromStr;
 use std::time::Duration;
 
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{Args, Parser, ValueEnum};
 use redline_abi::boot::Disabled;
 use redline_abi::layout::{MAX_CPUS, MAX_MEMORY, MIN_MEMORY, PAGE_SIZE};
+use redline_abi::net::Published;
 use redline_abi::spec::Spec;
 use redline_devices::block::Model;
 
@@ -109,6 +113,13 @@ pub struct RunOptions {
     /// Make this folder the guest's root. It is never written to: changes go to the guest's disk
     #[arg(long, value_name = "DIR")]
     pub root: Option<PathBuf>,
+    /// Lead a port of the host's to a port of the guest's. ADDR is 127.0.0.1 unless it is given;
+    /// repeatable
+    #[arg(long, value_name = "[ADDR:]HOSTPORT:GUESTPORT[/udp]")]
+    pub publish: Vec<Publication>,
+    /// Let the guest connect out, but not to the host's loopback or to link-local addresses
+    #[arg(long)]
+    pub net: bool,
     /// Put a file or folder in the guest, by default at its path on the host, with the shared
     /// libraries that it needs; repeatable
     #[arg(long, value_name = "HOST[:GUEST]")]
@@ -242,6 +253,10 @@ impl RunOptions {
         self.host || self.root.is_some() || !self.share.is_empty()
     }
 
+    pub fn has_network(&self) -> bool {
+        self.net || !self.publish.is_empty()
+    }
+
     pub fn disabled(&self) -> Disabled {
         let off = |one| self.disable.contains(&one) || self.disable.contains(&Mechanism::All);
         Disabled {
@@ -337,6 +352,40 @@ fn variable(text: OsString) -> Result<(Vec<u8>, Vec<u8>), &'static str> {
     match bytes.iter().position(|&byte| byte == b'=') {
         Some(at @ 1..) => Ok((bytes[..at].into(), bytes[at + 1..].into())),
         _ => Err("write a name, `=` and a value, such as LANG=C"),
+    }
+}
+
+/// An argument of `--publish`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Publication {
+    pub host: SocketAddr,
+    pub guest: Published,
+}
+
+impl FromStr for Publication {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        const SYNTAX: &str = "write HOSTPORT:GUESTPORT, such as 8080:80 or [::1]:5353:53/udp";
+        let (ports, is_udp) = match text.split_once('/') {
+            None => (text, false),
+            Some((ports, protocol @ ("tcp" | "udp"))) => (ports, protocol == "udp"),
+            Some(_) => return Err("the protocol is /tcp or /udp"),
+        };
+        let number = |text: &str| {
+            let port = text.parse().map(NonZeroU16::get);
+            port.or(Err("a port is a number from 1 to 65535"))
+        };
+        let (host, port) = ports.rsplit_once(':').ok_or(SYNTAX)?;
+        let host = match host.rsplit_once(':') {
+            None => (Ipv4Addr::LOCALHOST, number(host)?).into(),
+            Some((_, port)) => number(port).and(host.parse().or(Err(
+                "ADDR is a numeric address, such as 0.0.0.0 or [::1], and HOSTPORT follows it",
+            )))?,
+        };
+        let port = number(port)?;
+        let guest = Published { port, is_udp };
+        Ok(Self { host, guest })
     }
 }
 

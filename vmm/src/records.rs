@@ -1,6 +1,7 @@
 //! Gathers what the guest kernel reports during a run.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
 
 use redline_abi::control::{Outcome, Record};
 use redline_abi::miss::Miss;
@@ -8,6 +9,7 @@ use redline_abi::report::{ClassChange, Process};
 use redline_abi::time::{Instant, Nanos};
 use redline_abi::trace::Event;
 use redline_devices::block::{Ledger, Usage};
+use redline_devices::net::Traffic;
 
 /// Roughly how many bytes of records are kept. Later ones are only counted.
 const BUDGET: usize = 256 << 20;
@@ -35,6 +37,8 @@ pub struct Records {
     pub sync_failure: Option<String>,
     /// What the kernel asked of the disk for no process.
     pub kernel_disk: Usage,
+    /// What has crossed the socket device, by class.
+    pub traffic: Arc<[Traffic; 2]>,
     pub trace: Trace,
     pub dropped: u64,
     ledger: Ledger,

@@ -6,6 +6,7 @@ mod misses;
 
 use std::borrow::Cow;
 use std::io::{self, Write};
+use std::sync::atomic::Ordering::Relaxed;
 
 use redline_abi::boot::{Config, Disabled};
 use redline_abi::report::{self as abi, Exit, Reason};
@@ -40,6 +41,7 @@ pub struct Report<'a> {
     unknown_syscalls: Vec<UnknownSyscall>,
     out_of_memory: Vec<Victim<'a>>,
     kernel_disk: DiskUse,
+    network: [NetworkUse; 2],
     processes: Vec<Process<'a>>,
 }
 
@@ -106,6 +108,14 @@ struct DiskUse {
     requests: u64,
     queue_ms: f64,
     max_queue_ms: f64,
+}
+
+#[derive(Serialize)]
+struct NetworkUse {
+    class: &'static str,
+    connections: u64,
+    sent_bytes: u64,
+    received_bytes: u64,
 }
 
 #[derive(Serialize)]
@@ -204,6 +214,15 @@ impl<'a> Report<'a> {
             unknown_syscalls: unknown.collect(),
             out_of_memory: victims.collect(),
             kernel_disk: records.kernel_disk.into(),
+            network: [Class::Interactive, Class::BestEffort].map(|class| {
+                let traffic = &records.traffic[class as usize];
+                NetworkUse {
+                    class: class_name(class),
+                    connections: traffic.connections.load(Relaxed),
+                    sent_bytes: traffic.sent.load(Relaxed),
+                    received_bytes: traffic.received.load(Relaxed),
+                }
+            }),
             processes: processes.into_iter().map(Process::from).collect(),
         }
     }

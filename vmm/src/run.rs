@@ -16,6 +16,7 @@ use crate::display::{Controls, Screen, Viewer};
 use crate::failure::{Context, Result, printable, say};
 use crate::input::StandardInput;
 use crate::mailbox::mailbox;
+use crate::network::Network;
 use crate::output_file::OutputFile;
 use crate::records::Records;
 use crate::report::Report;
@@ -42,6 +43,7 @@ fn execute(options: &RunOptions, trace: bool) -> Result<Summary> {
     let table = SpecTable::load(options.spec.as_deref())?;
     let kernel = Kernel::open(options.kernel.as_deref())?;
     let outputs = Outputs::open(options)?;
+    let network = Network::open(options)?;
     let workdir = configure::workdir(options)?;
     let prepare = |argument: &OsString| CopyOut::prepare(argument, &workdir);
     let copies: Vec<_> = options
@@ -58,6 +60,7 @@ fn execute(options: &RunOptions, trace: bool) -> Result<Summary> {
     let stored = options.disk.as_deref().map_or(Ok(None), Image::open)?;
     let mut root = Root::over(shares::lower(options)?, table.text, stored)?;
     let shares = Shares::place(options, &mut root)?;
+    root.provide_host_names(network.names.as_ref().map(|names| &*names.settings))?;
     let (terminal, typed) = Terminal::find().unzip();
     let configured = configure(options, workdir, command, terminal.is_some(), &mut root);
     // Damage makes files seem missing, so it is the better explanation.
@@ -65,6 +68,8 @@ fn execute(options: &RunOptions, trace: bool) -> Result<Summary> {
     let config = Config {
         specs: table.entries,
         shares: shares.places(),
+        published: options.publish.iter().map(|port| port.guest).collect(),
+        resolvers: network.names.as_ref().map(|names| names.addresses()),
         report: trace || options.report.is_some(),
         trace,
         ..configured?
@@ -76,7 +81,9 @@ fn execute(options: &RunOptions, trace: bool) -> Result<Summary> {
     if !config.discard_disk {
         image.complete()?;
     }
-    let records = Records::default();
+    let mut records = Records::default();
+    records.traffic = network.traffic.clone();
+    let sockets = network.into_device(options)?;
     let ledger = config.report.then(|| records.ledger());
     let (disk, plug) = image.attach(options, ledger, mailbox.clone())?;
     let gpu = redline_devices::gpu(DISPLAY_WIDTH, DISPLAY_HEIGHT, Box::new(screen.clone()));
@@ -86,6 +93,7 @@ fn execute(options: &RunOptions, trace: bool) -> Result<Summary> {
     });
     let (mut devices, commands) = streams::consoles(&mailbox, input)?;
     devices.extend(inputs);
+    devices.extend(sockets.map(|sockets| (layout::Device::Sockets, sockets)));
     devices.extend(files.map(|files| (layout::Device::Shares, files)));
     devices.extend([(layout::Device::Root, disk), (layout::Device::Gpu, gpu)]);
     let vm = Vm::new(&host, options.memory, options.cpus, devices)?;

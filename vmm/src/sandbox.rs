@@ -106,6 +106,23 @@ const FILE_SERVER: &[c_long] = &[
     SYS_utimensat,
 ];
 
+/// What the network threads do with sockets that they have.
+const NETWORK: &[c_long] = &[
+    SYS_accept4,
+    SYS_epoll_ctl,
+    SYS_epoll_pwait,
+    SYS_epoll_wait,
+    SYS_getsockopt,
+    SYS_listen,
+    SYS_poll,
+    SYS_ppoll,
+    SYS_read,
+    SYS_recvfrom,
+    SYS_sendto,
+    SYS_setsockopt,
+    SYS_shutdown,
+];
+
 ioctl_io_nr!(KVM_RUN, KVMIO, 0x80);
 ioctl_ior_nr!(KVM_GET_REGS, KVMIO, 0x81, kvm_regs);
 
@@ -115,9 +132,10 @@ pub enum Role {
     Vcpu,
     Device,
     FileServer,
+    Network { may_connect: bool },
 }
 
-/// For the first two roles.
+/// For vCPUs, and for devices.
 static FILTERS: OnceLock<[BpfProgram; 2]> = OnceLock::new();
 
 const ACTION: &str = "make the seccomp filters";
@@ -143,7 +161,7 @@ pub fn prepare() -> Result<()> {
 pub fn confine(role: Role) {
     if let Some(filters) = FILTERS.get() {
         or_exit(
-            seccompiler::apply_filter(&filters[role as usize]),
+            seccompiler::apply_filter(&filters[usize::from(!matches!(role, Role::Vcpu))]),
             "install a seccomp filter",
         );
     }
@@ -170,6 +188,17 @@ pub fn for_file_server(shares: &[Share]) -> Result<Box<dyn Fn() + Send + Sync>> 
             or_exit(or_exit(rules.try_clone(), ACTION).restrict_self(), ACTION);
         }
         or_exit(seccompiler::apply_filter(&filter), ACTION);
+    }))
+}
+
+/// Returns what confines a network thread for good, or ends the monitor.
+pub fn for_network(may_connect: bool) -> Result<Box<dyn Fn() + Send + Sync>> {
+    if is_off() {
+        return Ok(Box::new(|| ()));
+    }
+    let filter = filter(Role::Network { may_connect }).cannot(ACTION)?;
+    Ok(Box::new(move || {
+        or_exit(seccompiler::apply_filter(&filter), "confine the network")
     }))
 }
 
@@ -216,6 +245,34 @@ fn filter(role: Role) -> std::result::Result<BpfProgram, BackendError> {
             // Both types of device node have this bit, and no other type has.
             also = Some((SYS_mknodat, vec![rule(2, MaskedEq(S_IFCHR.into()), 0)?]));
         }
+        Role::Network { may_connect } => {
+            calls.extend(NETWORK);
+            if may_connect {
+                calls.push(SYS_connect);
+                let is = |argument, mask: c_int, value: c_int| {
+                    let comparison = MaskedEq(mask as u32 as u64);
+                    SeccompCondition::new(
+                        argument,
+                        SeccompCmpArgLen::Dword,
+                        comparison,
+                        value as u64,
+                    )
+                };
+                let mut kinds = Vec::new();
+                for (family, kind) in [AF_INET, AF_INET6]
+                    .into_iter()
+                    .flat_map(|family| [(family, SOCK_STREAM), (family, SOCK_DGRAM)])
+                {
+                    let kind = is(1, !(SOCK_NONBLOCK | SOCK_CLOEXEC), kind)?;
+                    kinds.push(SeccompRule::new(vec![
+                        is(0, !0, family)?,
+                        kind,
+                        is(2, !0, 0)?,
+                    ])?);
+                }
+                also = Some((SYS_socket, kinds));
+            }
+        }
     }
     let commands = commands
         .into_iter()
@@ -234,7 +291,8 @@ fn filter(role: Role) -> std::result::Result<BpfProgram, BackendError> {
         (SYS_tgkill, vec![rule(0, Eq, process::id().into())?]),
     ];
     let rules = calls.into_iter().map(|call| (call, Vec::new()));
-    let rules = rules.chain(restricted).chain(also).collect();
+    // Of two entries for a call, the later one counts.
+    let rules = restricted.into_iter().chain(rules).chain(also).collect();
     let (otherwise, matched) = (SeccompAction::Trap, SeccompAction::Allow);
     let filter = SeccompFilter::new(rules, otherwise, matched, TargetArch::x86_64)?;
     match role {

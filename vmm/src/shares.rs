@@ -8,19 +8,15 @@ use std::path::{Path, PathBuf};
 use redline_abi::boot::{self, User};
 use redline_abi::layout::PAGE_SIZE;
 use redline_devices::Device;
-use redline_devices::fs::{FileServer, Ids, SPARE_DESCRIPTORS, Share};
-use rustix::process::{Resource, Rlimit, getegid, geteuid, getrlimit, setrlimit};
+use redline_devices::fs::{FileServer, Ids, Share};
+use rustix::process::{getegid, geteuid};
 
 use crate::cli::RunOptions;
 use crate::failure::{Context, Result, fail, say, shown};
 use crate::root::{Lower, OWN_FOLDERS, Root, absolute};
-use crate::sandbox;
+use crate::{descriptors, sandbox};
 
 const MOST_SHARES: usize = 64;
-/// The most files that the guest can have open on the host, if `ulimit -Hn` allows.
-const MOST_OPEN: u64 = 65_536;
-/// More than the rest of the monitor opens, but for one for each vCPU and share.
-const OWN_DESCRIPTORS: usize = 80;
 
 /// A folder that is to be mounted.
 #[derive(Debug, PartialEq)]
@@ -175,7 +171,7 @@ impl Shares {
             .metadata()
             .cannot_so("share folders without the host's /proc", "mount it")?;
         let server = FileServer {
-            most_open: spare_descriptors(usize::from(options.cpus) + shares.len())?,
+            most_open: descriptors::allowance(options)?,
             // A file costs the monitor a tenth of a page at most.
             most_known: options.memory as usize / PAGE_SIZE + 65_536,
             classes: !options.disabled().io,
@@ -185,33 +181,6 @@ impl Shares {
         };
         Ok(Some(server.into_device()))
     }
-}
-
-/// Raises the limit on descriptors as far as is of use, and returns how many the guest may have.
-fn spare_descriptors(others: usize) -> Result<usize> {
-    const FEWEST: usize = 32;
-    let (limit, kept) = (
-        getrlimit(Resource::Nofile),
-        OWN_DESCRIPTORS + SPARE_DESCRIPTORS + others,
-    );
-    let wanted = limit
-        .maximum
-        .unwrap_or(u64::MAX)
-        .min(MOST_OPEN + kept as u64);
-    if limit.current.is_some_and(|current| current < wanted) {
-        let raised = Rlimit {
-            current: Some(wanted),
-            ..limit
-        };
-        setrlimit(Resource::Nofile, raised).cannot("raise the limit on open files")?;
-    }
-    if (wanted as usize) < kept + FEWEST {
-        fail!(
-            "sharing folders takes {} open files; raise ulimit -n",
-            kept + FEWEST
-        );
-    }
-    Ok(wanted as usize - kept)
 }
 
 #[cfg(test)]

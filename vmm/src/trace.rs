@@ -16,6 +16,7 @@ use crate::report::{ClassChange, Miss, class_name, millis};
 const CPUS: u32 = 10_000_000;
 const DISK: u32 = CPUS + 1;
 const KERNEL: u32 = CPUS + 2;
+const NETWORK: u32 = CPUS + 3;
 /// The id of the first track, which no process may share either.
 const FIRST_TRACK: u32 = 2 * CPUS;
 /// Slices that overlap need a track each. Those that need more than this many are dropped.
@@ -90,6 +91,7 @@ impl<'a> Writer<'a> {
         };
         writer.put(group_name(DISK, "Disk"))?;
         writer.put(group_name(KERNEL, "Kernel"))?;
+        writer.put(group_name(NETWORK, "Network"))?;
         Ok(writer)
     }
 
@@ -164,6 +166,19 @@ impl<'a> Writer<'a> {
                 let program = self.name(*pid, time.start);
                 let details = json!({"pid": pid, "program": program, "bytes": bytes});
                 self.slice((DISK, class_name(*class).into()), time, name, details)
+            }
+            Activity::Network {
+                class,
+                is_sent,
+                bytes,
+            } => {
+                let name = if *is_sent { "send" } else { "receive" };
+                self.slice(
+                    (NETWORK, class_name(*class).into()),
+                    time,
+                    name,
+                    json!({"bytes": bytes}),
+                )
             }
         }
     }

@@ -49,6 +49,29 @@ pub enum Task {
     /// Makes a KVM guest with memory and a vCPU, and runs nothing in it. One that is `furnished`
     /// also has what any device needs: an interrupt controller and an ioeventfd.
     CreateVm { furnished: bool },
+    /// Serves [`Task::Client`]s on a port of the loopback, and prints a line once it listens. It
+    /// ends when one tells it to, or after so long.
+    Listen { port: u16, seconds: f64 },
+    /// Waits for a server on a port of the loopback, and uses it.
+    Client { port: u16, client: Client },
+    /// Stores this number in the Redis server on a port of the loopback, and prints nothing.
+    SetPhase { port: u16, phase: u8 },
+}
+
+/// What [`Task::Client`] does.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[expect(missing_docs, reason = "each variant describes its fields")]
+pub enum Client {
+    /// Asks Redis for the phase at this rate, whether or not it has answered, until it goes. Gives
+    /// each answer, and its µs since the request was due.
+    OpenLoop { per_second: u32 },
+    /// Sends or receives one stream, until the server goes or for so long. Gives MB/s.
+    Stream { sends: bool, seconds: f64 },
+    /// Opens so many connections, and has a byte echoed twice on each. Gives the seconds.
+    Hold { connections: u32 },
+    /// Makes and resets connections as fast as it can, until the server goes. Gives how many a
+    /// second.
+    Churn,
 }
 
 /// What [`Task::Repeat`] times.

@@ -4,13 +4,15 @@ use std::ops::Range;
 
 use anyhow::Result;
 use redline_images::stats::{Bomb, Hog, MemoryBomb};
-use redline_probe::Task;
+use redline_probe::{Client, Task};
 
 use crate::harness::{Harness, file_name};
 use crate::scenario::{Job, Scenario, Trial};
 
 /// The reservation of the paper's interactive bombs.
 pub const GREEDY: Option<(u32, u32)> = Some((10, 100));
+/// The client of [`Load::Served`].
+pub const OUTSIDER: &str = "outsider";
 
 #[derive(Clone, Copy)]
 pub enum Load {
@@ -38,6 +40,8 @@ pub enum Load {
     Flood,
     /// A hostile task that gathers up to so many of each thing. It takes the time that it needs.
     Hoards(u32),
+    /// A best-effort server, and this client of it on the host.
+    Served(Client),
 }
 
 impl Load {
@@ -57,6 +61,7 @@ impl Load {
             Self::Writers { .. } => "writers",
             Self::Flood => "flood",
             Self::Hoards(_) => "hoarder",
+            Self::Served(_) => "listener",
         }
     }
 
@@ -108,6 +113,10 @@ impl Load {
                 let most = harness.size(most);
                 scenario.start(Job::probe(self.name(), &Task::Hoard { most }))
             }
+            Self::Served(client) => {
+                let port = scenario.client(OUTSIDER, client)?;
+                scenario.prepare(Job::probe(self.name(), &Task::Listen { port, seconds }))
+            }
         };
         Ok(())
     }
@@ -129,7 +138,7 @@ impl Load {
                 let spans = tasks.iter().map(|task| task.started..task.ended);
                 (spans.fold(trial.span(self.name()), overlap), true)
             }
-            Self::Flood | Self::Hoards(_) => (trial.span(self.name()), true),
+            Self::Flood | Self::Hoards(_) | Self::Served(_) => (trial.span(self.name()), true),
         };
         Ok(span.start..if reached { span.end } else { span.start })
     }

@@ -6,5 +6,6 @@ pub mod load;
 pub mod memory;
 pub mod monitor;
 pub mod mplayer;
+pub mod network;
 pub mod playing;
 pub mod speed;

@@ -7,7 +7,7 @@ use anyhow::Result;
 use redline_images::stats::Playback;
 use redline_probe::Task;
 
-use super::load::{Load, overlap};
+use super::load::{Load, OUTSIDER, overlap};
 use crate::experiment::{Axes, Metric, Sample, System, Workload};
 use crate::frames::FrameSchedule;
 use crate::harness::{Harness, file_name};
@@ -100,6 +100,9 @@ impl Workload for Playing {
         }
         let played: Playback = trial.json(PLAYER)?;
         let mut sample = score(&played, &trial, loaded.clone());
+        if trial.outputs.contains_key(OUTSIDER) {
+            sample = sample.detail("connections a second", trial.values(OUTSIDER)?[0], "");
+        }
         if self.player == Player::Late {
             // The frames of the time that it took to start were not shown either.
             let asked = trial.span(PLAYER).start;

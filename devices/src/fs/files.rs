@@ -11,8 +11,8 @@ use rustix::fs::{self, FallocateFlags, FileType, OFlags};
 use rustix::io::Errno;
 use vm_memory::VolatileSlice;
 
-use super::descriptors::OpenFile;
 use super::{Result, Server, ensure, errno, locked};
+use crate::descriptors::OpenFile;
 use crate::host;
 
 /// A best-effort writer has at most twice this in the host's cache for a file. Otherwise it would

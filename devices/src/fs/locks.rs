@@ -10,8 +10,8 @@ use redline_abi::spec::Class;
 use rustix::fs::{self, FlockOperation, OFlags};
 use rustix::io::Errno;
 
-use super::descriptors::OpenFile;
 use super::{Result, Server, ensure, errno, locked};
+use crate::descriptors::OpenFile;
 use crate::host::record_lock;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]

@@ -9,7 +9,6 @@
 //! one for every file that the guest knows unless they have a privilege.
 
 mod attributes;
-mod descriptors;
 mod files;
 mod identity;
 mod listing;
@@ -28,9 +27,9 @@ use std::sync::{Mutex, MutexGuard};
 use virtio_bindings::virtio_ids::VIRTIO_ID_FS;
 use virtio_bindings::virtio_ring::VIRTIO_RING_F_INDIRECT_DESC;
 
-use self::descriptors::Budget;
 use self::nodes::Nodes;
 pub use self::share::{Ids, Share};
+use crate::descriptors::{Budget, OpenFile};
 use crate::{Config, Device, Service};
 
 type Result<T = ()> = std::result::Result<T, rustix::io::Errno>;
@@ -62,7 +61,7 @@ struct Server {
     /// Whether the monitor can give files away.
     is_root: bool,
     listings: Mutex<listing::Listings>,
-    locks: Mutex<HashMap<locks::Holder, std::sync::Arc<descriptors::OpenFile>>>,
+    locks: Mutex<HashMap<locks::Holder, std::sync::Arc<OpenFile>>>,
     /// How many renames have begun, and how many of them [`Nodes`] has heard the end of.
     renames: [AtomicU64; 2],
 }

@@ -7,9 +7,9 @@ use std::sync::Arc;
 use redline_abi::fuse::ROOT_ID;
 use rustix::io::Errno;
 
-use super::descriptors::OpenFile;
 use super::identity::Identity;
 use super::{Result, Share, ensure};
+use crate::descriptors::OpenFile;
 
 /// The most folders above a file. No path of 4,096 bytes has more.
 const MOST_DEPTH: usize = 2048;

@@ -9,10 +9,10 @@ use std::time::Duration;
 use rustix::fs::{self, FileType, Mode, OFlags, Stat};
 use rustix::io::Errno;
 
-use super::descriptors::OpenFile;
 use super::identity::Identity;
 use super::nodes::{Nodes, Route};
 use super::{Result, Server, Share, ensure, locked};
+use crate::descriptors::OpenFile;
 
 /// One step in a folder, which cannot lead out of it.
 #[derive(Clone, Copy)]

@@ -15,9 +15,6 @@ use crate::chain::HeldChain;
 use crate::host;
 use crate::queue::Queue;
 
-/// How much nicer than the monitor a best-effort thread is, so that it gives way to the vCPUs.
-const NICENESS: i32 = 5;
-
 pub fn start(server: Server, queues: Vec<Arc<Queue>>) -> io::Result<()> {
     let server = Arc::new(server);
     for (index, class, count) in [
@@ -43,9 +40,7 @@ pub fn start(server: Server, queues: Vec<Arc<Queue>>) -> io::Result<()> {
 fn work(server: &Server, queue: &Arc<Queue>, kicks: &OwnedFd, class: Class) {
     drop_privileges().expect("a thread can give up its capabilities");
     if class == Class::BestEffort && server.settings.classes {
-        // On Linux this is the thread's alone. A host that refuses is only less fair.
-        _ = rustix::process::nice(NICENESS);
-        host::lower_io_priority();
+        crate::threads::give_way();
     }
     (server.settings.confine)();
     while !queue.device.removed.load(SeqCst) {

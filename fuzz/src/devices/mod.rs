@@ -2,6 +2,7 @@
 
 mod driver;
 mod files;
+mod network;
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -18,6 +19,7 @@ use zerocopy::IntoBytes;
 
 use self::driver::{DATA, Driver, Request};
 pub use self::files::files;
+pub use self::network::network;
 use crate::Number;
 
 const SECTOR: usize = 512;

@@ -14,9 +14,11 @@
 //! - all RAM zero, but for the kernel, the page tables, the [`BootBlock`] and the [`Config`].
 
 use alloc::vec::Vec;
+use core::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
+use crate::net::Published;
 use crate::spec::{Entry, Spec};
 
 /// What the kernel must know before it has a heap: little-endian words, in this order.
@@ -75,6 +77,11 @@ pub struct Config {
     pub closed_streams: [bool; 3],
     /// The host's folders, by their numbers on the device. None lies below a later one.
     pub shares: Vec<Share>,
+    /// The ports that the host's lead to.
+    pub published: Vec<Published>,
+    /// If programs may connect out: the host's name servers, which they reach even at an address of
+    /// the guest's own.
+    pub resolvers: Option<Vec<IpAddr>>,
     /// Whether to send [`Record::LookedFor`](crate::control::Record::LookedFor).
     pub tell_of_missing_files: bool,
     /// Whether to send [`Record::Wrote`](crate::control::Record::Wrote).

@@ -56,7 +56,7 @@ pub const DISPLAY_WIDTH: u32 = 1280;
 /// The display's height in pixels.
 pub const DISPLAY_HEIGHT: u32 = 720;
 
-/// The virtio devices. All but [`Device::Shares`] are always present.
+/// The virtio devices. All but the last two are always present.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Device {
     /// virtio-blk with the root file system.
@@ -77,6 +77,8 @@ pub enum Device {
     Pointer,
     /// virtio-fs, if any folder of the host's is shared.
     Shares,
+    /// The [socket device](crate::net), if the guest has any way to the host's network.
+    Sockets,
 }
 
 impl Device {

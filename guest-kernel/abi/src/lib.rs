@@ -15,6 +15,7 @@ pub mod control;
 pub mod fuse;
 pub mod layout;
 pub mod miss;
+pub mod net;
 pub mod report;
 pub mod spec;
 pub mod time;

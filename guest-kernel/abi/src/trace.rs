@@ -39,6 +39,15 @@ pub enum Activity {
         /// How many pages were evicted meanwhile, by anyone.
         pages: u64,
     },
+    /// Data went to the host's network, or came from it.
+    Network {
+        /// The class of its connections.
+        class: Class,
+        /// Which way.
+        is_sent: bool,
+        /// How much.
+        bytes: u64,
+    },
     /// From when a batch of requests went to the disk until all were done.
     Disk {
         /// What they asked for.

@@ -2,7 +2,7 @@
 
 use redline_machine::virtio::Buffer;
 
-use crate::drivers::buffer_of;
+use crate::drivers::{buffer_of, drop_front, gather};
 use crate::memory::{self, AccessKind, buffer_pages};
 use crate::prelude::*;
 use crate::sched::{Sleep, WaitQueue};
@@ -250,36 +250,14 @@ impl Pipe {
     }
 
     /// Copies its bytes from `skip` on to `range` of `frame`, and returns how many there were.
-    pub fn peek(&self, mut skip: usize, frame: &Frame, range: Range<usize>) -> usize {
-        let mut at = range.start;
-        for buffer in &*self.buffers.borrow() {
-            let skipped = skip.min(buffer.range.len());
-            let start = buffer.range.start + skipped;
-            let len = (buffer.range.end - start).min(range.end - at);
-            if len > 0 {
-                frame.copy_from(at, &buffer.frame, start..start + len);
-            }
-            (skip, at) = (skip - skipped, at + len);
-            if at == range.end {
-                break;
-            }
-        }
-        at - range.start
+    pub fn peek(&self, skip: usize, frame: &Frame, range: Range<usize>) -> usize {
+        gather(&self.buffers.borrow(), skip, frame, range)
     }
 
     /// Drops its first `len` bytes.
-    pub fn consume(&self, mut len: usize) {
-        let mut buffers = self.buffers.borrow_mut();
-        let before = buffers.len();
-        while let Some(first) = buffers.front_mut().filter(|_| len > 0) {
-            let part = len.min(first.range.len());
-            (first.range.start, len) = (first.range.start + part, len - part);
-            if first.range.is_empty() {
-                buffers.pop_front();
-            }
-        }
-        let left = buffers.len();
-        drop(buffers);
+    pub fn consume(&self, len: usize) {
+        let before = self.pages();
+        let left = before - drop_front(&mut self.buffers.borrow_mut(), len);
         buffer_pages().update(|total| total - (before - left));
         if left < before && (before >= self.capacity.get() || left == 0) {
             self.changed.wake_all();

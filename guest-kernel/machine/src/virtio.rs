@@ -176,6 +176,11 @@ impl<T, const SIZE: usize> Queue<T, SIZE> {
         taken
     }
 
+    /// Whether the device has finished a request that has not been taken.
+    pub fn has_finished(&self) -> bool {
+        self.ring.has_used()
+    }
+
     /// Takes a finished request, with the number of bytes that the device wrote.
     pub fn finished(&mut self) -> Option<(Request<T>, usize)> {
         let finished = self.ring.pop_used()?;

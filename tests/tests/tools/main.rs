@@ -13,6 +13,7 @@ mod libraries;
 mod limits;
 mod misses;
 mod postgres;
+mod servers;
 mod stress;
 mod suggest;
 mod terminal;

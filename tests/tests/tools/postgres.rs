@@ -2,18 +2,18 @@
 
 use std::io::{BufRead, BufReader, Read};
 use std::path::{Path, PathBuf};
-use std::process::Stdio;
+use std::process::{Command, Stdio};
 use std::time::Duration;
 use std::{env, fs};
 
-use redline_tests::{Guest, Running, busybox, patience};
+use redline_tests::{Dialogue, Guest, Running, busybox, in_own_network, patience, run};
 use rustix::process::Signal;
 
 use crate::e2fsprogs::assert_clean;
 
-/// Starts the server, which has no network here. After a crash `pg_ctl` can take the old server's
+/// Starts the server. After a crash `pg_ctl` can take the old server's
 /// file for the new one's, since both get the same process id, so its word is not taken.
-const START: &str = "pg_ctl -s -D /tmp/db -l /tmp/log -o '-h \"\" -k /tmp' start
+const START: &str = "pg_ctl -s -D /tmp/db -l /tmp/log -o '-k /tmp' start
     until pg_isready -q; do busybox sleep 0.1; done";
 
 fn installation() -> PathBuf {
@@ -40,6 +40,21 @@ fn guest(image: &Path, seconds: u64) -> Guest {
         guest = guest.option("--add", path);
     }
     guest
+}
+
+#[test]
+fn postgres_answers_a_client_on_the_host() {
+    in_own_network(|| {
+        let home = tempfile::tempdir().unwrap();
+        let guest = guest(&home.path().join("image"), 0).option("--publish", "5432:5432");
+        let (_guest, command) = Dialogue::command(guest);
+        let mut shell = Dialogue::start(command);
+        shell.ask(&format!("initdb -N --no-locale -D /tmp/db; {START}"));
+        let mut client = Command::new(installation().join("bin/psql"));
+        let query = "select inet_client_addr(), length(string_agg(n::text, '')) from generate_series(1, 999) n";
+        client.args(["-XAt", "-h", "127.0.0.1", "-U", "postgres", "-c", query]);
+        assert_eq!(run(&mut client, b"").expect(0).text(), "127.0.0.1|2889\n");
+    });
 }
 
 #[test]

@@ -3,6 +3,7 @@
 
 mod add;
 mod host_folders;
+mod host_names;
 mod image;
 mod libraries;
 mod loader;
@@ -93,15 +94,7 @@ impl Root {
             library_path: Vec::new(),
             user: None,
         };
-        let file = |permissions, bytes: Cow<'static, [u8]>| Node {
-            permissions,
-            owner: Owner::default(),
-            mtime,
-            content: Content::File {
-                size: bytes.len() as u64,
-                source: Source::Builtin(bytes),
-            },
-        };
+        let file = |permissions, bytes| builtin_file(permissions, bytes, mtime);
         let files = |list: &'static [(&str, u16, &[u8])]| {
             (list.iter()).map(|&(path, permissions, bytes)| (path, file(permissions, bytes.into())))
         };
@@ -299,6 +292,18 @@ impl Root {
             current = children.entry(name.into()).or_insert(folder(0o755, mtime));
         }
         merge(current, node, path)
+    }
+}
+
+fn builtin_file(permissions: u16, bytes: Cow<'static, [u8]>, mtime: i64) -> Node {
+    Node {
+        permissions,
+        owner: Owner::default(),
+        mtime,
+        content: Content::File {
+            size: bytes.len() as u64,
+            source: Source::Builtin(bytes),
+        },
     }
 }
 

@@ -5,6 +5,7 @@ pub mod console;
 pub mod fuse;
 pub mod gpu;
 pub mod input;
+pub mod sockets;
 
 use redline_machine::virtio::Buffer;
 
@@ -63,4 +64,44 @@ pub fn buffer_of(bytes: &[u8]) -> Buffer {
     let buffer = blank_buffer(bytes.len());
     buffer.frame.write(0, bytes);
     buffer
+}
+
+/// Copies the bytes of `buffers` from `skip` on to `range` of `frame`, and returns how many there were.
+pub fn gather(
+    buffers: &VecDeque<Buffer>,
+    mut skip: usize,
+    frame: &Frame,
+    range: Range<usize>,
+) -> usize {
+    let mut at = range.start;
+    for buffer in buffers {
+        let skipped = skip.min(buffer.range.len());
+        let start = buffer.range.start + skipped;
+        let len = (buffer.range.end - start).min(range.end - at);
+        if len > 0 {
+            frame.copy_from(at, &buffer.frame, start..start + len);
+        }
+        (skip, at) = (skip - skipped, at + len);
+        if at == range.end {
+            break;
+        }
+    }
+    at - range.start
+}
+
+/// Drops the first `len` bytes of `buffers`, and returns how many of them that has emptied.
+pub fn drop_front(buffers: &mut VecDeque<Buffer>, mut len: usize) -> usize {
+    let before = buffers.len();
+    while let Some(first) = buffers.front_mut().filter(|_| len > 0) {
+        let part = len.min(first.range.len());
+        (first.range.start, len) = (first.range.start + part, len - part);
+        if first.range.is_empty() {
+            buffers.pop_front();
+        }
+    }
+    before - buffers.len()
+}
+
+pub fn len_of(buffers: &[Buffer]) -> usize {
+    buffers.iter().map(|buffer| buffer.range.len()).sum()
 }

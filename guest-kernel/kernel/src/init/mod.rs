@@ -8,7 +8,7 @@ mod shares;
 
 use alloc::string::ToString;
 
-use linux_raw_sys::net::AF_UNIX;
+use linux_raw_sys::net::{AF_INET, AF_INET6, AF_NETLINK, AF_UNIX};
 use redline_abi::boot::Config;
 use redline_abi::control::{Outcome, Record, StartStep};
 use redline_abi::spec::Class;
@@ -24,7 +24,9 @@ use crate::drivers::fuse::FuseDevice;
 use crate::drivers::gpu::Gpu;
 use crate::drivers::input::Inputs;
 use crate::ext3::Ext3;
+use crate::inet::{Host, Inet, InetFamily};
 use crate::memory::{self, Quota, SwapArea};
+use crate::netlink::Netlink;
 use crate::prelude::*;
 use crate::process::{self, Invocation, PidTable, SpecTable, System, Thread};
 use crate::random::Random;
@@ -40,6 +42,9 @@ struct Kernel {
     system: &'static System,
     disk: &'static Disk,
     files: Option<&'static FuseDevice>,
+    gpu: &'static Gpu,
+    inputs: &'static Inputs,
+    network: Option<&'static Host>,
     screen: &'static Screen,
     monitor: &'static Monitor,
 }
@@ -55,6 +60,14 @@ pub fn main(Boot { cpus, config }: Boot) -> ! {
     let bytes = disk.size.saturating_sub(config.swap_size)..disk.size;
     memory::init(config.disabled, Some(SwapArea { disk, bytes }), pids);
 
+    let has_network = !config.published.is_empty() || config.resolvers.is_some();
+    let inet =
+        leak(Inet::new(has_network.then(|| {
+            Host::open(config.resolvers.take(), !config.disabled.io)
+        })));
+    let (network, interfaces) = (inet.host.as_ref(), inet.interfaces());
+    network.inspect(|host| host.publish(inet, &config.published));
+
     let (vfs, memory_files) = (leak(Vfs::default()), Tmpfs::new(None, 0));
     let system = leak(System {
         pids,
@@ -63,7 +76,20 @@ pub fn main(Boot { cpus, config }: Boot) -> ! {
         random: leak(Random::new(config.seed)),
         specs: SpecTable::new(core::mem::take(&mut config.specs), config.reservation),
         dispatch: syscall::dispatch,
-        families: [(AF_UNIX, Rc::<unix::Unix>::default() as Rc<dyn Family>)].into(),
+        families: [
+            (AF_UNIX, Rc::<unix::Unix>::default() as Rc<dyn Family>),
+            (AF_INET, Rc::new(InetFamily(inet, AF_INET))),
+            (AF_INET6, Rc::new(InetFamily(inet, AF_INET6))),
+            (
+                AF_NETLINK,
+                Rc::new(Netlink {
+                    interfaces,
+                    ports: Serial::default(),
+                }),
+            ),
+        ]
+        .into(),
+        interfaces,
         vdso: process::vdso::build(),
         persistent: Quota::new(memory::usage().most_persistent(), None),
         memory_files: (memory_files.clone(), vfs.new_mount(memory_files, b"none")),
@@ -82,20 +108,30 @@ pub fn main(Boot { cpus, config }: Boot) -> ! {
         system,
         disk,
         files,
+        gpu,
+        inputs,
+        network,
         screen,
         monitor,
     };
     sched::spawn_kernel_task(Class::BestEffort, kernel.supervise(config));
-    sched::start(
-        cpus,
-        leak(move || {
-            disk.poll();
-            files.inspect(|files| files.poll());
-            gpu.poll();
-            inputs.poll();
-            monitor.poll();
-        }),
-    )
+    sched::start(cpus, leak(kernel))
+}
+
+impl sched::Devices for Kernel {
+    fn poll(&self, is_reserved: bool) {
+        self.disk.poll();
+        self.files.inspect(|files| files.poll());
+        self.network.inspect(|network| network.poll(is_reserved));
+        self.gpu.poll();
+        self.inputs.poll();
+        self.monitor.poll();
+    }
+
+    fn listen(&self, is_reserved: bool) -> bool {
+        self.network
+            .is_some_and(|network| network.listen(is_reserved))
+    }
 }
 
 impl Kernel {
@@ -117,6 +153,9 @@ impl Kernel {
         let at = now();
         self.system.report_survivors().await;
         self.screen.present_last().await;
+        if let Some(network) = self.network {
+            network.finish().await;
+        }
         if let (Ok(root), Ok(shares)) = (&root, shares) {
             self.system.vfs.hints.send(&self.system.vfs.root());
             self.unmount(Some(&**root).filter(|_| !discard_disk), shares)

@@ -5,6 +5,7 @@
 //! system call and fault, first awaits [`make_room`].
 
 use redline_abi::miss::Cause;
+use redline_abi::spec::Class;
 use redline_machine::{free_frames, heap_frames, heap_spare_frames, table_frames, total_frames};
 use redline_policy::memory::{Usage, protection_period};
 
@@ -96,6 +97,12 @@ pub async fn make_room_for_disk(frames: usize) {
         reclaim::wake_background();
         sched::sleep(Nanos::from_micros(500)).await;
     }
+}
+
+/// Whether a device may take so many frames now for a task of `class`, between steps.
+pub fn has_room_for_device(class: Class, frames: usize) -> bool {
+    try_make_room(frames)
+        || class == Class::Interactive && free_frames() >= MEMORY.watermarks.kernel / 2 + frames
 }
 
 /// A frame of zeros.

@@ -13,6 +13,7 @@ use crate::prelude::*;
 use crate::random::Random;
 use crate::sched::WaitQueue;
 use crate::socket::Family;
+use crate::socket::interfaces::Interface;
 use crate::terminal::Terminals;
 use crate::vfs::{Mount, Vfs};
 
@@ -34,6 +35,7 @@ pub struct System {
     pub dispatch: Dispatch,
     /// By their `AF_` constants.
     pub families: BTreeMap<u32, Rc<dyn Family>>,
+    pub interfaces: &'static [Interface],
     pub vdso: Rc<SharedMemory>,
     /// Covers the objects that outlive their makers.
     pub persistent: Rc<Quota>,

@@ -78,7 +78,10 @@ const RANDOM: Item = Item::Folder(
 const NET: Item = Item::Folder(
     &[(
         "core",
-        Item::Folder(&[("somaxconn", value!(crate::unix::LONGEST_BACKLOG))], None),
+        Item::Folder(
+            &[("somaxconn", value!(crate::socket::LONGEST_BACKLOG))],
+            None,
+        ),
     )],
     None,
 );

@@ -8,7 +8,7 @@ use super::{earliest, wait};
 use crate::prelude::*;
 
 /// How long a program runs while such work is waiting.
-const STRETCH_WHILE_BEHIND: Nanos = Nanos::from_micros(250);
+pub(super) const STRETCH_WHILE_BEHIND: Nanos = Nanos::from_micros(250);
 /// How long a reservation is spared all but urgent timers.
 const CALM: Nanos = Nanos::from_millis(1);
 

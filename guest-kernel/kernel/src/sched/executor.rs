@@ -82,7 +82,7 @@ enum Away {
 
 pub(super) struct Hardware {
     pub cpus: Vec<RefCell<Cpu>>,
-    pub poll_devices: &'static dyn Fn(),
+    pub devices: &'static dyn super::Devices,
 }
 
 fn hardware() -> &'static Hardware {
@@ -171,12 +171,18 @@ pub(super) fn run() -> ! {
             call_other_cpus();
             machine::let_others_in();
         }
-        (hardware().poll_devices)();
+        hardware().devices.poll(is_reserved);
         deferred.do_some(is_reserved);
         let (start, stolen_before) = (now(), stolen());
         let decision = scheduler().pick(id, start);
         is_reserved = scheduler().paying_period(id).is_some();
+        // Only the first CPU has the devices' interrupts.
+        let is_behind = id.0 == 0 && hardware().devices.listen(is_reserved);
         let until = earliest(decision.until, deferred.next(start, is_reserved));
+        let until = earliest(
+            until,
+            is_behind.then_some(start + super::deferred::STRETCH_WHILE_BEHIND),
+        );
         let away_before = executor.away[Away::User as usize].get();
         let lost = || (stolen() - stolen_before).max(executor.overslept.take());
         match decision.thread {
@@ -195,7 +201,7 @@ pub(super) fn run() -> ! {
                     scheduler().stop(id, why, lost, now())
                 });
             }
-            None if deferred.are_waiting(start) => {}
+            None if is_behind || deferred.are_waiting(start) => {}
             None => {
                 executor.leave(Away::Idle, until, |cpu| cpu.idle(until));
                 scheduler().note_stolen(id, lost());

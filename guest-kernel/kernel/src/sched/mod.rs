@@ -88,12 +88,21 @@ pub fn init(reservations: bool, fits_in_memory: fn(Pid) -> bool) {
     });
 }
 
-/// Runs tasks on all CPUs for ever, calling `poll_devices` between steps.
-pub fn start(cpus: Vec<Cpu>, poll_devices: &'static dyn Fn()) -> ! {
+/// What the executor does for the devices. `is_reserved` says that a reservation is at work.
+pub trait Devices {
+    /// Takes in what they have done. This comes between steps.
+    fn poll(&self, is_reserved: bool);
+
+    /// A step or a halt is about to begin. Returns whether they have more to take in already.
+    fn listen(&self, is_reserved: bool) -> bool;
+}
+
+/// Runs tasks on all CPUs for ever.
+pub fn start(cpus: Vec<Cpu>, devices: &'static dyn Devices) -> ! {
     let cpus = cpus.into_iter().map(RefCell::new).collect();
     SCHED
         .hardware
-        .get_or_init(|| executor::Hardware { cpus, poll_devices });
+        .get_or_init(|| executor::Hardware { cpus, devices });
     redline_machine::start_other_cpus(executor::run);
     executor::run()
 }

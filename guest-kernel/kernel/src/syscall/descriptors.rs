@@ -5,6 +5,7 @@ use linux_raw_sys::ioctl::{FIOASYNC, FIOCLEX, FIONBIO, FIONCLEX, FIONREAD};
 use super::prelude::*;
 use crate::pipe::{End, Pipe};
 use crate::process::signal::owner::FileOwner;
+use crate::socket::{SocketFile, interfaces};
 use crate::tmpfs;
 use crate::vfs::FileOps;
 
@@ -198,6 +199,11 @@ pub async fn ioctl(thread: &Thread, fd: Fd, request: u32, argument: u64) -> Resu
             };
             let on = UserPtr::<i32>::new(argument).read(thread).await? != 0;
             set_flags(thread, fd, file.flags() & !flag | flag_if(on, flag))
+        }
+        _ if file.ops_as::<SocketFile>().is_some() => {
+            interfaces::ioctl(thread, thread.system.interfaces, request, argument)
+                .await
+                .and(Ok(0))
         }
         _ => file.ops.ioctl(thread, request, argument).await,
     }

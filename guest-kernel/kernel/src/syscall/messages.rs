@@ -72,7 +72,10 @@ async fn receive(
     flags: u32,
 ) -> Result<(usize, bool, MessageHeader, Rc<dyn Socket>)> {
     let (file, socket) = socket_at(thread, fd)?;
-    ensure(flags & MSG_OOB == 0, EOPNOTSUPP)?;
+    let is_unix = socket.common().family == AF_UNIX;
+    ensure(flags & MSG_OOB == 0 || !is_unix, EOPNOTSUPP)?;
+    // No error is ever queued.
+    ensure(flags & MSG_ERRQUEUE == 0 || is_unix, EAGAIN)?;
     let mut transfer = Transfer::new(thread, segments)?;
     transfer.flags = file.flags();
     let result = socket.receive(&mut transfer, flags).await;
@@ -208,7 +211,7 @@ struct ControlBuffer {
 
 impl ControlBuffer {
     /// Adds a message of as many of `count` words as fit, and as `word` gives.
-    fn add(&mut self, kind: u32, count: usize, word: impl FnMut(usize) -> Option<u32>) {
+    fn add(&mut self, level: u32, kind: u32, count: usize, word: impl FnMut(usize) -> Option<u32>) {
         let fitting = self
             .room
             .saturating_sub(self.bytes.len() + size_of::<Control>())
@@ -217,18 +220,8 @@ impl ControlBuffer {
         self.cut |= words.len() < count;
         if !words.is_empty() {
             let len = (size_of::<Control>() + words.as_bytes().len()) as u64;
-            self.bytes.extend(
-                [
-                    Control {
-                        len,
-                        level: SOL_SOCKET,
-                        kind,
-                    }
-                    .as_bytes(),
-                    words.as_bytes(),
-                ]
-                .concat(),
-            );
+            self.bytes
+                .extend([Control { len, level, kind }.as_bytes(), words.as_bytes()].concat());
             self.bytes
                 .resize(self.bytes.len().next_multiple_of(8).min(self.room), 0);
         }
@@ -261,9 +254,12 @@ pub async fn recvmsg(
         .sender
         .filter(|_| socket.common().options.get().pass_credentials)
     {
-        control.add(SCM_CREDENTIALS, 3, |index| {
+        control.add(SOL_SOCKET, SCM_CREDENTIALS, 3, |index| {
             Some([sender.pid, sender.uid, sender.gid][index])
         });
+    }
+    if let Some((level, kind, words)) = &message.note {
+        control.add(*level, *kind, words.len(), |index| Some(words[index]));
     }
     let open_flags = flag_if(flags & MSG_CMSG_CLOEXEC != 0, linux::O_CLOEXEC);
     let pass = |index: usize| {
@@ -271,7 +267,7 @@ pub async fn recvmsg(
             .ok()
             .map(|fd| fd.0 as u32)
     };
-    control.add(SCM_RIGHTS, message.files.len(), pass);
+    control.add(SOL_SOCKET, SCM_RIGHTS, message.files.len(), pass);
     UserPtr::new(header.control)
         .write_array(thread, &control.bytes)
         .await?;

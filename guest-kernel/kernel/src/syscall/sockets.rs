@@ -5,9 +5,13 @@ use linux_raw_sys::net::*;
 use super::descriptors::{file_flags, install, install_pair};
 use super::prelude::*;
 use super::time::{Timeval, UserTime};
-use crate::socket::{Family, Socket, SocketFile, SocketType};
+use crate::socket::{CAPACITY, Family, Socket, SocketFile, SocketType};
 
 const TYPE_MASK: u32 = 0xf;
+/// Linux has no type of socket from this number on.
+const TYPES: u32 = 11;
+/// No option has a longer value.
+const LONGEST_OPTION: u32 = 64;
 
 pub(super) fn socket_at(thread: &Thread, fd: Fd) -> Result<(Rc<File>, Rc<dyn Socket>)> {
     let file = thread.process.files.get(fd)?;
@@ -25,10 +29,12 @@ fn family_and_type(
     kind: u32,
 ) -> Result<(Rc<dyn Family>, SocketType)> {
     file_flags(kind & !TYPE_MASK)?;
+    ensure(kind & TYPE_MASK < TYPES, EINVAL)?;
     let family = thread.system.families.get(&family).ok_or(EAFNOSUPPORT)?;
     let kind = match kind & TYPE_MASK {
         SOCK_STREAM => SocketType::Stream,
-        SOCK_DGRAM | SOCK_RAW => SocketType::Datagram,
+        SOCK_DGRAM => SocketType::Datagram,
+        SOCK_RAW => SocketType::Raw,
         SOCK_SEQPACKET => SocketType::Packets,
         _ => return Err(ESOCKTNOSUPPORT),
     };
@@ -119,11 +125,9 @@ pub async fn accept(
     flags: u32,
 ) -> Result<Fd> {
     let ((file, socket), flags) = (socket_at(thread, fd)?, file_flags(flags)?);
-    let accepted = socket.accept(thread, may_wait(&file)).await?;
-    let (peer, accepted) = (
-        accepted.peer_address()?,
-        SocketFile::open(thread, accepted, flags),
-    );
+    thread.process.files.check_room(thread)?;
+    let (accepted, peer) = socket.accept(thread, may_wait(&file)).await?;
+    let accepted = SocketFile::open(thread, accepted, flags);
     if !address.is_null() {
         write_address(thread, &peer, address, len).await?;
     }
@@ -157,8 +161,7 @@ pub async fn getpeername(
 pub async fn shutdown(thread: &Thread, fd: Fd, how: u32) -> Result {
     let (_file, socket) = socket_at(thread, fd)?;
     ensure(how <= SHUT_RDWR, EINVAL)?;
-    socket.shut_down(how != SHUT_WR, how != SHUT_RD);
-    Ok(())
+    socket.shut_down(how != SHUT_WR, how != SHUT_RD)
 }
 
 pub async fn setsockopt(
@@ -170,8 +173,17 @@ pub async fn setsockopt(
     len: u32,
 ) -> Result {
     let (_file, socket) = socket_at(thread, fd)?;
+    ensure(
+        len as i32 >= 0 && (level != SOL_SOCKET || len as usize >= size_of::<i32>()),
+        EINVAL,
+    )?;
+    let bytes = UserPtr::<u8>::new(value)
+        .read_array(thread, len.min(LONGEST_OPTION) as usize)
+        .await?;
+    if let Some(result) = socket.set_option(level, name, &bytes) {
+        return result;
+    }
     ensure(level == SOL_SOCKET, EOPNOTSUPP)?;
-    ensure(len as usize >= size_of::<i32>(), EINVAL)?;
     let (number, mut options) = (
         UserPtr::<i32>::new(value).read(thread).await?,
         socket.common().options.get(),
@@ -206,7 +218,6 @@ pub async fn getsockopt(
     len: UserPtr<i32>,
 ) -> Result {
     let (_file, socket) = socket_at(thread, fd)?;
-    ensure(level == SOL_SOCKET, EOPNOTSUPP)?;
     let (number, options) = (
         |number: u32| number.as_bytes().to_vec(),
         socket.common().options.get(),
@@ -217,9 +228,11 @@ pub async fn getsockopt(
             .to_vec()
     };
     let bytes = match name {
+        _ if let Some(value) = socket.option(level, name) => value?,
+        _ if level != SOL_SOCKET => return Err(EOPNOTSUPP),
         SO_TYPE => number(socket.common().socket_type as u32),
         SO_DOMAIN => number(socket.common().family),
-        SO_PROTOCOL => number(0),
+        SO_PROTOCOL => number(socket.common().protocol),
         SO_ERROR => number(
             socket
                 .common()
@@ -228,7 +241,7 @@ pub async fn getsockopt(
                 .map_or(0, |it| it.number.into()),
         ),
         SO_ACCEPTCONN => number(socket.is_listening().into()),
-        SO_SNDBUF | SO_RCVBUF => number(socket.common().capacity as u32),
+        SO_SNDBUF | SO_RCVBUF => number(CAPACITY as u32),
         SO_PASSCRED => number(options.pass_credentials.into()),
         SO_PEERCRED => socket
             .peer_credentials()

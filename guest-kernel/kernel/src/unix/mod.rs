@@ -7,15 +7,15 @@ mod queue;
 use linux_raw_sys::net::AF_UNIX;
 
 use self::names::Address;
-use self::queue::{CAPACITY, ReceiveQueue};
+use self::queue::ReceiveQueue;
 use crate::memory;
 use crate::prelude::*;
 use crate::sched::WaitQueue;
-use crate::socket::{self, Common, Family, MessageHeader, Socket, SocketType, Ucred};
+use crate::socket::{
+    self, CAPACITY, Common, Family, LONGEST_BACKLOG, MessageHeader, Socket, SocketType, Ucred,
+};
 use crate::vfs::{Caller, Events, FileOps, Path, Transfer};
 
-/// Linux's default `net.core.somaxconn`.
-pub const LONGEST_BACKLOG: usize = 4096;
 /// While so many connections wait in all, no socket's backlog grows past [`SHORT_BACKLOG`].
 const MOST_WAITING: usize = 2 * LONGEST_BACKLOG;
 const SHORT_BACKLOG: usize = 4;
@@ -78,27 +78,15 @@ impl Unix {
         owner: Ucred,
     ) -> Result<Rc<UnixSocket>> {
         ensure(protocol == 0 || protocol == AF_UNIX, EPROTONOSUPPORT)?;
-        let (
-            options,
-            error,
-            address,
-            file,
-            peer,
-            backlog,
-            waiting,
-            input_shut,
-            output_shut,
-            in_flight,
-            changed,
-        ) = Default::default();
+        let socket_type = if socket_type == SocketType::Raw {
+            SocketType::Datagram
+        } else {
+            socket_type
+        };
+        let (address, file, peer, backlog, waiting, input_shut, output_shut, in_flight, changed) =
+            Default::default();
         Ok(Rc::new(UnixSocket {
-            common: Common {
-                family: AF_UNIX,
-                socket_type,
-                capacity: CAPACITY,
-                options,
-                error,
-            },
+            common: Common::new(AF_UNIX, socket_type, 0),
             family: self.clone(),
             owner: Cell::new(owner),
             queue: RefCell::new(ReceiveQueue::new(self)),
@@ -283,7 +271,11 @@ impl Socket for UnixSocket {
         })
     }
 
-    fn accept<'a>(&'a self, caller: &'a dyn Caller, may_wait: bool) -> Boxed<'a, Rc<dyn Socket>> {
+    fn accept<'a>(
+        &'a self,
+        caller: &'a dyn Caller,
+        may_wait: bool,
+    ) -> Boxed<'a, (Rc<dyn Socket>, Vec<u8>)> {
         Box::pin(async move {
             ensure(self.kind() != SocketType::Datagram, EOPNOTSUPP)?;
             ensure(self.is_listening(), EINVAL)?;
@@ -293,7 +285,8 @@ impl Socket for UnixSocket {
             self.changed.wake_all();
             let server = self.waiting.borrow_mut().pop_front().ok_or(EINVAL)?;
             self.family.waiting.update(|count| count - 1);
-            Ok(server as Rc<dyn Socket>)
+            let peer = server.peer_address()?;
+            Ok((server as _, peer))
         })
     }
 
@@ -326,7 +319,7 @@ impl Socket for UnixSocket {
         Box::pin(self.dequeue(transfer, flags))
     }
 
-    fn shut_down(&self, input: bool, output: bool) {
+    fn shut_down(&self, input: bool, output: bool) -> Result {
         let shut = |socket: &Self, input, output| {
             socket.input_shut.update(|shut| shut | input);
             socket.output_shut.update(|shut| shut | output);
@@ -334,13 +327,14 @@ impl Socket for UnixSocket {
         };
         shut(self, input, output);
         self.partner().inspect(|peer| shut(peer, output, input));
+        Ok(())
     }
 
     fn close(&self) {
         let error = (!self.queue.borrow().is_empty()).then_some(ECONNRESET);
         self.partner().inspect(|peer| peer.common.error.set(error));
         self.backlog.take();
-        self.shut_down(true, true);
+        _ = self.shut_down(true, true);
         self.give_up_name();
         self.empty();
     }

@@ -7,11 +7,9 @@ use super::{Unix, UnixSocket};
 use crate::memory;
 use crate::prelude::*;
 use crate::signal::Signal;
-use crate::socket::{self, MessageHeader, SocketType, Ucred, may_wait};
+use crate::socket::{self, CAPACITY, MessageHeader, SocketType, Ucred, may_wait};
 use crate::vfs::{File, Transfer};
 
-/// The bytes that may wait for a socket, as with Linux's default `net.core.wmem_default`.
-pub const CAPACITY: usize = 212_992;
 /// What a message counts as beyond its bytes.
 const OVERHEAD: usize = 512;
 /// A stream is sent in pieces of at most this size.
@@ -214,6 +212,7 @@ impl UnixSocket {
                     },
                     sender: header.sender.or(Some(own)),
                     files: core::mem::take(&mut header.files),
+                    note: None,
                     len: bytes.len(),
                 };
                 target.queue.borrow_mut().push(Message {

@@ -233,6 +233,23 @@ impl<'a> Transfer<'a> {
         Ok(bytes)
     }
 
+    /// Copies up to `most` bytes from the caller into pages of their own, as far as that goes.
+    pub async fn take_pages(&mut self, most: usize) -> (Vec<Buffer>, Result) {
+        let (mut pages, end) = (Vec::new(), self.done + most.min(self.remaining()));
+        let copy = async {
+            while self.done < end {
+                let (frame, before) = (crate::memory::frame().await?, self.done);
+                let result = self.take(&frame, 0..PAGE_SIZE.min(end - before)).await;
+                let range = 0..self.done - before;
+                pages.extend((!range.is_empty()).then_some(Buffer { frame, range }));
+                result?;
+            }
+            Ok(())
+        };
+        let result = copy.await;
+        (pages, result)
+    }
+
     /// Takes back the last `len` bytes, which did not reach the file after all. The transfer must
     /// end after this.
     pub fn undo(&mut self, len: usize) {

@@ -6,9 +6,9 @@ use redline_machine::virtio::Buffer;
 
 use super::node::{Handle, Node};
 use crate::clock::Timestamp;
-use crate::drivers::PendingIo;
 use crate::drivers::block::{IoPriority, MOST_BUFFERS};
 use crate::drivers::fuse::{Exchange, FuseDevice, Message};
+use crate::drivers::{PendingIo, len_of};
 use crate::memory::cache::{BackingStore, CachedFile, Durability, Extents, Reservation, Write};
 use crate::memory::{AccessKind, PageSource};
 use crate::prelude::*;
@@ -24,10 +24,6 @@ struct Remote {
     device: &'static FuseDevice,
     node: u64,
     handle: Rc<Handle>,
-}
-
-fn len_of(buffers: &[Buffer]) -> usize {
-    buffers.iter().map(|buffer| buffer.range.len()).sum()
 }
 
 impl Remote {

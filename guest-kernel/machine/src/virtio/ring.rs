@@ -170,9 +170,13 @@ impl<T, const SIZE: usize> Ring<T, SIZE> {
         load::<u16>(&self.used, FLAGS, 0) & SUPPRESS_NOTIFICATIONS == 0
     }
 
+    pub fn has_used(&self) -> bool {
+        load::<u16>(&self.used, INDEX, 0) != self.used_index
+    }
+
     /// Takes back a finished request, with the number of bytes that the device wrote.
     pub fn pop_used(&mut self) -> Option<(Request<T>, usize)> {
-        if load::<u16>(&self.used, INDEX, 0) == self.used_index {
+        if !self.has_used() {
             return None;
         }
         // The device wrote the element and the buffers before the index.

@@ -4,6 +4,7 @@ mod cost;
 mod desktop;
 mod hoard;
 mod load;
+mod network;
 mod runner;
 
 use std::io;
@@ -35,6 +36,9 @@ fn run() -> Result<()> {
         Task::Flood { seconds } => return desktop::flood(seconds),
         Task::Hoard { most } => return hoard::all(most as usize),
         Task::CreateVm { furnished } => return cost::create_vm(furnished),
+        Task::Listen { port, seconds } => return network::listen(port, seconds),
+        Task::SetPhase { port, phase } => return network::set_phase(port, phase),
+        Task::Client { port, client } => network::client(port, client)?,
         Task::Tick => load::tick(),
         Task::Spin { seconds } => load::spin(seconds),
         Task::Save { seconds } => load::save(seconds)?,

@@ -1,4 +1,4 @@
-//! The descriptors that the guest keeps the server holding.
+//! The descriptors that the guest keeps a device holding.
 
 use std::fs::File;
 use std::os::fd::OwnedFd;
@@ -8,8 +8,6 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use redline_abi::spec::Class;
 use rustix::io::Errno;
-
-use super::Result;
 
 pub struct Budget {
     most: usize,
@@ -32,7 +30,7 @@ impl Budget {
         Self { most, used }
     }
 
-    pub fn take(&self, class: Class) -> Result<Permit> {
+    pub fn take(&self, class: Class) -> Result<Permit, Errno> {
         let most = match class {
             Class::Interactive => self.most,
             Class::BestEffort => self.most - self.most / 8,

@@ -1,5 +1,7 @@
 //! What sockets of all families have in common. A family implements [`Family`] and [`Socket`].
 
+pub mod interfaces;
+
 use linux_raw_sys::net::MSG_DONTWAIT;
 
 use crate::prelude::*;
@@ -11,8 +13,14 @@ use crate::vfs::{Access, Caller, Events, File, FileOps, FileType, Path, Transfer
 pub enum SocketType {
     Stream = 1,
     Datagram = 2,
+    Raw = 3,
     Packets = 5,
 }
+
+/// Linux's default `net.core.somaxconn`.
+pub const LONGEST_BACKLOG: usize = 4096;
+/// The bytes that may wait for a socket, as with Linux's default `net.core.wmem_default`.
+pub const CAPACITY: usize = 212_992;
 
 /// `struct ucred`.
 #[derive(Clone, Copy, PartialEq, Eq, FromBytes, Immutable, IntoBytes)]
@@ -38,6 +46,8 @@ pub struct MessageHeader {
     pub address: Vec<u8>,
     pub sender: Option<Ucred>,
     pub files: Vec<Rc<File>>,
+    /// A control message for the receiver: its level, its type and its words.
+    pub note: Option<(u32, u32, Vec<u32>)>,
     /// How long it was, of which the receiver may have got less.
     pub len: usize,
 }
@@ -46,11 +56,28 @@ pub struct MessageHeader {
 pub struct Common {
     pub family: u32,
     pub socket_type: SocketType,
-    /// The bytes that may wait for it.
-    pub capacity: usize,
+    pub protocol: u32,
     pub options: Cell<Options>,
     /// What went wrong, if no call has failed for that yet.
     pub error: Cell<Option<Error>>,
+}
+
+impl Common {
+    pub fn new(family: u32, socket_type: SocketType, protocol: u32) -> Self {
+        let (options, error) = Default::default();
+        Self {
+            family,
+            socket_type,
+            protocol,
+            options,
+            error,
+        }
+    }
+
+    /// Fails with its error, once.
+    pub fn check(&self) -> Result {
+        self.error.take().map_or(Ok(()), Err)
+    }
 }
 
 pub trait Family {
@@ -81,9 +108,13 @@ pub trait Socket: FileOps {
 
     fn bind<'a>(self: Rc<Self>, caller: &'a dyn Caller, address: &'a [u8]) -> Boxed<'a>;
 
-    fn listen(&self, caller: &dyn Caller, backlog: u32) -> Result;
+    fn listen(&self, _caller: &dyn Caller, _backlog: u32) -> Result {
+        Err(EOPNOTSUPP)
+    }
 
-    fn is_listening(&self) -> bool;
+    fn is_listening(&self) -> bool {
+        false
+    }
 
     fn connect<'a>(
         self: Rc<Self>,
@@ -92,7 +123,14 @@ pub trait Socket: FileOps {
         may_wait: bool,
     ) -> Boxed<'a>;
 
-    fn accept<'a>(&'a self, caller: &'a dyn Caller, may_wait: bool) -> Boxed<'a, Rc<dyn Socket>>;
+    /// The next connection, and its peer's address.
+    fn accept<'a>(
+        &'a self,
+        _caller: &'a dyn Caller,
+        _may_wait: bool,
+    ) -> Boxed<'a, (Rc<dyn Socket>, Vec<u8>)> {
+        ready(Err(EOPNOTSUPP))
+    }
 
     fn address(&self) -> Vec<u8>;
 
@@ -115,7 +153,17 @@ pub trait Socket: FileOps {
         flags: u32,
     ) -> Boxed<'a, MessageHeader>;
 
-    fn shut_down(&self, input: bool, output: bool);
+    fn shut_down(&self, input: bool, output: bool) -> Result;
+
+    /// Sets an option, unless it is one that is the same for all families.
+    fn set_option(&self, _level: u32, _name: u32, _value: &[u8]) -> Option<Result> {
+        None
+    }
+
+    /// The value of such an option.
+    fn option(&self, _level: u32, _name: u32) -> Option<Result<Vec<u8>>> {
+        None
+    }
 
     /// Its last descriptor has been closed.
     fn close(&self);
