@@ -14,7 +14,8 @@ jobs:
     runs-on: ubuntu-24.04
     container:
       image: rust:1-bookworm
-      options: --init --device /dev/kvm
+      # The tests make network namespaces, which Docker forbids by default.
+      options: --init --privileged
     timeout-minutes: 60
     steps:
       - uses: actions/checkout@v4

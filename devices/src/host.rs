@@ -171,3 +171,19 @@ pub fn file_handle_hash(file: impl AsFd) -> Option<u64> {
     };
     (result == 0).then(|| BuildHasherDefault::<DefaultHasher>::new().hash_one(handle))
 }
+
+/// Asks for short turns for the calling thread, for which Linux 6.12 and later let it preempt others
+/// sooner when it wakes. That takes no privilege. A policy that the user has chosen stays.
+pub fn ask_for_short_turns() {
+    const SHORTEST_TURN_NS: u64 = 100_000;
+    // SAFETY: The structure holds only integers, and each call touches no more than its size.
+    unsafe {
+        let mut policy: libc::sched_attr = std::mem::zeroed();
+        let size = size_of_val(&policy);
+        let is_known = libc::syscall(libc::SYS_sched_getattr, 0, &raw mut policy, size, 0) == 0;
+        if is_known && policy.sched_policy == libc::SCHED_OTHER as u32 {
+            policy.sched_runtime = SHORTEST_TURN_NS;
+            libc::syscall(libc::SYS_sched_setattr, 0, &raw const policy, 0);
+        }
+    }
+}

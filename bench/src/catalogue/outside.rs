@@ -71,7 +71,8 @@ pub const SERVER: Experiment = Experiment {
     method: "Redis runs at 5:10. A client on the host sends it 1,000 requests a second, and counts \
              from when each was due: for 20 s on an idle guest, and for 20 s beside the bombs of \
              Figure 7, 50 spinners, four readers, two writers and a best-effort bulk transfer. On \
-             Linux all but the clients share one core, and the bombs fit in memory.",
+             Linux all but the clients share one core, and the bombs fit in memory. For every \
+             system the client runs under SCHED_FIFO, if the host permits that.",
     workload: &network::Tail {
         per_second: 1000,
         loads: &[

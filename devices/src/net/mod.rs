@@ -156,8 +156,10 @@ impl Network {
                 std::thread::Builder::new()
                     .name(format!("network-{}", class as u8))
                     .spawn(move || {
-                        if classes && class == Class::BestEffort {
-                            crate::threads::give_way();
+                        match class {
+                            _ if !classes => {}
+                            Class::Interactive => crate::host::ask_for_short_turns(),
+                            Class::BestEffort => crate::threads::give_way(),
                         }
                         confine();
                         lane.run();

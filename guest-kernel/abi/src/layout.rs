@@ -23,6 +23,11 @@ pub const LOW_RAM: Range<u64> = 2 * MIB..6 * MIB;
 pub const KERNEL: Range<u64> = LOW_RAM.start..LOW_RAM.end - (544 << 10);
 /// The [`BootBlock`](crate::boot::BootBlock).
 pub const BOOT_BLOCK: u64 = KERNEL.end;
+/// A 64-bit word in which the kernel says up to which address it wants the host to back high RAM,
+/// before it writes to [`BACKING_KICK`].
+pub const BACKING_WANTED: u64 = BOOT_BLOCK + 0x800;
+/// A 64-bit word in which the monitor says how far it has come with that.
+pub const BACKING_DONE: u64 = BACKING_WANTED + 64;
 /// A page where the kernel leaves the UTF-8 text of a panic, ended by a zero byte.
 pub const PANIC_TEXT: u64 = BOOT_BLOCK + 0x1000;
 /// KVM's 64-byte steal-time record of each vCPU. It stays zero on a host that keeps none.
@@ -34,6 +39,8 @@ pub const PAGE_TABLES: Range<u64> = BOOT_BLOCK + 0x3000..LOW_RAM.end;
 pub const MMIO: Range<u64> = 0xd000_0000..0xd000_0000 + 2 * MIB;
 /// A 32-bit write of a [`Doorbell`] value here reaches the monitor.
 pub const DOORBELL: u64 = MMIO.start;
+/// A 32-bit write here makes the monitor look at [`BACKING_WANTED`].
+pub const BACKING_KICK: u64 = DOORBELL + 8;
 /// Bytes of registers that each virtio device has.
 pub const DEVICE_SIZE: u64 = 0x1000;
 

@@ -79,6 +79,11 @@ pub fn free_frames() -> usize {
     POOL.free_count.get()
 }
 
+/// The addresses of the frames that have never been used.
+pub(crate) fn fresh() -> Range<u64> {
+    u64::from(POOL.fresh.get()) * PAGE..(u64::from(POOL.first) + POOL.words.len() as u64) * PAGE
+}
+
 /// How many frames there are.
 pub fn total_frames() -> usize {
     POOL.words.len()

@@ -21,6 +21,7 @@ extern crate alloc;
 #[cfg(feature = "hosted")]
 extern crate std;
 
+mod backing;
 mod boot;
 pub mod clock;
 mod context;
@@ -41,6 +42,7 @@ pub mod vdso;
 mod vector_state;
 pub mod virtio;
 
+pub use backing::{back_frames, backed_frames};
 pub use boot::{Boot, power_off, start_other_cpus};
 pub use context::{Context, GeneralRegisters, Registers, USER_CS, USER_SS};
 pub use cpu::{Cpu, Exception, Trap, stolen};

@@ -1,7 +1,7 @@
 //! Pages come back from swap as they left, and nothing leaks. The checks are in `pressure`.
 
 use redline_images::stats::MemoryBomb;
-use redline_tests::Guest;
+use redline_tests::{Dialogue, Guest};
 
 use crate::memory::{guest, run};
 
@@ -76,4 +76,27 @@ fn swap_is_twice_the_memory_unless_it_is_given() {
     assert!(total(Guest::with_busybox()).ends_with(" 32768 kB\n"));
     assert!(total(Guest::with_busybox().option("--swap", "5M")).ends_with(" 5120 kB\n"));
     assert!(total(Guest::with_busybox().option("--swap", "0")).ends_with(" 0 kB\n"));
+}
+
+#[test]
+fn the_host_backs_memory_ahead_only_for_the_sake_of_an_interactive_task() {
+    let threads_faults = |option| {
+        let (_guest, command) =
+            Dialogue::command(Guest::with_busybox().memory("256M").flag(option));
+        let mut shell = Dialogue::start(command);
+        shell.ask("head -c 30000000 /dev/zero > /dev/shm/file");
+        let tasks = std::fs::read_dir(format!("/proc/{}/task", shell.monitor.0.id())).unwrap();
+        let stats =
+            tasks.map(|task| std::fs::read_to_string(task.unwrap().path().join("stat")).unwrap());
+        let stat = stats
+            .filter(|stat| stat.contains("(backing)"))
+            .collect::<String>();
+        stat.split(' ').nth(9).unwrap().parse::<u32>().unwrap()
+    };
+    let (without, with) = (
+        threads_faults("--display=none"),
+        threads_faults("--reserve=5:30"),
+    );
+    // Each 2 MiB is at least one fault.
+    assert!(with >= without + 10, "{with} faults, against {without}");
 }

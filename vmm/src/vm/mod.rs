@@ -1,5 +1,6 @@
 //! The virtual machine: memory, interrupts, devices and vCPUs, on KVM.
 
+mod backing;
 mod bus;
 mod cpuid;
 mod host;
@@ -99,6 +100,7 @@ impl Vm {
         let fd = host.create_vm()?;
         fd.set_tss_address(KVM_TSS).cannot("place KVM's TSS")?;
         give_memory(&fd, &memory)?;
+        backing::start(&fd, memory.clone()).cannot("start the thread that backs memory")?;
         let interrupt = EventFd::new(EFD_CLOEXEC | EFD_NONBLOCK).cannot("make an eventfd")?;
         let bus = Bus::new(&fd, &memory, &interrupt, devices).cannot("start the devices")?;
         wire_interrupt(&fd, &interrupt)?;

@@ -13,6 +13,11 @@ use super::{MEMORY, reclaim};
 use crate::prelude::*;
 use crate::sched::{self, Principal};
 
+/// How many free frames the host is asked to keep backed, and how many of those a best-effort task
+/// leaves alone.
+const BACKED_AHEAD: usize = 1024;
+const BACKED_FOR_INTERACTIVE: usize = 256;
+
 /// Whether the current task may take so many frames now. If they are the reserve's, it pays.
 pub fn try_make_room(frames: usize) -> bool {
     let (mut allocator, free) = (MEMORY.allocator.borrow_mut(), free_frames());
@@ -73,9 +78,29 @@ pub fn has_room_for_record(held: usize) -> bool {
     usage().has_room_for_record(Principal::current().class(), held)
 }
 
+/// Keeps the host backing fresh memory ahead of its use. A best-effort task that catches up waits,
+/// since its touch would stop the CPU for interactive tasks too.
+fn must_wait_for_host(frames: usize) -> bool {
+    if !MEMORY.backs_ahead.get() {
+        let principal = Principal::current();
+        if principal.owner() == 0 || protection(principal).is_none() {
+            return false;
+        }
+        MEMORY.backs_ahead.set(true);
+    }
+    let backed = redline_machine::backed_frames();
+    if backed < frames + BACKED_AHEAD {
+        redline_machine::back_frames(frames + BACKED_AHEAD);
+    }
+    backed < frames + BACKED_FOR_INTERACTIVE && Principal::current().class() == Class::BestEffort
+}
+
 /// Makes sure that so many frames are free, as they stay until the next `await`. It fails only if
 /// the caller is killed meanwhile.
 pub async fn make_room(frames: usize) -> Result {
+    while must_wait_for_host(frames) {
+        Box::pin(sched::sleep(Nanos::from_micros(500))).await;
+    }
     match try_make_room(frames) {
         true => Ok(()),
         false => sched::blaming(Cause::PageIn, Box::pin(reclaim::for_task(frames))).await,

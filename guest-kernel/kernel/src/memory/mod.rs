@@ -77,6 +77,8 @@ struct State {
     owners: &'static dyn Owners,
     /// The frames that hold the data of pipes.
     buffer_pages: Cell<usize>,
+    /// Whether an interactive process has run, for whose sake the host backs memory ahead.
+    backs_ahead: Cell<bool>,
     swap: RefCell<swap::Swap>,
     shared: shared::Registry,
     lru: cache::Lru,
@@ -101,6 +103,7 @@ pub fn init(disabled: Disabled, swap: Option<SwapArea>, owners: &'static dyn Own
         allocator: RefCell::new(Allocator::new(watermarks, mechanisms)),
         swap: RefCell::new(swap::Swap::new(swap)),
         write_back: cache::WriteBack::start(!disabled.dirty),
+        backs_ahead: Cell::new(false),
         mechanisms,
         watermarks,
         owners,

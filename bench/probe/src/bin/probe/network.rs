@@ -7,7 +7,7 @@ use std::os::fd::AsRawFd;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use redline_probe::{Client, Point};
+use redline_probe::{Client, Point, Policy};
 use rustix::buffer::spare_capacity;
 use rustix::event::{PollFd, PollFlags, Timespec, epoll, poll};
 use rustix::net::sockopt;
@@ -163,6 +163,9 @@ fn open_loop(mut redis: TcpStream, per_second: u32) -> Result<Vec<Point>> {
     const REQUEST: &[u8] = b"*2\r\n$3\r\nGET\r\n$5\r\nphase\r\n";
     /// `$1`, and a digit, each on a line.
     const REPLY: usize = 7;
+    // A real client has a machine of its own. Without this, its own delays on a small host would
+    // be the tail of every system.
+    _ = crate::runner::set_scheduling(Policy::Fifo, None);
     rustix::thread::set_current_timer_slack(Some(1.try_into()?))?;
     redis.write_all(b"SETNX phase 0\r\n")?;
     redis.read_exact(&mut [0; ":1\r\n".len()])?;

@@ -78,7 +78,7 @@ fn start(program: &Program) -> Result<Running> {
 }
 
 /// Gives the caller its policy and its CPU, and sees to it that it does not outlive us.
-fn set_scheduling(policy: Policy, cpu: Option<usize>) -> io::Result<()> {
+pub fn set_scheduling(policy: Policy, cpu: Option<usize>) -> io::Result<()> {
     const NANOS_PER_MS: u64 = 1_000_000;
     // SAFETY: both structures hold only integers, and each call reads no more than the size given.
     unsafe {
