@@ -54,7 +54,7 @@ fn there_is_one_cpu_and_a_task_has_registers() {
 #[test]
 #[should_panic(expected = "only the guest has devices")]
 fn there_are_no_devices() {
-    with_machine(|| drop(Device::open(redline_abi::layout::Device::Root, 0)));
+    with_machine(|| _ = Device::open(redline_abi::layout::Device::Root, 0));
 }
 
 #[test]
