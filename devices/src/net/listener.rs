@@ -19,15 +19,23 @@ impl Listener {
     /// `SO_REUSEADDR` lets it have a port whose last connections linger. But it would also let
     /// another program bind the port while the guest does not listen, so it is off meanwhile.
     pub fn bind(socket: OwnedFd, address: SocketAddr) -> Result<Self> {
-        sockopt::set_socket_reuseaddr(&socket, true)?;
-        net::bind(&socket, &address)?;
-        sockopt::set_socket_reuseaddr(&socket, false)?;
         // The guest does not gather small writes, and the host should not make them wait.
         sockopt::set_tcp_nodelay(&socket, true)?;
-        Ok(Self {
+        let this = Self {
             socket,
             credit: ACCEPT_WINDOW,
-        })
+        };
+        match net::bind(&this.socket, &address) {
+            Err(Errno::ADDRINUSE) => {
+                sockopt::set_socket_reuseaddr(&this.socket, true)?;
+                net::bind(&this.socket, &address)?;
+                // Linux now takes the port to be shared, until a socket listens on it.
+                this.listen(0)?;
+                this.unlisten()?;
+            }
+            result => result?,
+        }
+        Ok(this)
     }
 
     pub fn listen(&self, backlog: u64) -> Result {
@@ -53,6 +61,36 @@ impl Listener {
                 Err(Errno::AGAIN | Errno::INVAL) => return Ok(None),
                 Err(error) => return Err(error),
             }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Read;
+    use std::net::{TcpListener, TcpStream};
+
+    use super::*;
+
+    fn bind(address: SocketAddr) -> Result<Listener> {
+        Listener::bind(crate::net::open(address, net::SocketType::STREAM)?, address)
+    }
+
+    #[test]
+    fn a_port_is_ours_alone_whether_or_not_old_connections_linger() {
+        for lingers in [false, true] {
+            let earlier = TcpListener::bind("127.0.0.1:0").unwrap();
+            let address = earlier.local_addr().unwrap();
+            if lingers {
+                let mut client = TcpStream::connect(address).unwrap();
+                drop(earlier.accept().unwrap());
+                assert_eq!(client.read(&mut [0]).unwrap(), 0);
+            }
+            drop(earlier);
+            let _ours = bind(address).unwrap();
+            assert_eq!(bind(address).err(), Some(Errno::ADDRINUSE));
+            assert!(TcpListener::bind(address).is_err());
+            assert!(TcpStream::connect(address).is_err());
         }
     }
 }

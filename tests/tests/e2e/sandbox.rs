@@ -16,7 +16,9 @@ fn every_vcpu_and_device_thread_is_confined() {
     output.read_line(&mut String::new()).unwrap();
     assert_confined(
         &monitor,
-        &["vcpu", "block", "console", "files", "gpu", "input"],
+        &[
+            "vcpu", "backing", "block", "console", "files", "gpu", "input",
+        ],
     );
 }
 

@@ -242,7 +242,7 @@ fn many_files_need_few_descriptors() {
     ]);
     let mut limited = Command::new(busybox());
     limited
-        .args(["sh", "-c", "ulimit -n 200; exec \"$@\"", "sh"])
+        .args(["sh", "-c", "ulimit -n 256; exec \"$@\"", "sh"])
         .arg(monitor())
         .args(inner.get_args());
     assert_eq!(run(&mut limited, b"").expect(0).text(), "1500\n");

@@ -16,13 +16,10 @@ pub fn start(vm: &VmFd, memory: GuestMemoryMmap) -> io::Result<()> {
     let kick = EventFd::new(EFD_CLOEXEC)?;
     vm.register_ioevent(&kick, &IoEventAddress::Mmio(BACKING_KICK), NoDatamatch)?;
     let work = move || {
-        let (mut done, mut is_confined) = (HIGH_RAM_START, false);
-        // Most runs never come here, and a filter is slow to install.
+        redline_devices::give_way();
+        sandbox::confine(Role::Device);
+        let mut done = HIGH_RAM_START;
         while kick.read().is_ok() {
-            if !std::mem::replace(&mut is_confined, true) {
-                redline_devices::give_way();
-                sandbox::confine(Role::Device);
-            }
             done = back(&memory, done);
         }
     };
