@@ -234,6 +234,7 @@ fn a_monitor_that_its_terminal_has_stopped_ends_on_kill_and_reads_on_fg() {
     bash.send("kill %1\r").see("Exit 143");
     bash.send(reader)
         .see("Stopped")
+        .see("got-$x")
         .send("fg\r")
         .see("got-$x")
         .send("it\r")
