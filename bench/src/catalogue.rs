@@ -1,21 +1,25 @@
 //! The experiments, as data.
 
 mod outside;
+mod real_disk;
+mod threads;
 
 use redline_probe::Operation;
 
 use crate::experiment::{Experiment, LinuxPolicy, System, Target};
 use crate::workloads::load::{GREEDY, Load};
 use crate::workloads::playing::{Player, Playing};
-use crate::workloads::{cpu, disk, memory, monitor, mplayer, speed};
+use crate::workloads::{cpu, disk, helpers, memory, monitor, mplayer, speed};
 
 const REDLINE: System = System::Redline;
 const CONTROL: System = System::Without("all");
 const LINUX: System = System::Linux(LinuxPolicy::None);
 const FIFO: System = System::Linux(LinuxPolicy::Fifo);
+const TUNED: System = System::Linux(LinuxPolicy::Tuned);
 const EVERY_SYSTEM: &[System] = &[
     REDLINE,
     CONTROL,
+    System::NicedControl,
     LINUX,
     System::Linux(LinuxPolicy::Nice),
     FIFO,
@@ -87,6 +91,21 @@ const COMPARED: Experiment = Experiment {
     ..FIGURE_5
 };
 
+const FIGURE_1: Experiment = Experiment {
+    name: "make",
+    title: "Figure 1: mplayer beside make -j32",
+    method: "The host's mplayer plays H.264 at 5:30, in a window if there is a display, while \
+             make runs 32 of the host's gcc at a time for 20 s. On Linux it draws nothing.",
+    paper: Some("On Linux the video was unwatchable. Redline played it smoothly."),
+    workload: &mplayer::BesideMake {
+        seconds: 20.0,
+        drops_frames: false,
+    },
+    systems: &[REDLINE, CONTROL, System::NicedControl, LINUX, TUNED],
+    target: at_least(99.0),
+    ..COMPARED
+};
+
 const FIGURE_4A: Experiment = Experiment {
     name: "switch",
     title: "Figure 4(a): context switches",
@@ -123,6 +142,8 @@ const WAKE_UP: Experiment = Experiment {
     workload: &cpu::WakeUps {
         spinners: 2000,
         seconds: 8.0,
+        polls: false,
+        fresh_mib: 0,
     },
     systems: EVERY_SYSTEM,
     target: None,
@@ -181,15 +202,17 @@ const ALONE: Experiment = Experiment {
 };
 
 pub static EXPERIMENTS: &[Experiment] = &[
+    FIGURE_1,
     Experiment {
-        name: "make",
-        title: "Figure 1: mplayer beside make -j32",
-        method: "The host's mplayer plays H.264 at 5:30, in a window if there is a display, while \
-                 make runs 32 of the host's gcc at a time for 30 s.",
-        paper: Some("On Linux the video was unwatchable. Redline played it smoothly."),
-        workload: &mplayer::BesideMake { seconds: 30.0 },
-        target: at_least(99.0),
-        ..COMPARED
+        name: "make-framedrop",
+        method: "The same with a silent sound track and -framedrop, so that mplayer drops frames to catch \
+                 up. Each 40 ms in which it shows a new picture counts.",
+        workload: &mplayer::BesideMake {
+            seconds: 20.0,
+            drops_frames: true,
+        },
+        quick: false,
+        ..FIGURE_1
     },
     FIGURE_4A,
     Experiment {
@@ -366,6 +389,7 @@ pub static EXPERIMENTS: &[Experiment] = &[
                  each rewrite a file of 200 MiB on the hdd model.",
         paper: Some("A save took 28 s on Linux, and 2.5 s on Redline."),
         workload: &disk::Saves {
+            is_real: false,
             load: WRITERS,
             seconds: 16.0,
         },
@@ -426,6 +450,17 @@ pub static EXPERIMENTS: &[Experiment] = &[
         quick: false,
         ..COMPARED
     },
+    threads::WAKE_UP_POLL,
+    threads::WAKE_UP_FRESH,
+    threads::THREADS_IDLE,
+    threads::THREADS_LOADED,
+    threads::HELPER,
+    threads::HELPER_POLL,
+    threads::HELPER_COMMAND,
+    threads::BUSY_HOST,
+    real_disk::PLAYER,
+    real_disk::SAVE,
+    real_disk::EVERYTHING,
     outside::HOST_START,
     outside::HOST_READ,
     outside::HOST_READ_128K,
@@ -523,7 +558,7 @@ mod tests {
         for (index, experiment) in EXPERIMENTS.iter().enumerate() {
             let Experiment { name, systems, .. } = experiment;
             assert!(EXPERIMENTS[..index].iter().all(|it| it.name != *name));
-            assert_eq!(systems[0], REDLINE, "{name}");
+            assert!([REDLINE, System::Realtime].contains(&systems[0]), "{name}");
             let against = experiment.target.and_then(|target| target.against);
             assert!(against.is_none_or(|it| systems.contains(&it)), "{name}");
         }

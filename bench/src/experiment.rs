@@ -34,6 +34,10 @@ pub trait Workload: Sync {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum System {
     Redline,
+    /// Redline with `--realtime`.
+    Realtime,
+    /// The control, with the task that is measured at nice -20.
+    NicedControl,
     /// Redline with `--disable` and this.
     Without(&'static str),
     /// The host, with this favour for the task that is measured.
@@ -45,6 +49,8 @@ pub enum LinuxPolicy {
     None,
     Nice,
     Fifo,
+    /// `SCHED_FIFO`, also for its helper, with the real-time I/O class and its executable locked.
+    Tuned,
     Deadline,
 }
 
@@ -52,6 +58,9 @@ impl fmt::Display for System {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         match self {
             Self::Redline => out.write_str("Redline"),
+            Self::Realtime => out.write_str("--realtime"),
+            Self::NicedControl => out.write_str("--disable all, nice -20"),
+            Self::Linux(LinuxPolicy::Tuned) => out.write_str("Linux, tuned"),
             Self::Without(list) => write!(out, "--disable {list}"),
             Self::Linux(LinuxPolicy::None) => out.write_str("Linux"),
             Self::Linux(LinuxPolicy::Nice) => out.write_str("Linux, nice -20"),

@@ -13,6 +13,7 @@ use std::{env, fmt, thread};
 
 use anyhow::{Context, Result, bail, ensure};
 use redline_probe::{NOT_PERMITTED, Output, Outputs, Policy, Program, Step, Task};
+use rustix::fs::{Advice, fadvise};
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
@@ -37,12 +38,15 @@ impl fmt::Display for NotRun {
 
 impl std::error::Error for NotRun {}
 
-/// A client on the host, which does not outlive a run that fails.
+/// A client or a load on the host, which does not outlive its run.
 struct Outsider(Child);
 
 impl Drop for Outsider {
     fn drop(&mut self) {
-        _ = self.0.kill().and_then(|()| self.0.wait());
+        if let Ok(None) = self.0.try_wait() {
+            _ = kill_process(Pid::from_child(&self.0), Signal::TERM);
+            _ = self.0.wait();
+        }
     }
 }
 
@@ -131,8 +135,11 @@ impl<'a> Harness<'a> {
     fn guest_showing(&self, system: System, display: &str) -> Command {
         let mut command = Command::new(&self.monitor.executable);
         command.args(["--timeout", TIMEOUT, "--display", display]);
-        if let System::Without(list) = system {
-            command.args(["--disable", list]);
+        match system {
+            System::Without(list) => _ = command.args(["--disable", list]),
+            System::NicedControl => _ = command.args(["--disable", "all"]),
+            System::Realtime => _ = command.arg("--realtime"),
+            System::Redline | System::Linux(_) => {}
         }
         command.stdin(Stdio::null());
         command
@@ -150,7 +157,7 @@ impl<'a> Harness<'a> {
                 Action::Other(step) => step.clone(),
                 Action::Start(job) => {
                     table += &spec_line(job);
-                    Step::Start(self.program(job, &workdir, system)?)
+                    Step::Start(self.program(job, &workdir, system, scenario.cpus)?)
                 }
             });
         }
@@ -158,7 +165,14 @@ impl<'a> Harness<'a> {
         let report = folder.path().join("report.json");
         for file in BTreeSet::from_iter(&scenario.files) {
             match system {
-                System::Linux(_) => symlink(file, workdir.join(file_name(file)))?,
+                System::Linux(_) => {
+                    if scenario.is_cold {
+                        let file = File::open(file)?;
+                        file.sync_all()?;
+                        fadvise(file, 0, None, Advice::DontNeed)?;
+                    }
+                    symlink(file, workdir.join(file_name(file)))?;
+                }
                 _ if scenario.shared => fs::hard_link(file, workdir.join(file_name(file)))?,
                 _ => {}
             }
@@ -184,6 +198,10 @@ impl<'a> Harness<'a> {
             Ok((name, Outsider(probe.stdout(output).spawn()?)))
         };
         let clients: Vec<_> = scenario.clients.iter().map(start).collect::<Result<_>>()?;
+        let _spinners = scenario
+            .host_spinners
+            .map(|(tasks, seconds)| self.spin(tasks, seconds))
+            .transpose()?;
         let live = self.listen(command.stdout(File::create(&outputs)?))?;
 
         let report: Report = match system {
@@ -203,6 +221,12 @@ impl<'a> Harness<'a> {
             report,
             live,
         })
+    }
+
+    fn spin(&self, tasks: u32, seconds: f64) -> Result<Outsider> {
+        let mut bomb = Command::new(self.file("fork-bomb"));
+        bomb.args([format!("--tasks={tasks}"), format!("--duration={seconds}")]);
+        Ok(Outsider(bomb.stdout(Stdio::null()).spawn()?))
     }
 
     fn guest_for(&self, scenario: &Scenario, system: System, workdir: &Path) -> Command {
@@ -226,14 +250,15 @@ impl<'a> Harness<'a> {
     }
 
     /// A built-in program is copied under the job's name, which gives it a line of its own.
-    fn program(&self, job: &Job, workdir: &Path, system: System) -> Result<Program> {
+    fn program(&self, job: &Job, workdir: &Path, system: System, cpus: u8) -> Result<Program> {
         let mut path = job.program.clone();
         if !path.starts_with('/') {
             fs::copy(self.file(&path), workdir.join(job.name))?;
             path = job.name.into();
         }
         let policy = match (system, job.reservation.filter(|_| job.favoured)) {
-            (System::Linux(LinuxPolicy::Nice), Some(_)) => Policy::Nice,
+            (System::Linux(LinuxPolicy::Nice) | System::NicedControl, Some(_)) => Policy::Nice,
+            (System::Linux(LinuxPolicy::Tuned), _) if job.favoured || job.helps => Policy::Tuned,
             (System::Linux(LinuxPolicy::Fifo), Some(_)) => Policy::Fifo,
             (System::Linux(LinuxPolicy::Deadline), Some((c, t))) => Policy::Deadline(c, t),
             _ => Policy::Default,
@@ -246,7 +271,7 @@ impl<'a> Harness<'a> {
             command: [vec![path], job.arguments.clone()].concat(),
             live: job.live,
             policy,
-            cpu: confined.then(host::last_cpu).transpose()?,
+            cpus: confined.then(|| host::last_cpus(cpus.into())).transpose()?,
         })
     }
 
@@ -273,6 +298,7 @@ impl<'a> Harness<'a> {
             Some(code) if code == i32::from(NOT_PERMITTED) => {
                 bail!(NotRun(said.trim_start_matches("probe: ").into()))
             }
+            _ if said.contains("for --realtime") => bail!(NotRun(said.into())),
             _ => bail!("{said} ({status})"),
         }
     }
@@ -298,7 +324,9 @@ fn spec_line(job: &Job) -> String {
     let protection = job.protection_seconds.map(|seconds| seconds.to_string());
     match job.reservation {
         Some((c, t)) => format!(
-            "{path}:Iact:{c}:{t}:IR:{}\n",
+            "{path}:Iact:{}x{c}:{t}:{}:{}\n",
+            job.cpus,
+            if job.inherits { "IR" } else { "R" },
             protection.unwrap_or("-".into())
         ),
         None => format!("{path}:BE\n"),

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::{env, fs, thread};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use serde::Serialize;
 
@@ -48,17 +48,19 @@ pub fn has_display() -> bool {
     is_set("DISPLAY") || is_set("WAYLAND_DISPLAY")
 }
 
-/// The CPU that programs on the host are confined to. The first one tends to get the interrupts.
-pub fn last_cpu() -> Result<usize> {
+/// The CPUs that programs on the host are confined to. The first one tends to get the interrupts.
+pub fn last_cpus(count: usize) -> Result<Vec<usize>> {
     let allowed = sched_getaffinity(None)?;
-    let last = (0..CpuSet::MAX_CPU).rfind(|&cpu| allowed.is_set(cpu));
-    last.context("there is no CPU")
+    let cpus = (0..CpuSet::MAX_CPU)
+        .rev()
+        .filter(|&cpu| allowed.is_set(cpu));
+    Ok(cpus.take(count).collect())
 }
 
-/// Confines the processes that `work` starts to that CPU, the monitor included.
+/// Confines the processes that `work` starts to the last CPU, the monitor included.
 pub fn on_last_cpu<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
     let (allowed, mut one) = (sched_getaffinity(None)?, CpuSet::new());
-    one.set(last_cpu()?);
+    last_cpus(1)?.into_iter().for_each(|cpu| one.set(cpu));
     sched_setaffinity(None, &one)?;
     let result = work();
     sched_setaffinity(None, &allowed)?;

@@ -18,9 +18,15 @@ pub struct Job {
     pub arguments: Vec<String>,
     /// C and T in ms, if it is interactive.
     pub reservation: Option<(u32, u32)>,
+    /// On how many CPUs.
+    pub cpus: u8,
     pub protection_seconds: Option<u32>,
     /// Whether it is the task that a user of Linux would favour.
     pub favoured: bool,
+    /// Whether that task needs it, so that a user who knows that would favour it too.
+    pub helps: bool,
+    /// Whether its children get its line.
+    pub inherits: bool,
     /// Whether the arrival of its output is timed.
     pub live: bool,
 }
@@ -33,8 +39,11 @@ impl Job {
             program: program.into(),
             arguments: arguments.split_whitespace().map(Into::into).collect(),
             reservation: None,
+            cpus: 1,
             protection_seconds: None,
             favoured: false,
+            helps: false,
+            inherits: true,
             live: false,
         }
     }
@@ -79,6 +88,10 @@ pub struct Scenario {
     pub tools: Vec<PathBuf>,
     /// Whether a window opens, given a display.
     pub window: bool,
+    /// How many spinners run on the host meanwhile, and for how many seconds at most.
+    pub host_spinners: Option<(u32, f64)>,
+    /// Whether the host's cache is emptied of `files` before Linux runs.
+    pub is_cold: bool,
     /// Each runs on the host, under this name, and uses this port of the guest's.
     pub clients: Vec<(&'static str, u16, Client)>,
 }
@@ -94,6 +107,8 @@ impl Default for Scenario {
             shared: false,
             tools: Vec::new(),
             window: false,
+            host_spinners: None,
+            is_cold: false,
             clients: Vec::new(),
         }
     }
@@ -191,6 +206,8 @@ pub struct Report {
 pub struct Process {
     pub path: String,
     pub exit_status: Option<u8>,
+    pub cpu_ms: f64,
+    pub reserved_cpu_ms: f64,
     pub disk: DiskUse,
     pub memory: MemoryUse,
 }

@@ -27,7 +27,7 @@ use std::sync::Arc;
 pub use console::console;
 pub use gpu::{Display, Frame, gpu};
 pub use mmio::Mmio;
-pub use threads::{give_way, on_thread_start};
+pub use threads::{Duty, Observer, announce, give_way, observe, on_thread_start};
 
 /// What makes one type of device differ from another.
 pub struct Device {

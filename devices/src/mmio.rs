@@ -72,7 +72,8 @@ impl Mmio {
                     let Some(mut server) = server else { continue };
                     let queue = mmio.queues[index].clone();
                     let name = format!("{}-{index}", device.name);
-                    threads::spawn(&name, move || queue.run(&mut *server))?;
+                    let duty = server.duty();
+                    threads::spawn(&name, duty, move || queue.run(&mut *server))?;
                 }
             }
             Service::Joint(_, start) => start(mmio.queues.clone())?,

@@ -22,6 +22,10 @@ pub trait Server: Send {
 
     /// Forgets what the driver has set up.
     fn reset(&mut self) {}
+
+    fn duty(&self) -> crate::Duty {
+        crate::Duty::Interactive
+    }
 }
 
 /// What the queues of one device share.
@@ -41,6 +45,7 @@ impl Shared {
     /// Every call interrupts, so a driver need not acknowledge.
     fn raise(&self, cause: u32) {
         self.interrupt_status.fetch_or(cause, Ordering::SeqCst);
+        crate::threads::before_interrupt();
         signal(&self.interrupt);
     }
 }

@@ -1,7 +1,53 @@
 //! Where every device thread starts.
 
-use std::sync::OnceLock;
+use std::cell::Cell;
+use std::sync::{Arc, OnceLock};
 use std::{io, thread};
+
+use redline_abi::realtime::Service;
+
+/// What a thread does for reservations.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Duty {
+    /// All of its work is for them, or is brief.
+    Interactive,
+    /// It works for both classes.
+    Shared(Service),
+}
+
+/// Hears of the threads that work for reservations. Each calls it for itself.
+pub trait Observer: Send + Sync {
+    /// The thread has started, and is not yet confined.
+    fn thread_started(&self, duty: Duty);
+
+    /// It is about to interrupt the guest.
+    fn interrupting(&self);
+}
+
+static OBSERVER: OnceLock<Arc<dyn Observer>> = OnceLock::new();
+
+thread_local! {
+    static IS_OBSERVED: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Only the first call counts, and only for the threads that start after it.
+pub fn observe(observer: Arc<dyn Observer>) {
+    OBSERVER.get_or_init(|| observer);
+}
+
+/// Tells the observer, if there is one, of the calling thread.
+pub fn announce(duty: Duty) {
+    if let Some(observer) = OBSERVER.get() {
+        observer.thread_started(duty);
+        IS_OBSERVED.set(true);
+    }
+}
+
+pub fn before_interrupt() {
+    if IS_OBSERVED.get() {
+        OBSERVER.get().inspect(|observer| observer.interrupting());
+    }
+}
 
 static PRELUDE: OnceLock<fn()> = OnceLock::new();
 
@@ -11,8 +57,9 @@ pub fn on_thread_start(prelude: fn()) {
     PRELUDE.get_or_init(|| prelude);
 }
 
-pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
+pub fn spawn(name: &str, duty: Duty, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
     let body = move || {
+        announce(duty);
         PRELUDE.get().inspect(|prelude| prelude());
         work();
     };

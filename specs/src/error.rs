@@ -63,6 +63,7 @@ pub enum Problem {
         c: Excerpt,
         t: Excerpt,
     },
+    Cpus(Excerpt),
     UnknownFlag(char),
     IoPriority(Excerpt),
 }
@@ -121,6 +122,11 @@ impl Display for Error {
             Problem::Conflict { path, first } => write!(
                 f,
                 "pathname: {path} has a different spec on line {first}; remove one of the two lines"
+            ),
+            Problem::Cpus(text) => write!(
+                f,
+                "C: {text} is not a number of CPUs; write 1 to {} before the x, as in 2x32",
+                redline_abi::layout::MAX_CPUS
             ),
             Problem::RealTime => f.write_str(
                 "type: there is no real-time class RT; use Iact, and leave out flag R if the \

@@ -3,6 +3,7 @@
 use alloc::string::String;
 use alloc::vec::Vec;
 
+use redline_abi::layout::MAX_CPUS;
 use redline_abi::spec::Class;
 use redline_abi::time::Nanos;
 
@@ -73,6 +74,21 @@ pub fn flags(text: &str) -> Result<Flags, Problem> {
         }
     }
     Ok(flags)
+}
+
+/// Cuts `NxC` into N and C. A plain C is for one CPU.
+pub fn cpus(text: &str) -> (Result<u8, Problem>, &str) {
+    match text.split_once(['x', 'X', '\u{d7}']) {
+        Some((count, budget)) if count.starts_with(|c: char| c.is_ascii_digit()) => {
+            let known = |count: &u8| (1..=MAX_CPUS).contains(&usize::from(*count));
+            let cpus = count.trim_end().parse().ok().filter(known);
+            (
+                cpus.ok_or_else(|| Problem::Cpus(count.into())),
+                budget.trim_start(),
+            )
+        }
+        _ => (Ok(1), text),
+    }
 }
 
 pub fn io_priority(text: &str) -> Result<u8, Problem> {

@@ -33,17 +33,19 @@ pub fn parse(line: &str, report: &mut impl FnMut(Problem)) -> Option<Entry> {
 
     let path = field::path(path).map_err(&mut *report).ok();
     let class = field::class(at(0)).map_err(&mut *report).ok();
+    let (cpus, c) = field::cpus(at(1));
+    let cpus = cpus.map_err(&mut *report).ok();
     let mut time = |quantity: Quantity, text| match class {
         Some(Class::BestEffort) if field::is_unset(text) || text == "0" => Some(Nanos::ZERO),
         _ => quantity.parse(text).map_err(&mut *report).ok(),
     };
-    let (budget, period) = (time(Quantity::C, at(1)), time(Quantity::T, at(2)));
+    let (budget, period) = (time(Quantity::C, c), time(Quantity::T, at(2)));
     let fits = budget
         .zip(period)
         .is_none_or(|(budget, period)| budget <= period);
     if !fits {
         report(Problem::BudgetOverPeriod {
-            c: at(1).into(),
+            c: c.into(),
             t: at(2).into(),
         });
     }
@@ -58,6 +60,7 @@ pub fn parse(line: &str, report: &mut impl FnMut(Problem)) -> Option<Entry> {
     let spec = Spec {
         class: class?,
         budget: budget?,
+        cpus: cpus?,
         period: period?,
         inherit: flags?.inherit,
         revocable: flags?.revocable,

@@ -15,6 +15,7 @@ fn mplayer() -> Vec<Entry> {
         revocable: true,
         protection: None,
         io_priority: None,
+        cpus: 1,
     };
     vec![Entry {
         path: "/usr/bin/mplayer".into(),
@@ -97,6 +98,7 @@ fn every_field_is_read() {
         class: Class::Interactive,
         budget: Nanos::from_micros(250),
         period: Nanos(16_666_667),
+        cpus: 1,
         inherit: false,
         revocable: true,
         protection: Some(Nanos::from_millis(2500)),
@@ -193,4 +195,25 @@ fn the_shipped_table_covers_the_player_and_not_the_bomb() {
     };
     assert_eq!(spec("/usr/bin/player"), Some(mplayer()[0].spec));
     assert_eq!(spec("/usr/bin/fork-bomb"), None);
+}
+
+#[test]
+fn a_line_can_reserve_on_several_cpus() {
+    for c in ["2x32", "2 X 32ms", "2\u{d7}32"] {
+        let spec = only(&format!("/mixer:Iact:{c}:40:R")).spec;
+        assert_eq!((spec.cpus, spec.budget), (2, Nanos::from_millis(32)));
+    }
+    for (c, cause) in [
+        ("0x32", "number of CPUs"),
+        ("65x32", "number of CPUs"),
+        ("1.5x32", "number of CPUs"),
+        ("2x41", "more than the period"),
+        ("2x", "no value"),
+    ] {
+        let errors = errors(format!("/mixer:Iact:{c}:40:R"));
+        assert!(
+            errors.len() == 1 && errors[0].1.contains(cause),
+            "{errors:?}"
+        );
+    }
 }

@@ -1,7 +1,8 @@
 // Stands in for a bug in the monitor, into which the tests of its sandbox preload it. It makes $CALL
 // on any thread that runs a vCPU, or else on any that waits for a kick, as $ROLE says.
 // With the role `disk`, `fdatasync` fails instead, for as long as the file $SWITCH starts with 1.
-// While it starts with 2 a write finds the disk full, and with 3 a write of a `z` waits.
+// While it starts with 2 a write finds the disk full, with 3 a write of a `z` waits,
+// and with 4 the host's clock is a day ahead.
 
 #define _GNU_SOURCE
 #include <errno.h>
@@ -12,6 +13,7 @@
 #include <sys/stat.h>
 #include <sys/syscall.h>
 #include <sys/uio.h>
+#include <time.h>
 #include <unistd.h>
 
 static void misbehave(const char *role) {
@@ -52,4 +54,10 @@ ssize_t pwritev2(int fd, const struct iovec *vectors, int count, off_t offset, i
     if (*disk_switch != '2') return syscall(SYS_pwritev2, fd, vectors, count, offset, 0, flags);
     errno = ENOSPC;
     return -1;
+}
+
+int clock_gettime(clockid_t clock, struct timespec *time) {
+    int result = syscall(SYS_clock_gettime, clock, time);
+    if (clock == CLOCK_REALTIME && *disk_switch == '4') time->tv_sec += 24 * 60 * 60;
+    return result;
 }

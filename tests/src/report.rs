@@ -75,6 +75,7 @@ pub struct Misses {
 pub struct Miss {
     pub kind: String,
     pub cause: String,
+    pub waiting_for: Option<u32>,
     pub lost_ms: BTreeMap<String, f64>,
 }
 

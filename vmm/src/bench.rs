@@ -67,7 +67,7 @@ fn bare_trips(trips: u32) -> Result<Duration> {
         ..Config::default()
     };
     let (kernel, (mailbox, inbox)) = (Kernel::bare()?, mailbox()?);
-    let vm = Vm::new(&Host::open()?, MIN_MEMORY, 1, Vec::new())?;
+    let vm = Vm::new(&Host::open()?, MIN_MEMORY, 1, false, Vec::new())?;
     let start = Instant::now();
     vm.boot(&kernel, &config, mailbox)?;
     match inbox.wait() {

@@ -120,6 +120,9 @@ pub struct RunOptions {
     /// Let the guest connect out, but not to the host's loopback or to link-local addresses
     #[arg(long)]
     pub net: bool,
+    /// Keep reservations on a busy host, by running the threads that serve them at real-time priority
+    #[arg(long)]
+    pub realtime: bool,
     /// Put a file or folder in the guest, by default at its path on the host, with the shared
     /// libraries that it needs; repeatable
     #[arg(long, value_name = "HOST[:GUEST]")]

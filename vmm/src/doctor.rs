@@ -35,7 +35,7 @@ pub fn doctor() -> Result<()> {
 }
 
 fn kvm() -> Result<&'static str> {
-    Vm::new(&Host::open()?, MIN_MEMORY, 1, Vec::new())?;
+    Vm::new(&Host::open()?, MIN_MEMORY, 1, false, Vec::new())?;
     Ok(if Path::new("/sys/module/kvm_pvm").exists() {
         "a VM can be made; this is PVM, software KVM, where guest system calls are slow"
     } else {

@@ -1,8 +1,11 @@
-//! Telling a user why the guest lacked a file, and that it is about to lose one.
+//! Telling a user why the guest lacked a file, that it is about to lose one, and why a line was not
+//! kept.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+
+use redline_abi::report::{ClassChange, Reason};
 
 use crate::failure::{printable, shown};
 
@@ -62,6 +65,28 @@ pub fn discarded_file(path: &[u8], has_shares: bool) -> String {
          keep the disk with --disk",
         printable(path)
     )
+}
+
+/// Says why a program runs without the reservation of its line.
+pub fn line_not_kept(path: &[u8], change: &ClassChange) -> String {
+    let load = change.load_ppm / 10_000;
+    let (what, remedy) = match change.reason {
+        Reason::Refused => (
+            format!(
+                "was refused its reservation, since too few CPUs have room for it below 90% ({load}% is in use)"
+            ),
+            "lower its C, or give more --cpus",
+        ),
+        Reason::Demoted => (
+            "lost its reservation, since memory cannot hold all working sets".into(),
+            "raise --memory",
+        ),
+        _ => (
+            format!("lost its reservation, since reservations took {load}% of a CPU"),
+            "reserve less in all, or give more --cpus",
+        ),
+    };
+    format!("{} {what}, and runs best-effort; {remedy}", printable(path))
 }
 
 #[cfg(test)]

@@ -20,8 +20,8 @@ pub enum Event {
     /// The VM cannot go on.
     Fault(Failure),
     OutputFailed(Output, io::Error),
-    /// The host failed the guest's disk, as this message says.
-    DiskFailed(String),
+    /// Something has gone wrong that the run can go on after, as this message says.
+    Warning(String),
     /// The escape key was typed on the terminal.
     Escape,
     /// The terminal may have a new size.

@@ -127,7 +127,9 @@ impl Network {
             most_sockets: descriptors::allowance(options)?,
             classes: !options.disabled().io,
             traffic: self.traffic,
-            confine: sandbox::for_network(options.net)?,
+            confine: sandbox::for_role(sandbox::Role::Network {
+                may_connect: options.net,
+            })?,
         };
         Ok(Some(network.into_device()))
     }

@@ -29,6 +29,7 @@ pub struct Records {
     pub finish: Option<Finish>,
     /// The last paths that led to nothing, oldest first.
     pub looked_for: Vec<Vec<u8>>,
+    pub host_made_late: bool,
     /// A file that the guest wrote on its disk.
     pub written: Option<Vec<u8>>,
     /// How many bytes of standard input its programs read.
@@ -98,7 +99,7 @@ impl Records {
                     stolen,
                 });
             }
-            Record::Syncing => {}
+            Record::Syncing | Record::LineNotKept { .. } => {}
             Record::InputTaken(count) => self.input_taken = Some(count),
             Record::Wrote(path) => self.written = Some(path),
             Record::SyncFailed { reason } => self.sync_failure = Some(reason),
@@ -122,6 +123,7 @@ impl Records {
             Record::ClassChange { pid, change } => {
                 self.changes.entry(pid).or_default().push(change);
             }
+            Record::HostMadeLate => self.host_made_late = true,
             Record::Miss { pid, miss } => {
                 self.spent += size_of::<Miss>();
                 self.misses.entry(pid).or_default().push(*miss);

@@ -129,6 +129,7 @@ struct Fsync {
 struct Spec {
     class: &'static str,
     budget_ms: f64,
+    cpus: u8,
     period_ms: f64,
     inherit: bool,
     revocable: bool,
@@ -310,6 +311,7 @@ impl From<spec::Spec> for Spec {
         Self {
             class: class_name(spec.class),
             budget_ms: millis(spec.budget),
+            cpus: spec.cpus,
             period_ms: millis(spec.period),
             inherit: spec.inherit,
             revocable: spec.revocable,

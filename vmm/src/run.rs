@@ -42,6 +42,9 @@ pub fn observe(options: &RunOptions) -> Result<Summary> {
 fn execute(options: &RunOptions, trace: bool) -> Result<Summary> {
     let table = SpecTable::load(options.spec.as_deref())?;
     let kernel = Kernel::open(options.kernel.as_deref())?;
+    if options.realtime {
+        crate::vm::check_realtime()?;
+    }
     let outputs = Outputs::open(options)?;
     let network = Network::open(options)?;
     let workdir = configure::workdir(options)?;
@@ -66,12 +69,14 @@ fn execute(options: &RunOptions, trace: bool) -> Result<Summary> {
     // Damage makes files seem missing, so it is the better explanation.
     root.check_image()?;
     let config = Config {
+        spec_targets: root.link_targets(table.entries.iter().map(|entry| &*entry.path)),
         specs: table.entries,
         shares: shares.places(),
         published: options.publish.iter().map(|port| port.guest).collect(),
         resolvers: network.names.as_ref().map(|names| names.addresses()),
         report: trace || options.report.is_some(),
         trace,
+        realtime: options.realtime,
         ..configured?
     };
 
@@ -96,7 +101,13 @@ fn execute(options: &RunOptions, trace: bool) -> Result<Summary> {
     devices.extend(sockets.map(|sockets| (layout::Device::Sockets, sockets)));
     devices.extend(files.map(|files| (layout::Device::Shares, files)));
     devices.extend([(layout::Device::Root, disk), (layout::Device::Gpu, gpu)]);
-    let vm = Vm::new(&host, options.memory, options.cpus, devices)?;
+    let vm = Vm::new(
+        &host,
+        options.memory,
+        options.cpus,
+        options.realtime,
+        devices,
+    )?;
 
     let supervisor = Supervisor::new(inbox, commands, viewer, records, &config.program)?;
     stdin.watch_signals().cannot("catch signals")?;
@@ -195,6 +206,9 @@ fn conclude(options: &RunOptions, summary: &mut Summary) {
     messages.extend(out_of_memory_warning(&summary.records));
     if matches!(summary.ending, Ending::Exited(_)) && summary.ending.status() != 0 {
         messages.extend(hints::missing_file(&summary.records.looked_for));
+    }
+    if summary.records.host_made_late && !options.realtime {
+        messages.push("the host kept the guest waiting, so programs missed deadlines; if it is busy, add --realtime".into());
     }
     let written = summary.records.written.as_ref();
     messages.extend(written.map(|path| hints::discarded_file(path, options.has_shares())));

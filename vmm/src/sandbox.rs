@@ -132,6 +132,7 @@ pub enum Role {
     Vcpu,
     Device,
     FileServer,
+    Governor,
     Network { may_connect: bool },
 }
 
@@ -191,14 +192,17 @@ pub fn for_file_server(shares: &[Share]) -> Result<Box<dyn Fn() + Send + Sync>> 
     }))
 }
 
-/// Returns what confines a network thread for good, or ends the monitor.
-pub fn for_network(may_connect: bool) -> Result<Box<dyn Fn() + Send + Sync>> {
+/// Returns what confines a thread to `role` for good, or ends the monitor.
+pub fn for_role(role: Role) -> Result<Box<dyn Fn() + Send + Sync>> {
     if is_off() {
         return Ok(Box::new(|| ()));
     }
-    let filter = filter(Role::Network { may_connect }).cannot(ACTION)?;
+    let filter = filter(role).cannot(ACTION)?;
     Ok(Box::new(move || {
-        or_exit(seccompiler::apply_filter(&filter), "confine the network")
+        or_exit(
+            seccompiler::apply_filter(&filter),
+            "install a seccomp filter",
+        )
     }))
 }
 
@@ -239,6 +243,7 @@ fn filter(role: Role) -> std::result::Result<BpfProgram, BackendError> {
             calls.extend(DEVICES);
             requests.push(TIOCGPGRP);
         }
+        Role::Governor => calls.extend([SYS_ppoll, SYS_read, SYS_sched_setscheduler]),
         Role::FileServer => {
             calls.extend(FILE_SERVER);
             commands.extend([F_OFD_GETLK, F_OFD_SETLK]);

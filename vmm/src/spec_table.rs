@@ -1,13 +1,17 @@
 //! Loading a spec table.
 
+use std::collections::BTreeSet;
 use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
-use redline_abi::spec::Entry;
+use redline_abi::spec::{Class, Entry, Spec};
 use redline_specs::{DEFAULT_TABLE, MAX_TABLE_SIZE};
 
-use crate::failure::{Context, Result, fail, print};
+use crate::failure::{Context, Result, fail, print, printable, say, shown};
+
+/// A file is taken for some other kind if so many of its lines are wrong, and those are most.
+const HOPELESS: usize = 20;
 
 /// A table without errors.
 pub struct SpecTable {
@@ -42,6 +46,16 @@ impl SpecTable {
             Some(line) => format!("\n{name}:{line}: {error}"),
             None => format!("\n{name}: {error}"),
         });
+        let lines: BTreeSet<_> = errors.iter().filter_map(|error| error.line).collect();
+        let is_hopeless =
+            lines.len() >= HOPELESS && 2 * lines.len() > lines.last().map_or(0, |&last| last);
+        if is_hopeless {
+            let first: String = located.take(3).collect();
+            fail!(
+                "this does not look like a spec table, since at least {} of its lines are wrong; check the path. The first errors:{first}",
+                lines.len()
+            );
+        }
         let list: String = located.collect();
         fail!("the spec table cannot be used:{list}")
     }
@@ -49,7 +63,30 @@ impl SpecTable {
 
 /// The `spec check` subcommand.
 pub fn check(path: &Path) -> Result<()> {
-    let count = SpecTable::load(Some(path))?.entries.len();
+    let entries = SpecTable::load(Some(path))?.entries;
+    let count = entries.len();
+    if count == 0 {
+        say(format_args!(
+            "{}: it has no line, so every program will be best-effort",
+            shown(path)
+        ));
+    }
+    let is_refused = |entry: &&Entry| {
+        let Spec {
+            class,
+            budget,
+            period,
+            ..
+        } = entry.spec;
+        class == Class::Interactive && budget.0 * 10 >= period.0 * 9
+    };
+    for entry in entries.iter().filter(is_refused).take(HOPELESS) {
+        say(format_args!(
+            "{}: {} asks for 90% of a CPU or more, which is always refused; lower its C",
+            shown(path),
+            printable(entry.path.as_bytes())
+        ));
+    }
     let plural = if count == 1 { "" } else { "s" };
     print(format_args!(
         "{}: {count} spec{plural}, no errors",

@@ -63,6 +63,9 @@ impl Summary {
     }
 }
 
+/// The kernel keeps to this too, but is not trusted to.
+const MOST_NOTICES: usize = 8;
+
 pub struct Supervisor {
     inbox: Inbox,
     commands: Commands,
@@ -73,6 +76,8 @@ pub struct Supervisor {
     program: String,
     records: Records,
     warnings: Vec<String>,
+    /// How often it has said that a line was not kept.
+    notices: usize,
     phase: Phase,
     /// Why the monitor ended the run, if it did.
     cause: Option<Ending>,
@@ -108,6 +113,7 @@ impl Supervisor {
             program: printable(program),
             records,
             warnings: Vec::new(),
+            notices: 0,
             phase: Phase::Running { timeout: None },
             cause: None,
         })
@@ -161,6 +167,12 @@ impl Supervisor {
 
     fn handle(&mut self, event: Event) {
         match event {
+            Event::Record(Record::LineNotKept { path, change }) => {
+                if self.notices < MOST_NOTICES {
+                    self.notices += 1;
+                    self.handle(Event::Warning(crate::hints::line_not_kept(&path, &change)));
+                }
+            }
             Event::Record(record) => {
                 if let Phase::Stopping { since, heard } = &mut self.phase {
                     *heard = Instant::now();
@@ -170,8 +182,8 @@ impl Supervisor {
                 }
                 self.records.add(record);
             }
-            Event::DiskFailed(message) if streams::stderr_is_stuck() => self.warnings.push(message),
-            Event::DiskFailed(message) => say(message),
+            Event::Warning(message) if streams::stderr_is_stuck() => self.warnings.push(message),
+            Event::Warning(message) => say(message),
             Event::PoweredOff => self.phase = Phase::Over,
             Event::Fault(failure) => {
                 if !matches!(self.cause, Some(Ending::Failed(_))) {

@@ -22,6 +22,18 @@ pub enum Task {
     /// Prints a line, and wakes every 10 ms until SIGTERM. Gives how late, in µs, at each time
     /// that it was due.
     Tick,
+    /// The same, but it waits in `poll` for a `timerfd`.
+    TickByPoll,
+    /// Two threads each work for 24 ms of every 40. Gives the percentage of frames on time.
+    Mix { seconds: f64 },
+    /// Touches so many MiB of fresh memory, evenly over that time, and spins in between. It prints
+    /// a line first, and gives 0 when it starts and 1 when it ends.
+    Grow { mib: u32, seconds: f64 },
+    /// Listens on a Unix socket, prints a line, and works for 3 ms on each request of one client.
+    Help,
+    /// Makes a request of [`Task::Help`] every 40 ms, and waits for the answer in `read` or in `poll`.
+    /// Gives the percentage of frames on time.
+    Ask { seconds: f64, polls: bool },
     /// Spins. Gives its percentage of a CPU in each tenth of the time.
     Spin { seconds: f64 },
     /// Passes a byte around a ring of processes. Gives µs for each hop.
@@ -116,8 +128,8 @@ pub struct Program {
     pub live: bool,
     /// How Linux is to schedule it.
     pub policy: Policy,
-    /// The one CPU that it may use, if it is confined.
-    pub cpu: Option<usize>,
+    /// The CPUs that it may use, if it is confined.
+    pub cpus: Option<Vec<usize>>,
 }
 
 /// One of Linux's ways to favour a task.
@@ -130,6 +142,8 @@ pub enum Policy {
     Nice,
     /// `SCHED_FIFO`.
     Fifo,
+    /// `SCHED_FIFO`, the real-time I/O class, and its executable locked in memory.
+    Tuned,
     /// `SCHED_DEADLINE` with this C and T, in ms.
     Deadline(u32, u32),
 }

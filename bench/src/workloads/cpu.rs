@@ -24,6 +24,10 @@ fn by_tasks(y: &'static str) -> Axes {
 pub struct WakeUps {
     pub spinners: u32,
     pub seconds: f64,
+    /// Whether it waits for a `timerfd`, and not in `nanosleep`.
+    pub polls: bool,
+    /// The MiB of fresh memory that another task touches meanwhile.
+    pub fresh_mib: u32,
 }
 
 impl Workload for WakeUps {
@@ -34,8 +38,16 @@ impl Workload for WakeUps {
     fn measure(&self, harness: &Harness, system: System) -> Result<Sample> {
         let (mut scenario, seconds) = (Scenario::default(), harness.seconds(self.seconds));
         let load = Load::spinners(self.spinners, None);
-        scenario.prepare(Job::probe(PROBE, &Task::Tick).favoured(1, 10));
+        let task = if self.polls {
+            Task::TickByPoll
+        } else {
+            Task::Tick
+        };
+        scenario.prepare(Job::probe(PROBE, &task).favoured(1, 10));
         load.start(harness, &mut scenario, seconds)?;
+        if let mib @ 1.. = harness.size(self.fresh_mib) {
+            scenario.run(Job::probe("grower", &Task::Grow { mib, seconds }));
+        }
         let trial = harness.run(scenario.wait(load.name()).stop(PROBE), system)?;
 
         // A probe that falls behind goes on after the bomb. What counts is when a wake-up was due.
@@ -45,6 +57,50 @@ impl Workload for WakeUps {
         Ok(Sample::of(delay(99))
             .detail("median", delay(50), "µs")
             .detail("longest", delay(100), "µs"))
+    }
+}
+
+/// Two threads that each work for 24 ms of every 40, on two CPUs.
+pub struct Mixer {
+    pub spinners: u32,
+    /// N and C of its line.
+    pub line: (u8, u32),
+}
+
+impl Workload for Mixer {
+    fn metric(&self) -> Metric {
+        super::playing::ON_TIME
+    }
+
+    fn measure(&self, harness: &Harness, system: System) -> Result<Sample> {
+        if host::cores() < 2 {
+            bail!(NotRun("the host has one core".into()));
+        }
+        let (mut scenario, seconds) = (Scenario::default(), harness.seconds(10.0));
+        scenario.cpus = 2;
+        if system == System::Redline {
+            // So large a line is admitted only once the runner's own has ceased to count as load.
+            scenario.pause(if self.line.1 > 32 { 8.0 } else { 2.0 });
+        }
+        let load = (self.spinners > 0).then(|| Load::spinners(self.spinners, None));
+        load.map_or(Ok(()), |load| {
+            load.start(harness, &mut scenario, seconds + 0.5)
+        })?;
+        let job = Job::probe(PROBE, &Task::Mix { seconds }).favoured(self.line.1, 40);
+        scenario.run(Job {
+            cpus: self.line.0,
+            ..job
+        });
+        load.map(|load| scenario.wait(load.name()));
+        let trial = harness.run(&scenario, system)?;
+        let is_unreserved = trial
+            .report
+            .named(PROBE)
+            .any(|it| it.reserved_cpu_ms < it.cpu_ms / 3.0);
+        Ok(Sample::of(trial.values(PROBE)?[0]).short_if(
+            system == System::Redline && is_unreserved,
+            "the line was refused",
+        ))
     }
 }
 

@@ -13,6 +13,8 @@ const RATE: Metric = Metric::higher("rate", "MB/s");
 
 /// An editor at 5:100 saves 30 KB with `fsync`, again and again.
 pub struct Saves {
+    /// Whether it is on the host's real disk, and not on the `hdd` model.
+    pub is_real: bool,
     pub load: Load,
     pub seconds: f64,
 }
@@ -24,6 +26,7 @@ impl Workload for Saves {
 
     fn measure(&self, harness: &Harness, system: System) -> Result<Sample> {
         let (mut scenario, seconds) = (Scenario::default(), harness.seconds(self.seconds));
+        scenario.is_cold = self.is_real;
         self.load.start(harness, &mut scenario, seconds + 2.0)?;
         let editor = Job::probe("editor", &Task::Save { seconds }).favoured(5, 100);
         let trial = harness.run(

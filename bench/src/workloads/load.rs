@@ -154,7 +154,7 @@ impl Load {
     }
 }
 
-/// Puts files on the `hdd` model or in the share, and returns the options that name them.
+/// Puts files on the `hdd` model, on the real disk or in the share, and returns the options that name them.
 fn on_disk(
     harness: &Harness,
     scenario: &mut Scenario,
@@ -162,7 +162,11 @@ fn on_disk(
     numbers: Range<u32>,
     mib: u32,
 ) -> Result<String> {
-    scenario.disk_model = if scenario.shared { "none" } else { "hdd" };
+    scenario.disk_model = if scenario.shared || scenario.is_cold {
+        "none"
+    } else {
+        "hdd"
+    };
     let mut options = String::new();
     for number in numbers {
         let file = harness.data(number, harness.size(mib))?;

@@ -2,6 +2,7 @@
 
 pub mod cpu;
 pub mod disk;
+pub mod helpers;
 pub mod load;
 pub mod memory;
 pub mod monitor;

@@ -20,6 +20,8 @@ const SOURCES: usize = 1000;
 
 pub struct BesideMake {
     pub seconds: f64,
+    /// Whether it keeps up with a sound track by dropping frames.
+    pub drops_frames: bool,
 }
 
 fn output(command: &mut Command) -> Result<String> {
@@ -34,6 +36,7 @@ fn make_movie(path: &Path, seconds: f64) -> Result<()> {
     let source = format!("testsrc2=size=520x274:rate={FRAME_RATE}:duration={seconds}");
     let mut ffmpeg = Command::new(find("ffmpeg")?);
     ffmpeg.args(["-nostdin", "-v", "error", "-f", "lavfi", "-i", &source]);
+    ffmpeg.args(["-f", "lavfi", "-i", "anullsrc", "-shortest"]);
     ffmpeg.args(["-c:v", "libx264", "-pix_fmt", "yuv420p", "-b:v", "924k"]);
     let made = output(ffmpeg.arg(path));
     made.map_err(|error| NotRun(format!("ffmpeg cannot make H.264: {error}")))?;
@@ -52,7 +55,8 @@ fn make_sources(folder: &Path) -> Result<()> {
         let text: String = (0..60).map(function).collect();
         fs::write(folder.join(format!("{file}.c")), text)?;
     }
-    let rule = "all: $(patsubst %.c,%.o,$(wildcard *.c))\n";
+    // The objects go in the working folder, which each run has anew.
+    let rule = "VPATH = sources\nall: $(patsubst sources/%.c,%.o,$(wildcard sources/*.c))\n";
     Ok(fs::write(folder.join("Makefile"), rule)?)
 }
 
@@ -63,28 +67,54 @@ fn tools() -> Result<Vec<PathBuf>> {
     Ok(tools)
 }
 
-/// mplayer prints a status line for each frame that it shows. It drops none when there is no sound,
-/// so once it has fallen behind for good, all later frames are late.
-fn parse_status_lines(trial: &Trial) -> Result<(Playback, f64)> {
-    let is_status = |text: &str| text.lines().last().is_some_and(|it| it.starts_with("V:"));
-    let lines = trial.live.iter().filter(|(_, text)| is_status(text));
+/// When each status line came, and how many frames mplayer had dropped by then.
+fn status_lines(trial: &Trial) -> Vec<(f64, u32)> {
+    let parse = |(time, text): &(f64, String)| {
+        let line = text
+            .lines()
+            .last()
+            .filter(|it| it.starts_with("V:") || it.starts_with("A:"))?;
+        let dropped = line.rsplit('%').next()?.split_whitespace().next()?;
+        Some((*time, dropped.parse().ok()?))
+    };
+    trial.live.iter().filter_map(parse).collect()
+}
+
+/// mplayer prints a status line for each frame. Unless it drops some, all frames are late once it has
+/// fallen behind for good.
+fn playback(trial: &Trial, drops_frames: bool) -> Result<(Playback, f64)> {
+    let lines = status_lines(trial);
     let interval = 1.0 / FRAME_RATE as f64;
-    let delays: Vec<f64> = (lines.zip(0..))
+    let delays: Vec<f64> = (lines.iter().zip(0..))
         .map(|((time, _), frame)| time - f64::from(frame) * interval)
         .collect();
     let settled = delays.get(FRAME_RATE / 2..FRAME_RATE);
     let origin = settled.context("mplayer showed too few frames")?.iter();
     let origin = origin.copied().fold(f64::INFINITY, f64::min);
-    let on_time: Vec<bool> = delays.iter().map(|it| it - origin < interval).collect();
+    let mut on_time: Vec<bool> = delays.iter().map(|it| it - origin < interval).collect();
 
     // The status lines were timed by another clock than the pictures, so the schedule is tied to
     // the first picture. That comes a few frames in, and so as many slots at the end have none.
     let first = trial.report.display_changes_ms.first();
     let schedule = FrameSchedule {
-        start: first.context("mplayer drew nothing")? / 1e3,
+        start: match trial.report.duration_ms {
+            0.0 => trial.span("player").start + origin,
+            _ => first.context("mplayer drew nothing")? / 1e3,
+        },
         interval,
         frames: delays.len() - FRAME_RATE / 2,
     };
+    if drops_frames {
+        let shown = lines
+            .windows(2)
+            .filter(|pair| pair[0].1 == pair[1].1)
+            .map(|pair| pair[1].0);
+        on_time = FrameSchedule {
+            start: origin,
+            ..schedule
+        }
+        .filled(&shown.collect::<Vec<_>>());
+    }
     let played = Playback {
         started: schedule.start,
         frame_rate: FRAME_RATE as f64,
@@ -114,29 +144,46 @@ impl Workload for BesideMake {
             window: true,
             ..Scenario::default()
         };
-        let arguments = "-noconsolecontrols -nolirc -nosound -vo fbdev2 movie.mp4";
+        let sound = if self.drops_frames {
+            "-ao null -framedrop"
+        } else {
+            "-nosound"
+        };
+        let video = if matches!(system, System::Linux(_)) {
+            "null"
+        } else {
+            "fbdev2"
+        };
+        let arguments = &format!("-noconsolecontrols -nolirc {sound} -vo {video} movie.mp4");
         let player = Job {
             live: true,
             ..Job::new("player", &mplayer, arguments).favoured(5, 30)
         };
-        let arguments = format!("-s -j32 -C sources CC={gcc} CFLAGS=-O2 CPPFLAGS=-nostdinc");
+        let arguments =
+            format!("-s -j32 -f sources/Makefile CC={gcc} CFLAGS=-O2 CPPFLAGS=-nostdinc");
         (scenario.start(player).pause(QUIET))
             .start(Job::new("make", &make, &arguments))
-            .wait("player");
+            .wait("player")
+            .stop("make");
         let trial = harness.run(&scenario, system)?;
 
-        let (played, longest_delay) = parse_status_lines(&trial)?;
-        let compilers = trial.report.named("cc1");
-        let (begun, done) = compilers.fold((0, 0), |(begun, done), compiler| {
-            (
-                begun + 1,
-                done + usize::from(compiler.exit_status == Some(0)),
-            )
-        });
+        let (played, longest_delay) = playback(&trial, self.drops_frames)?;
         let span = trial.span("player");
-        Ok(score(&played, &trial, span.start + QUIET..span.end)
-            .detail("longest delay", longest_delay, "ms")
-            .detail("files compiled", done as f64, "")
-            .short_if(begun == done, "no compiler was running at the end"))
+        let sample = score(&played, &trial, span.start + QUIET..span.end).detail(
+            "longest delay",
+            longest_delay,
+            "ms",
+        );
+        let compiled = trial
+            .report
+            .named("cc1")
+            .filter(|it| it.exit_status == Some(0))
+            .count();
+        Ok(match system {
+            System::Linux(_) => sample,
+            _ => sample
+                .detail("files compiled", compiled as f64, "")
+                .short_if(compiled == SOURCES, "no compiler was running at the end"),
+        })
     }
 }

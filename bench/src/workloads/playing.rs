@@ -36,6 +36,10 @@ pub enum Player {
     FromDisk,
     /// The same, but its clip and the loads' files are in one folder that the host shares.
     FromShare,
+    /// The same, but they are on the host's real disk, with no model.
+    FromRealDisk,
+    /// It loops, and so many spinners run on the host as well.
+    OnBusyHost(u32),
     /// It draws through a display server at 15:30.
     Client,
 }
@@ -50,13 +54,15 @@ impl Playing {
                 return Ok(Job::probe(PLAYER, &Task::Animate).favoured(5, 30));
             }
             // The player reads on through files that are joined end to end.
-            Player::FromDisk | Player::FromShare => harness.once("long.avi", |path| {
-                Ok(fs::write(
-                    path,
-                    fs::read(harness.file("clip.avi"))?.repeat(6),
-                )?)
-            })?,
-            Player::Looping | Player::Late => harness.file("clip.avi"),
+            Player::FromDisk | Player::FromShare | Player::FromRealDisk => {
+                harness.once("long.avi", |path| {
+                    Ok(fs::write(
+                        path,
+                        fs::read(harness.file("clip.avi"))?.repeat(6),
+                    )?)
+                })?
+            }
+            Player::Looping | Player::Late | Player::OnBusyHost(_) => harness.file("clip.avi"),
         };
         let device = if display { "" } else { "--device none" };
         let arguments = format!("--stats --loop {device} {}", file_name(&clip));
@@ -73,6 +79,11 @@ impl Workload for Playing {
     fn measure(&self, harness: &Harness, system: System) -> Result<Sample> {
         let (mut scenario, seconds) = (Scenario::default(), harness.seconds(self.seconds));
         scenario.shared = self.player == Player::FromShare;
+        scenario.is_cold = self.player == Player::FromRealDisk;
+        if let Player::OnBusyHost(tasks) = self.player {
+            // The guest is slow to start and to end among them.
+            scenario.host_spinners = Some((tasks, seconds + 60.0));
+        }
         let display = !matches!(system, System::Linux(_));
         let player = self.player(harness, &mut scenario, display)?;
         if self.player != Player::Late {

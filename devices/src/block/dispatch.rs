@@ -65,7 +65,7 @@ impl Dispatcher {
             queues,
             storage,
         };
-        threads::spawn("block", move || dispatcher.run())
+        threads::spawn("block", super::DUTY, move || dispatcher.run())
     }
 
     fn now(&self) -> Instant {

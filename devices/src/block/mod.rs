@@ -84,3 +84,5 @@ impl Disk {
         Ok((device, plug))
     }
 }
+
+const DUTY: crate::Duty = crate::Duty::Shared(redline_abi::realtime::Service::Disk);

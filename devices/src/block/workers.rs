@@ -28,7 +28,7 @@ fn spawn<T: Send + 'static>(
     work: impl FnOnce(Receiver<T>) + Send + 'static,
 ) -> io::Result<SyncSender<T>> {
     let (sender, receiver) = mpsc::sync_channel(MOST_WAITING);
-    threads::spawn(name, move || work(receiver)).map(|()| sender)
+    threads::spawn(name, super::DUTY, move || work(receiver)).map(|()| sender)
 }
 
 #[derive(Clone)]

@@ -39,8 +39,10 @@ pub fn start(server: Server, queues: Vec<Arc<Queue>>) -> io::Result<()> {
 
 fn work(server: &Server, queue: &Arc<Queue>, kicks: &OwnedFd, class: Class) {
     drop_privileges().expect("a thread can give up its capabilities");
-    if class == Class::BestEffort && server.settings.classes {
-        crate::threads::give_way();
+    match class {
+        _ if !server.settings.classes => {}
+        Class::Interactive => crate::announce(crate::Duty::Interactive),
+        Class::BestEffort => crate::give_way(),
     }
     (server.settings.confine)();
     while !queue.device.removed.load(SeqCst) {

@@ -66,6 +66,10 @@ pub fn gpu(width: u32, height: u32, display: Box<dyn Display>) -> Device {
 struct Cursor;
 
 impl Server for Cursor {
+    fn duty(&self) -> crate::Duty {
+        crate::Duty::Shared(redline_abi::realtime::Service::Display)
+    }
+
     fn serve(&mut self, _: &mut Request) -> io::Result<()> {
         Ok(())
     }
@@ -80,6 +84,10 @@ struct Control {
 }
 
 impl Server for Control {
+    fn duty(&self) -> crate::Duty {
+        crate::Duty::Shared(redline_abi::realtime::Service::Display)
+    }
+
     fn serve(&mut self, request: &mut Request) -> io::Result<()> {
         let command: Header = request.read_value().unwrap_or_default();
         let mut reply = Header::default();

@@ -158,7 +158,10 @@ impl Network {
                     .spawn(move || {
                         match class {
                             _ if !classes => {}
-                            Class::Interactive => crate::host::ask_for_short_turns(),
+                            Class::Interactive => {
+                                crate::host::ask_for_short_turns();
+                                crate::announce(crate::Duty::Interactive);
+                            }
                             Class::BestEffort => crate::threads::give_way(),
                         }
                         confine();

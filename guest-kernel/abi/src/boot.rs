@@ -88,10 +88,14 @@ pub struct Config {
     pub tell_of_written_files: bool,
     /// The spec table.
     pub specs: Vec<Entry>,
+    /// For each of those whose path goes through a link: its index, and the path of the file.
+    pub spec_targets: Vec<(u32, Vec<u8>)>,
     /// The mechanisms that are switched off.
     pub disabled: Disabled,
     /// Whether to send the records that only a report needs.
     pub report: bool,
+    /// Whether to make the requests of [`realtime`](crate::realtime).
+    pub realtime: bool,
     /// Whether to send a trace.
     pub trace: bool,
     /// The monitor's standard output and error are one file. The kernel then sends both through
@@ -151,6 +155,13 @@ pub struct Disabled {
     pub io: bool,
     /// One dirty limit for all.
     pub dirty: bool,
+}
+
+impl Disabled {
+    /// Whether this is the control.
+    pub fn is_everything(self) -> bool {
+        self.cpu && self.memory && self.reserve && self.speed_bump && self.io && self.dirty
+    }
 }
 
 impl Config {

@@ -56,6 +56,16 @@ pub enum Record {
         /// What happened to it.
         change: ClassChange,
     },
+    /// The host has made interactive processes miss several deadlines. It is sent once.
+    HostMadeLate,
+    /// A program has not got the reservation of its line, or has lost it. This is sent once for each
+    /// program and reason, and only a few times in all.
+    LineNotKept {
+        /// The program.
+        path: Vec<u8>,
+        /// What happened to it.
+        change: ClassChange,
+    },
     /// One of a process's first misses of some cause. It is sent as a class change is.
     Miss {
         /// The process.

@@ -28,6 +28,13 @@ pub const BOOT_BLOCK: u64 = KERNEL.end;
 pub const BACKING_WANTED: u64 = BOOT_BLOCK + 0x800;
 /// A 64-bit word in which the monitor says how far it has come with that.
 pub const BACKING_DONE: u64 = BACKING_WANTED + 64;
+/// A 64-bit word that changes whenever the vCPUs have stood still, because the monitor was stopped or
+/// the host suspended.
+pub const PAUSES: u64 = BACKING_DONE + 64;
+/// A 64-bit word in which the monitor answers [`Doorbell::Clock`], in nanoseconds since 1970.
+pub const HOST_CLOCK: u64 = PAUSES + 8;
+/// The words of [`realtime`](crate::realtime).
+pub const REALTIME_WORDS: u64 = PAUSES + 64;
 /// A page where the kernel leaves the UTF-8 text of a panic, ended by a zero byte.
 pub const PANIC_TEXT: u64 = BOOT_BLOCK + 0x1000;
 /// KVM's 64-byte steal-time record of each vCPU. It stays zero on a host that keeps none.
@@ -41,6 +48,8 @@ pub const MMIO: Range<u64> = 0xd000_0000..0xd000_0000 + 2 * MIB;
 pub const DOORBELL: u64 = MMIO.start;
 /// A 32-bit write here makes the monitor look at [`BACKING_WANTED`].
 pub const BACKING_KICK: u64 = DOORBELL + 8;
+/// A 32-bit write here makes the monitor look at [`REALTIME_WORDS`].
+pub const REALTIME_KICK: u64 = DOORBELL + 16;
 /// Bytes of registers that each virtio device has.
 pub const DEVICE_SIZE: u64 = 0x1000;
 
@@ -105,4 +114,6 @@ pub enum Doorbell {
     /// This vCPU has long been waiting for another, which the host may not be running. It goes on
     /// afterwards.
     Yield = 3,
+    /// Store the time of day at [`HOST_CLOCK`]. The vCPU goes on afterwards.
+    Clock = 4,
 }

@@ -16,6 +16,7 @@ pub mod fuse;
 pub mod layout;
 pub mod miss;
 pub mod net;
+pub mod realtime;
 pub mod report;
 pub mod spec;
 pub mod time;

@@ -82,6 +82,8 @@ pub struct Miss {
     pub ran: Nanos,
     /// The rest of the time.
     pub lost: ByCause<Nanos>,
+    /// The process that it was waiting for, and had lent its reservation to.
+    pub waiting_for: Option<u32>,
 }
 
 impl Miss {

@@ -22,6 +22,8 @@ pub struct Spec {
     pub class: Class,
     /// C: CPU time reserved in each period.
     pub budget: Nanos,
+    /// N: on how many CPUs it is reserved.
+    pub cpus: u8,
     /// T: the length of a period.
     pub period: Nanos,
     /// Flag I: children inherit the spec.

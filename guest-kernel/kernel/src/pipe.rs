@@ -5,9 +5,11 @@ use redline_machine::virtio::Buffer;
 use crate::drivers::{buffer_of, drop_front, gather};
 use crate::memory::{self, AccessKind, buffer_pages};
 use crate::prelude::*;
-use crate::sched::{Sleep, WaitQueue};
+use crate::sched::{Party, Sleep, WaitQueue};
 use crate::signal::Signal;
-use crate::vfs::{Access, Caller, Driver, Events, File, FileOps, FileType, Path, Transfer, Vnode};
+use crate::vfs::{
+    Access, Caller, Channel, Driver, Events, File, FileOps, FileType, Path, Transfer, Vnode,
+};
 
 /// How many pages a new pipe holds.
 const DEFAULT_PAGES: usize = 16;
@@ -27,6 +29,8 @@ pub struct Pipe {
     openings: Cell<[u64; 2]>,
     /// A reader has found it empty since bytes last came.
     starved: Cell<bool>,
+    /// Who reads it, and who writes to it.
+    parties: [Rc<Party>; 2],
     pub changed: WaitQueue,
 }
 
@@ -359,6 +363,15 @@ impl FileOps for End {
 
     fn changed(&self) -> Option<&WaitQueue> {
         Some(&self.pipe.changed)
+    }
+
+    fn channel(&self, direction: Access) -> Option<Channel> {
+        let party = |side| self.pipe.parties[usize::from(side == Access::WRITE)].clone();
+        self.access.contains(direction).then(|| Channel {
+            near: party(direction),
+            far: party(direction.complement()),
+            is_server: false,
+        })
     }
 
     fn readable(&self) -> Option<usize> {

@@ -3,20 +3,14 @@
 //! The first touch of a huge page stops the CPU until the host has cleared it, which takes up to
 //! several milliseconds on a nested host.
 
-use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 
 use redline_abi::layout::{BACKING_DONE, BACKING_KICK, BACKING_WANTED, PAGE_SIZE};
 
 use crate::frame;
+use crate::host::{kick, word};
 
 const HUGE_PAGE: u64 = 2 << 20;
-
-fn word(address: u64) -> &'static AtomicU64 {
-    crate::assert_in_guest();
-    // SAFETY: both words are mapped and aligned, and the monitor too uses them only atomically.
-    unsafe { AtomicU64::from_ptr(address as *mut u64) }
-}
 
 /// How many frames can be taken before one is reached that the host may not have backed. It is
 /// `usize::MAX` if there is no such frame.
@@ -38,7 +32,6 @@ pub fn back_frames(count: usize) {
     let end = (fresh.start + (count * PAGE_SIZE) as u64).next_multiple_of(HUGE_PAGE);
     if word(BACKING_WANTED).load(Relaxed) < end.min(fresh.end) {
         word(BACKING_WANTED).store(end.min(fresh.end), SeqCst);
-        // SAFETY: this is a mapped device register, which changes no byte of guest memory.
-        unsafe { (BACKING_KICK as *mut u32).write_volatile(0) };
+        kick(BACKING_KICK);
     }
 }

@@ -15,11 +15,11 @@ pub(crate) struct Scale {
     pub counter_at_boot: u64,
     /// Nanoseconds in one count, times 2³².
     pub multiplier: u64,
-    /// Nanoseconds from 1970 to boot.
-    pub boot_time: u64,
 }
 
 pub(crate) static SCALE: Late<Scale> = Late::unset();
+/// Nanoseconds from 1970 to boot.
+static BOOT_TIME: Global<Cell<u64>> = Global::new(Cell::new(0));
 static LATEST: Global<Cell<Instant>> = Global::new(Cell::new(Instant(0)));
 
 pub(crate) fn counter() -> u64 {
@@ -36,8 +36,8 @@ pub(crate) fn init(khz: u64, unix_time: u64, then: u64) {
     SCALE.init(Scale {
         counter_at_boot,
         multiplier,
-        boot_time: unix_time + since * 1_000_000 / khz,
     });
+    BOOT_TIME.set(unix_time + since * 1_000_000 / khz);
 }
 
 /// The time since boot. It never goes back, even if the CPUs' counters differ a little.
@@ -56,7 +56,14 @@ pub(crate) fn advance_to(time: Instant) {
 
 /// The time from 1970 to boot.
 pub fn boot_time() -> Nanos {
-    Nanos(SCALE.boot_time)
+    Nanos(BOOT_TIME.get())
+}
+
+/// Moves [`boot_time`] as little as it takes for the time of day to agree with the host's.
+pub fn follow_host() {
+    let (before, host, after) = (now(), crate::host::clock(), now());
+    let boot_time_if_read_at = |time: Instant| host.0.saturating_sub(time.0);
+    BOOT_TIME.update(|old| old.clamp(boot_time_if_read_at(after), boot_time_if_read_at(before)));
 }
 
 /// The first counter value at which [`now`] has reached `time`, or an hour from now if sooner.

@@ -30,6 +30,7 @@ mod descriptors;
 mod frame;
 mod global;
 mod heap;
+pub mod host;
 #[cfg(feature = "hosted")]
 pub mod hosted;
 mod page_table;

@@ -13,12 +13,15 @@ pub const REAL_CLOCKS: u32 = 1 << 0 | 1 << 5 | 1 << 11;
 /// Those that count from boot: MONOTONIC, MONOTONIC_RAW, MONOTONIC_COARSE and BOOTTIME.
 pub const MONOTONIC_CLOCKS: u32 = 1 << 1 | 1 << 4 | 1 << 6 | 1 << 7;
 
+/// Where the code keeps [`boot_time`](crate::clock::boot_time), which the kernel must store there.
+pub const BOOT_TIME: usize = size_of::<Scale>();
+
 global_asm!(
     include_str!("vdso.s"),
-    scale_size = const size_of::<Scale>(),
+    scale_size = const BOOT_TIME + size_of::<u64>(),
     counter_at_boot = const offset_of!(Scale, counter_at_boot),
     multiplier = const offset_of!(Scale, multiplier),
-    boot_time = const offset_of!(Scale, boot_time),
+    boot_time = const BOOT_TIME,
     real_clocks = const REAL_CLOCKS,
     monotonic_clocks = const MONOTONIC_CLOCKS,
 );

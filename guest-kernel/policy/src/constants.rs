@@ -116,3 +116,13 @@ pub const MAX_TRANSFER: u64 = 2048;
 pub const ELEVATOR_BATCH: u64 = 16_384;
 /// The least of a batch that a transfer with a seek uses up, which makes 16 of them a batch.
 pub const SEEK_CHARGE: u64 = ELEVATOR_BATCH / 16;
+
+/// For how long after an interactive process has begun to wait its helpers are urgent on the disk and
+/// when they need memory. It covers the start of a command, and is too short to matter to a bulk job.
+pub const LENT_URGENCY: Nanos = Nanos::from_secs(3);
+/// How many waits, and how many helpers with requests, are remembered for one process.
+pub const MOST_HELPERS: usize = 8;
+/// How many processes one reservation is lent to.
+pub const MOST_BORROWERS: usize = 16;
+/// How many named programs lend to one process, and how many inherited ones.
+pub const MOST_LENDERS: usize = 8;

@@ -50,6 +50,23 @@ impl<K: Key, T> Slab<K, T> {
         self.free = Some(key.to_index());
     }
 
+    pub fn get(&self, key: K) -> Option<&T> {
+        match self
+            .chunks
+            .get(key.to_index() / CHUNK)?
+            .get(key.to_index() % CHUNK)?
+        {
+            Slot::Used(value) => Some(value),
+            Slot::Free { .. } => None,
+        }
+    }
+
+    pub fn keys(&self) -> impl Iterator<Item = K> {
+        (0..self.slots)
+            .filter(|&index| self.get(K::from_index(index)).is_some())
+            .map(K::from_index)
+    }
+
     fn grow(&mut self) -> usize {
         let index = self.slots;
         if index.is_multiple_of(CHUNK) {
@@ -69,10 +86,7 @@ impl<K: Key, T> Index<K> for Slab<K, T> {
     type Output = T;
 
     fn index(&self, key: K) -> &T {
-        match &self.chunks[key.to_index() / CHUNK][key.to_index() % CHUNK] {
-            Slot::Used(value) => value,
-            Slot::Free { .. } => panic!("an id was used after its removal"),
-        }
+        self.get(key).expect("no id is used after its removal")
     }
 }
 

@@ -1,6 +1,7 @@
 //! Guests with several CPUs.
 
 use redline_tests::{Guest, program};
+use serde_json::Value;
 
 fn guest() -> Guest {
     Guest::with_busybox()
@@ -49,5 +50,33 @@ fn impossible_counts_say_why() {
     ] {
         let run = guest().memory("32M").cpus(cpus).run(&["/cpus"]).expect(125);
         assert!(run.stderr.contains(remedy), "{run}");
+    }
+}
+
+#[test]
+fn the_threads_of_a_listed_program_use_every_cpu_and_as_many_reservations_as_it_has() {
+    for (line, reserving) in [("30:40", 1), ("2x30:40", 2)] {
+        let guest = guest()
+            .file(&program("load"), "/a")
+            .option("--reserve", line);
+        let path = guest.scratch("trace");
+        let guest = guest.option("--trace", &path);
+        guest.run(&["/a", "twins=1"]).expect(0);
+        let trace: Value = serde_json::from_slice(&std::fs::read(path).unwrap()).unwrap();
+        let runs = || {
+            trace["traceEvents"]
+                .as_array()
+                .unwrap()
+                .iter()
+                .map(|event| &event["args"])
+                .filter(|run| run["pid"] == 2)
+        };
+        let cpus = |is_wanted: &dyn Fn(&Value) -> bool| {
+            (0..2)
+                .filter(|&cpu| runs().any(|run| run["cpu"] == cpu && is_wanted(run)))
+                .count()
+        };
+        assert_eq!(cpus(&|run| run["class"] == "interactive"), 2);
+        assert_eq!(cpus(&|run| run["reserved"] == true), reserving);
     }
 }

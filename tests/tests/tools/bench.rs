@@ -29,7 +29,7 @@ fn it_measures_what_it_can_and_says_why_not_the_rest() {
     assert!(output.status.success(), "{output:?}");
 
     let results = results(folder.path());
-    let [make, player] = [0, 1].map(|index| &results["experiments"][index]);
+    let [make, player] = [0, 2].map(|index| &results["experiments"][index]);
     assert_eq!(make["verdict"], "not-run");
     assert_eq!(make["systems"][0]["not_run"], "mplayer is not installed");
     for (index, name) in ["Redline", "--disable all"].into_iter().enumerate() {

@@ -1,13 +1,13 @@
 //! Each cause of a miss is provoked, and the report names it. Other interactive tasks are provoked
 //! by the test of overload in `e2e/scheduling.rs`.
 
-use std::io::{BufRead, BufReader, Write};
-use std::process::Stdio;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
-use std::time::Duration;
+use std::time::Instant;
 
-use redline_tests::{CLIP, Guest, Running, program};
-use rustix::process::Signal;
+use redline_tests::{CLIP, Guest, patience, program};
+use rustix::thread::{CpuSet, sched_getcpu, sched_setaffinity};
 
 /// A guest in which the test program `name` is /a, with this C:T.
 fn guest(name: &str, reservation: &str) -> Guest {
@@ -68,29 +68,29 @@ fn a_lock_is_named() {
 }
 
 #[test]
-fn a_host_that_stops_the_monitor_is_named() {
-    const PAUSE: Duration = Duration::from_millis(200);
-    for work in ["spin=60", "tick=60"] {
-        let guest = guest("load", "10:20");
-        let mut command = guest.command(&["/a", "line", work]);
-        let mut monitor = Running::start(command.stdin(Stdio::piped()).stdout(Stdio::piped()));
-        writeln!(monitor.0.stdin.as_mut().unwrap()).unwrap();
-        let mut output = BufReader::new(monitor.0.stdout.take().unwrap());
-        output.read_line(&mut String::new()).unwrap();
-        // A stop that finds the guest in its kernel cannot be seen, so there are several.
-        for signal in [Signal::STOP, Signal::CONT].repeat(3) {
-            thread::sleep(if signal == Signal::CONT {
-                PAUSE
-            } else {
-                PAUSE / 4
-            });
-            monitor.signal(signal);
+fn a_busy_host_is_named_and_so_is_the_remedy() {
+    // The monitor and the threads below inherit this one core.
+    let mut core = CpuSet::new();
+    core.set(sched_getcpu());
+    sched_setaffinity(None, &core).unwrap();
+    let guest = guest("load", "15:20");
+    let is_over = AtomicBool::new(false);
+    let finished = thread::scope(|scope| {
+        let end = Instant::now() + patience();
+        for _ in 0..3 {
+            let is_over = &is_over;
+            scope.spawn(move || while !is_over.load(Relaxed) && Instant::now() < end {});
         }
-        monitor.terminate();
-        assert_eq!(monitor.status(), 143);
-        let report = guest.report();
-        let a = report.process("/a");
-        assert!(a.misses.by_cause.contains_key("host"), "{a:#?}");
-        assert!(a.misses.lost_ms["host"] > 150.0, "{a:#?}");
-    }
+        let finished = guest.run(&["/a", "spin=3"]);
+        is_over.store(true, Relaxed);
+        finished.expect(0)
+    });
+    let report = guest.report();
+    let a = report.process("/a");
+    assert!(a.misses.by_cause["host"] >= 10, "{a:#?}");
+    assert_eq!(
+        finished.stderr.matches("--realtime").count(),
+        1,
+        "{finished}"
+    );
 }

@@ -136,7 +136,7 @@ impl Image {
                 _ => (swap::NAME, swap::REMEDY),
             };
             let cause = describe(failure.error);
-            mailbox.send(Event::DiskFailed(match failure.lost_data {
+            mailbox.send(Event::Warning(match failure.lost_data {
                 true => {
                     format!("cannot write {name}: {cause}; the guest gets I/O errors; {remedy}")
                 }

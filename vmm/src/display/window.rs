@@ -8,6 +8,8 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 use std::{env, thread};
 
+use redline_abi::realtime::Service;
+use redline_devices::Duty;
 use softbuffer::{Context, Surface};
 use winit::application::ApplicationHandler;
 use winit::dpi::LogicalSize;
@@ -113,7 +115,10 @@ impl Viewer {
                     }
                 }
             };
-        let spawned = thread::Builder::new().name(THREAD.into()).spawn(body);
+        let spawned = thread::Builder::new().name(THREAD.into()).spawn(move || {
+            redline_devices::announce(Duty::Shared(Service::Display));
+            body();
+        });
         spawned.map(drop).map_err(|error| error.to_string())
     }
 }

@@ -26,6 +26,8 @@ pub struct Miss {
     until_ms: f64,
     ran_ms: f64,
     lost_ms: BTreeMap<&'static str, f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    waiting_for: Option<u32>,
 }
 
 impl Misses {
@@ -57,6 +59,7 @@ impl From<&abi::Miss> for Miss {
             deadline_ms: since_boot(miss.deadline),
             until_ms: since_boot(miss.until),
             ran_ms: millis(miss.ran),
+            waiting_for: miss.waiting_for,
             lost_ms: named::<Nanos, _>(&miss.lost, millis),
         }
     }

@@ -185,6 +185,17 @@ impl Root {
         }
     }
 
+    /// Where each of `paths` that goes through a link leads, with its index.
+    pub fn link_targets<'a>(&self, paths: impl Iterator<Item = &'a str>) -> Vec<(u32, Vec<u8>)> {
+        let target = |(index, path)| {
+            let real = self
+                .resolve(Path::new(path))
+                .filter(|real| real != Path::new(path))?;
+            Some((index, real.into_os_string().into_vec()))
+        };
+        (0..).zip(paths).filter_map(target).collect()
+    }
+
     fn is_folder(&self, path: &Path) -> bool {
         matches!(self.find(path), Some(Found::Folder))
     }

@@ -18,7 +18,8 @@ pub struct Advice {
     pub reasons: Vec<String>,
 }
 
-pub fn advise(pattern: &UsagePattern) -> Advice {
+/// So many `threads` run at once.
+pub fn advise(pattern: &UsagePattern, threads: usize) -> Advice {
     match *pattern {
         UsagePattern::Busy { awake, stalled } if stalled > awake / 2.0 => {
             best_effort(vec![format!(
@@ -32,6 +33,7 @@ pub fn advise(pattern: &UsagePattern) -> Advice {
         )]),
         UsagePattern::Periodic { demand, steady } => reserve(
             &demand,
+            threads,
             format!(
                 "Period: {:.2} ms, which {:.0}% of {} intervals kept to.",
                 millis(demand.period),
@@ -41,6 +43,7 @@ pub fn advise(pattern: &UsagePattern) -> Advice {
         ),
         UsagePattern::Sporadic(demand) => reserve(
             &demand,
+            threads,
             format!(
                 "Period: none. It woke {} times, so T is {} ms, a response that feels prompt.",
                 demand.count,
@@ -58,7 +61,7 @@ fn best_effort(mut reasons: Vec<String>) -> Advice {
     }
 }
 
-fn reserve(demand: &Demand, timing: String) -> Advice {
+fn reserve(demand: &Demand, threads: usize, timing: String) -> Advice {
     let [period, mean, need, max] =
         [demand.period, demand.mean, demand.p99, demand.max].map(millis);
     let mut reasons = vec![
@@ -68,9 +71,18 @@ fn reserve(demand: &Demand, timing: String) -> Advice {
              the most {max:.3} ms."
         ),
     ];
-    if ratio(demand.p99, demand.period) > LARGEST_SHARE {
+    let share = ratio(demand.p99, demand.period);
+    let cpus = if share > LARGEST_SHARE { threads } else { 1 };
+    if share / cpus as f64 > LARGEST_SHARE {
         reasons.push("It is CPU-bound while it works: that is more than can be reserved.".into());
         return best_effort(reasons);
+    }
+    let (need, mut count) = (need / cpus as f64, String::new());
+    if cpus > 1 {
+        reasons.push(format!(
+            "That is too much for one CPU, so its {cpus} threads get one each, and share the need."
+        ));
+        count = format!("{cpus}x");
     }
     let period = ((period * 10.0).round() / 10.0).clamp(PERIODS[0], PERIODS[1]);
     let budget = (MARGIN * need).min(LARGEST_SHARE * period);
@@ -81,7 +93,7 @@ fn reserve(demand: &Demand, timing: String) -> Advice {
         100.0 * budget / period
     ));
     Advice {
-        spec: format!("Iact:{budget}:{period}:R:-:-"),
+        spec: format!("Iact:{count}{budget}:{period}:R:-:-"),
         reasons,
     }
 }
@@ -94,6 +106,10 @@ mod tests {
 
     /// For a period, a mean and a need in microseconds.
     fn spec(times: [u64; 3]) -> String {
+        spec_for(1, times)
+    }
+
+    fn spec_for(threads: usize, times: [u64; 3]) -> String {
         let [period, mean, p99] = times.map(Nanos::from_micros);
         let demand = Demand {
             period,
@@ -102,10 +118,13 @@ mod tests {
             p99,
             max: p99,
         };
-        advise(&UsagePattern::Periodic {
-            demand,
-            steady: 1.0,
-        })
+        advise(
+            &UsagePattern::Periodic {
+                demand,
+                steady: 1.0,
+            },
+            threads,
+        )
         .spec
     }
 
@@ -124,12 +143,22 @@ mod tests {
     }
 
     #[test]
+    fn threads_get_several_cpus_only_if_one_is_too_little() {
+        assert_eq!(spec_for(2, [40_000, 48_000, 48_000]), "Iact:2x32:40:R:-:-");
+        assert_eq!(spec_for(2, [40_000, 4000, 4000]), "Iact:7.6:40:R:-:-");
+        assert_eq!(spec_for(2, [40_000, 70_000, 70_000]), "BE");
+    }
+
+    #[test]
     fn a_busy_program_is_told_what_it_is_bound_by() {
         for (stalled, verdict) in [(0.1, "CPU-bound"), (0.9, "disk-bound")] {
-            let advice = advise(&UsagePattern::Busy {
-                awake: 1.0,
-                stalled,
-            });
+            let advice = advise(
+                &UsagePattern::Busy {
+                    awake: 1.0,
+                    stalled,
+                },
+                1,
+            );
             assert_eq!(advice.spec, "BE");
             assert!(advice.reasons[0].contains(verdict));
         }

@@ -72,10 +72,11 @@ fn describe(options: &RunOptions, records: &Records, host_steal: f64) -> Result<
         }
     }
     let path = printable(&process.path);
-    let Some(pattern) = Timeline::new(runs, process.ended).pattern() else {
+    let timeline = Timeline::new(runs, process.ended);
+    let Some(pattern) = timeline.pattern() else {
         fail!("{path} did too little to be measured; give it work to do, or a longer --timeout");
     };
-    let advice = advice::advise(&pattern);
+    let advice = advice::advise(&pattern, timeline.threads().min(options.cpus.into()));
 
     let seconds = (process.ended - process.started).0 as f64 / 1e9;
     let mut comments = vec![format!("Watched {path} for {seconds:.1} s.")];

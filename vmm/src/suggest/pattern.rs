@@ -62,6 +62,8 @@ impl Demand {
 struct Burst {
     time: Range<Instant>,
     cpu: Nanos,
+    /// The most threads that had work at once.
+    width: usize,
 }
 
 pub struct Timeline {
@@ -79,6 +81,7 @@ impl Timeline {
         let (mut awake, mut last) = (BTreeSet::new(), State::Asleep);
         for (time, run) in runs {
             let cpu = time.end - time.start - run.stolen;
+            let overlaps = bursts.last().is_some_and(|it| time.start < it.time.end);
             match bursts.last_mut() {
                 Some(burst) if !awake.is_empty() || time.start < burst.time.end => {
                     if last == State::Stalled {
@@ -86,8 +89,14 @@ impl Timeline {
                     }
                     burst.time.end = burst.time.end.max(time.end);
                     burst.cpu += cpu;
+                    let others = awake.len() - usize::from(awake.contains(&run.thread));
+                    burst.width = burst.width.max(others + 1).max(1 + usize::from(overlaps));
                 }
-                _ => bursts.push(Burst { time, cpu }),
+                _ => bursts.push(Burst {
+                    time,
+                    cpu,
+                    width: 1,
+                }),
             }
             last = run.then;
             match run.then {
@@ -105,6 +114,15 @@ impl Timeline {
             stalled,
             end,
         }
+    }
+
+    /// How many threads usually have work at once.
+    pub fn threads(&self) -> usize {
+        let least = typical_cost(&self.bursts).unwrap_or_default();
+        let major = self.bursts.iter().filter(|burst| burst.cpu >= least);
+        let mut widths: Vec<_> = major.map(|burst| burst.width).collect();
+        widths.sort();
+        widths.get(widths.len() / 2).copied().unwrap_or(1)
     }
 
     /// `None` if it did too little to tell.

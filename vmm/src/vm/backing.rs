@@ -6,10 +6,11 @@ use std::{io, thread};
 
 use kvm_ioctls::{IoEventAddress, NoDatamatch, VmFd};
 use redline_abi::layout::{BACKING_DONE, BACKING_KICK, BACKING_WANTED, HIGH_RAM_START, PAGE_SIZE};
-use vm_memory::{GuestAddress, GuestMemoryBackend, GuestMemoryMmap, VolatileMemory};
+use vm_memory::GuestMemoryMmap;
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EventFd};
 
 use super::page_tables::LARGE_PAGE;
+use super::words::with_word;
 use crate::sandbox::{self, Role};
 
 pub fn start(vm: &VmFd, memory: GuestMemoryMmap) -> io::Result<()> {
@@ -27,16 +28,6 @@ pub fn start(vm: &VmFd, memory: GuestMemoryMmap) -> io::Result<()> {
         .name("backing".into())
         .spawn(work)
         .map(drop)
-}
-
-/// `None` for an address outside the guest's memory.
-fn with_word<T>(
-    memory: &GuestMemoryMmap,
-    at: u64,
-    action: impl FnOnce(&AtomicU64) -> T,
-) -> Option<T> {
-    let slice = memory.get_slice(GuestAddress(at), size_of::<u64>()).ok()?;
-    slice.get_atomic_ref(0).ok().map(action)
 }
 
 /// Goes on from `done` as far as the guest wants, and returns how far that is.
@@ -58,7 +49,7 @@ fn back(memory: &GuestMemoryMmap, mut done: u64) -> u64 {
 #[cfg(test)]
 mod tests {
     use redline_abi::layout::LOW_RAM;
-    use vm_memory::Bytes;
+    use vm_memory::{Bytes, GuestAddress};
 
     use super::*;
 

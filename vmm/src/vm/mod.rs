@@ -6,9 +6,11 @@ mod cpuid;
 mod host;
 mod kernel;
 mod page_tables;
+mod realtime;
 mod registers;
 mod topology;
 mod vcpu;
+mod words;
 
 use std::sync::Arc;
 use std::thread;
@@ -37,6 +39,8 @@ use self::bus::Bus;
 pub use self::host::Host;
 pub use self::kernel::Kernel;
 use self::page_tables::LARGE_PAGE;
+use self::realtime::Governor;
+pub use self::realtime::check as check_realtime;
 use self::topology::Position;
 use self::vcpu::Vcpu;
 use crate::failure::{Context, Result, fail};
@@ -69,6 +73,7 @@ struct Machine {
     memory: GuestMemoryMmap,
     /// The host has fewer CPUs than the guest, so vCPUs must make way for each other.
     is_crowded: bool,
+    governor: Option<Arc<Governor>>,
 }
 
 impl Vm {
@@ -76,6 +81,7 @@ impl Vm {
         host: &Host,
         memory_size: u64,
         cpus: u8,
+        realtime: bool,
         devices: Vec<(layout::Device, Device)>,
     ) -> Result<Self> {
         let least = MIN_MEMORY + u64::from(cpus.saturating_sub(2)) * MEMORY_PER_CPU;
@@ -101,6 +107,9 @@ impl Vm {
         fd.set_tss_address(KVM_TSS).cannot("place KVM's TSS")?;
         give_memory(&fd, &memory)?;
         backing::start(&fd, memory.clone()).cannot("start the thread that backs memory")?;
+        let governor = realtime
+            .then(|| Governor::start(&fd, &memory, cpus))
+            .transpose()?;
         let interrupt = EventFd::new(EFD_CLOEXEC | EFD_NONBLOCK).cannot("make an eventfd")?;
         let bus = Bus::new(&fd, &memory, &interrupt, devices).cannot("start the devices")?;
         wire_interrupt(&fd, &interrupt)?;
@@ -111,6 +120,7 @@ impl Vm {
             vcpus,
             machine: Machine {
                 _fd: fd,
+                governor,
                 bus,
                 memory,
                 is_crowded: thread::available_parallelism()

@@ -1,20 +1,27 @@
 //! A vCPU, and the thread that runs it.
 
+use std::io::ErrorKind::{Interrupted, WouldBlock};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::SystemTime;
 use std::{io, thread};
 
 use kvm_ioctls::{VcpuExit, VcpuFd, VmFd};
-use redline_abi::layout::{DOORBELL, Doorbell, PAGE_SIZE, PANIC_TEXT};
+use redline_abi::layout::{DOORBELL, Doorbell, HOST_CLOCK, PAGE_SIZE, PANIC_TEXT, PAUSES};
+use redline_abi::realtime::Service;
+use redline_devices::Duty;
 use vm_memory::{Bytes, GuestAddress};
 
 use super::cpuid::CpuModel;
 use super::topology::Position;
+use super::words::with_word;
 use super::{Machine, registers};
 use crate::failure::{Context, Failure, Result, printable};
 use crate::mailbox::{Event, Mailbox};
 use crate::sandbox::{self, Role};
 
 const YIELD: [u8; 4] = (Doorbell::Yield as u32).to_le_bytes();
+const CLOCK: [u8; 4] = (Doorbell::Clock as u32).to_le_bytes();
 
 pub struct Vcpu {
     fd: VcpuFd,
@@ -52,6 +59,8 @@ impl Vcpu {
         registers::set_entry(&self.fd, entry, self.index).cannot("set up a vCPU")?;
         let thread = thread::Builder::new().name(format!("vcpu-{}", self.index));
         let body = move || {
+            block_signals();
+            redline_devices::announce(Duty::Shared(Service::Vcpu(self.index)));
             sandbox::confine(Role::Vcpu);
             mailbox.send(match self.run(&machine) {
                 Ok(()) => Event::PoweredOff,
@@ -67,9 +76,19 @@ impl Vcpu {
             match self.fd.run().map_err(io::Error::from) {
                 Ok(VcpuExit::MmioWrite(DOORBELL, data)) if data == YIELD => {
                     // Otherwise the place would go to some other process, for a whole time slice.
-                    if machine.is_crowded {
+                    machine
+                        .governor
+                        .as_ref()
+                        .inspect(|it| it.note_contention(self.index));
+                    if machine.is_crowded || machine.governor.is_some() {
                         thread::yield_now();
                     }
+                }
+                Ok(VcpuExit::MmioWrite(DOORBELL, data)) if data == CLOCK => {
+                    let time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+                    with_word(&machine.memory, HOST_CLOCK, |word| {
+                        word.store(time.as_nanos() as u64, SeqCst)
+                    });
                 }
                 Ok(VcpuExit::MmioWrite(DOORBELL, data)) => return doorbell(machine, data),
                 Ok(VcpuExit::MmioWrite(address, data)) => match machine.bus.find(address) {
@@ -83,7 +102,12 @@ impl Vcpu {
                 Ok(VcpuExit::Shutdown) => break "crashed with a triple fault".into(),
                 Ok(VcpuExit::InternalError) => break "did something that KVM cannot run".into(),
                 Ok(exit) => break format!("stopped with the KVM exit {exit:x?}"),
-                Err(error) if is_transient(&error) => {}
+                // A stop of the monitor and a suspend of the host both end the call so. Nothing else
+                // does, since the thread takes no signal.
+                Err(error) if error.kind() == Interrupted => {
+                    with_word(&machine.memory, PAUSES, |word| word.fetch_add(1, SeqCst));
+                }
+                Err(error) if error.kind() == WouldBlock => {}
                 Err(error) => return Err(error).cannot("run the guest"),
             }
         };
@@ -94,9 +118,13 @@ impl Vcpu {
     }
 }
 
-fn is_transient(error: &io::Error) -> bool {
-    use io::ErrorKind::{Interrupted, WouldBlock};
-    matches!(error.kind(), Interrupted | WouldBlock)
+/// Leaves the signals that the monitor handles to its other threads.
+fn block_signals() {
+    use libc::{SIGCONT, SIGINT, SIGTERM, SIGWINCH};
+    for signal in [SIGCONT, SIGINT, SIGTERM, SIGWINCH] {
+        // It fails only for one that is blocked already.
+        _ = vmm_sys_util::signal::block_signal(signal);
+    }
 }
 
 fn doorbell(machine: &Machine, data: &[u8]) -> Result<()> {

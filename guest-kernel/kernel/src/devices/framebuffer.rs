@@ -10,8 +10,10 @@ use redline_abi::layout::{DISPLAY_HEIGHT, DISPLAY_WIDTH};
 use crate::drivers::gpu::{Gpu, Size};
 use crate::memory::{self, PageSource, SharedMemory, UserPtr};
 use crate::prelude::*;
+use crate::sched::Account;
 use crate::sched::{self, Timer};
 use crate::vfs::{Access, Caller, Driver, FileOps, Transfer, Vnode};
+use redline_abi::realtime::Service;
 
 pub const MAJOR: u32 = 29;
 const FBIOGET_VSCREENINFO: u32 = 0x4600;
@@ -83,6 +85,8 @@ pub struct Screen {
     stale: Cell<bool>,
     last_pan: Cell<Option<Instant>>,
     refresh: RefCell<Option<Timer>>,
+    /// Who opened it last. A picture that is drawn through a mapping has no other known author.
+    user: RefCell<Weak<Account>>,
 }
 
 impl Screen {
@@ -91,7 +95,7 @@ impl Screen {
             width: DISPLAY_WIDTH,
             height: DISPLAY_HEIGHT,
         });
-        let (memory, stale, last_pan, refresh) = Default::default();
+        let (memory, stale, last_pan, refresh, user) = Default::default();
         Self {
             gpu,
             memory,
@@ -99,6 +103,7 @@ impl Screen {
             stale,
             last_pan,
             refresh,
+            user,
         }
     }
 
@@ -117,7 +122,17 @@ impl Screen {
         self.stale.set(self.gpu.unanswered() >= MOST_UNANSWERED);
         match self.stale.get() {
             true => self.refresh_at(now() + REFRESH),
-            false => self.gpu.present(self.size.get()),
+            false => {
+                if self
+                    .user
+                    .borrow()
+                    .upgrade()
+                    .is_some_and(|it| it.is_reserved())
+                {
+                    sched::raise_host(Service::Display);
+                }
+                self.gpu.present(self.size.get());
+            }
         }
     }
 
@@ -240,6 +255,7 @@ impl Driver for &'static Screen {
     ) -> Boxed<'a, Rc<dyn FileOps>> {
         Box::pin(async {
             ensure(file.inode.metadata().device.1 == 0, ENXIO)?;
+            self.user.replace(Rc::downgrade(&sched::payer()));
             let mut frames = Vec::new();
             while self.memory.borrow().is_none() {
                 if frames.len() as u64 == BYTES / PAGE {

@@ -2,6 +2,7 @@
 
 use redline_abi::block::{FEATURE_CLASSES, PROMOTE, Tag, queue_of};
 use redline_abi::layout;
+use redline_abi::realtime::Service;
 use redline_abi::spec::Class;
 use redline_abi::trace::{Activity, Operation};
 use redline_machine::virtio::{Buffer, Device, INDIRECT_DESCRIPTORS, Queue, Request};
@@ -9,7 +10,7 @@ use redline_machine::virtio::{Buffer, Device, INDIRECT_DESCRIPTORS, Queue, Reque
 use super::PendingIo;
 use crate::prelude::*;
 use crate::records::trace;
-use crate::sched::{Principal, WaitQueue};
+use crate::sched::{self, Principal, WaitQueue};
 
 pub const SECTOR: u64 = 512;
 /// The most buffers of data in one request.
@@ -34,6 +35,8 @@ pub enum Direction {
     Write = 1,
 }
 
+const LAST_PRIORITY: u8 = 7;
+
 /// How soon a request is to be served.
 #[derive(Clone, Copy)]
 pub struct IoPriority {
@@ -49,16 +52,24 @@ impl IoPriority {
 
     /// For what is done on behalf of `principal`, in the `background` if no one waits for it.
     pub fn of(principal: Principal, background: bool) -> Self {
-        let priority = principal.spec.map_or(0, |spec| {
-            redline_policy::io::priority(&spec, background).max(principal.io_level)
-        });
+        // A helper comes after every interactive task, and what it leaves behind is best-effort.
+        let is_lent = principal.is_awaited && !background;
+        let priority = principal
+            .spec
+            .map_or(if is_lent { LAST_PRIORITY } else { 0 }, |spec| {
+                redline_policy::io::priority(&spec, background).max(principal.io_level)
+            });
         let tag = Tag {
             owner: principal.owner(),
             priority,
             background,
         };
         Self {
-            class: principal.class(),
+            class: if is_lent {
+                Class::Interactive
+            } else {
+                principal.class()
+            },
             tag,
         }
     }
@@ -157,6 +168,9 @@ impl Completion {
     }
 
     fn submit(&self, requests: impl IntoIterator<Item = Request<Rc<Self>>>) {
+        if self.urgency.get().class == Class::Interactive {
+            sched::raise_host(Service::Disk);
+        }
         self.queue().borrow_mut().submit(requests);
     }
 

@@ -98,6 +98,7 @@ impl Tcp {
         let server = Self::new(self.end.inet, self.end.common.family, self.end.maker);
         server.end.options.inherit(&self.end.options);
         server.end.common.options.set(self.end.common.options.get());
+        server.end.common.accept_from(&self.end.common);
         server.end.bound.set(addresses[0]);
         server.end.connection.set(Some(addresses));
         server.state.set(State::Connected);

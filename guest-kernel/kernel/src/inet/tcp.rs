@@ -13,7 +13,7 @@ use super::stream::Remote;
 use crate::prelude::*;
 use crate::sched::WaitQueue;
 use crate::socket::{Common, MessageHeader, Socket, SocketType};
-use crate::vfs::{Caller, Events, FileOps, Transfer};
+use crate::vfs::{Access, Caller, Channel, Events, FileOps, Transfer};
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum State {
@@ -212,6 +212,13 @@ impl Socket for Tcp {
 }
 
 impl FileOps for Tcp {
+    fn channel(&self, _: Access) -> Option<Channel> {
+        let Peer::Local(peer) = self.peer() else {
+            return None;
+        };
+        Some(self.common().channel_to(peer.upgrade()?.common()))
+    }
+
     fn readable(&self) -> Option<usize> {
         Some(self.queue.borrow().len())
     }

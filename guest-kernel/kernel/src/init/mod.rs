@@ -53,7 +53,7 @@ struct Kernel {
 pub fn main(Boot { cpus, config }: Boot) -> ! {
     let mut config = Config::decode(&config).expect("the monitor sent a malformed configuration");
     records::init(config.report, config.trace.then_some(cpus.len()));
-    sched::init(!config.disabled.cpu, memory::fits_in_memory);
+    sched::init(config.disabled, memory::fits_in_memory);
     let (disk, gpu) = (leak(Disk::open(!config.disabled.io)), leak(Gpu::open()));
     let files = (!config.shares.is_empty()).then(|| leak(FuseDevice::open(!config.disabled.io)));
     let (inputs, pids) = (leak(Inputs::default()), leak(PidTable::default()));
@@ -69,12 +69,18 @@ pub fn main(Boot { cpus, config }: Boot) -> ! {
     network.inspect(|host| host.publish(inet, &config.published));
 
     let (vfs, memory_files) = (leak(Vfs::default()), Tmpfs::new(None, 0));
+    let (vdso, update_vdso) = process::vdso::build();
+    sched::on_clock_change(update_vdso);
     let system = leak(System {
         pids,
         vfs,
         terminals: leak(Terminals::new(pids)),
         random: leak(Random::new(config.seed)),
-        specs: SpecTable::new(core::mem::take(&mut config.specs), config.reservation),
+        specs: SpecTable::new(
+            core::mem::take(&mut config.specs),
+            core::mem::take(&mut config.spec_targets),
+            config.reservation,
+        ),
         dispatch: syscall::dispatch,
         families: [
             (AF_UNIX, Rc::<unix::Unix>::default() as Rc<dyn Family>),
@@ -90,7 +96,7 @@ pub fn main(Boot { cpus, config }: Boot) -> ! {
         ]
         .into(),
         interfaces,
-        vdso: process::vdso::build(),
+        vdso,
         persistent: Quota::new(memory::usage().most_persistent(), None),
         memory_files: (memory_files.clone(), vfs.new_mount(memory_files, b"none")),
         state: Default::default(),
@@ -114,6 +120,9 @@ pub fn main(Boot { cpus, config }: Boot) -> ! {
         screen,
         monitor,
     };
+    if config.realtime {
+        sched::enable_realtime();
+    }
     sched::spawn_kernel_task(Class::BestEffort, kernel.supervise(config));
     sched::start(cpus, leak(kernel))
 }
@@ -168,7 +177,7 @@ impl Kernel {
         records::send(&Record::Finished {
             outcome,
             at,
-            stolen: sched::stolen(),
+            stolen: redline_machine::stolen(redline_machine::current_cpu()),
         });
         self.monitor.drain_records().await;
         redline_machine::power_off();

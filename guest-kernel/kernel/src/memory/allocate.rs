@@ -24,7 +24,7 @@ pub fn try_make_room(frames: usize) -> bool {
     allocator.is_plentiful(frames, free) || {
         reclaim::wake_background();
         let pay = |pool| sched::payer().take_from_reserve(frames, pool);
-        allocator.grant(Principal::current().class(), frames, free, now(), pay)
+        allocator.grant(Principal::current().urgency(), frames, free, now(), pay)
     }
 }
 
@@ -92,7 +92,7 @@ fn must_wait_for_host(frames: usize) -> bool {
     if backed < frames + BACKED_AHEAD {
         redline_machine::back_frames(frames + BACKED_AHEAD);
     }
-    backed < frames + BACKED_FOR_INTERACTIVE && Principal::current().class() == Class::BestEffort
+    backed < frames + BACKED_FOR_INTERACTIVE && Principal::current().urgency() == Class::BestEffort
 }
 
 /// Makes sure that so many frames are free, as they stay until the next `await`. It fails only if

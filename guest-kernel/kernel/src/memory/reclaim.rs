@@ -27,6 +27,8 @@ pub(super) struct Reclaim {
     background: WaitQueue,
     /// The process whose memory is swept next.
     hand: Cell<Option<Pid>>,
+    /// When the hand began its last round of the processes, and the current one.
+    rounds: Cell<[Instant; 2]>,
     /// When the interactive processes are next searched for expired pages.
     next_expiry: Cell<Instant>,
     /// Woken when no interactive task waits for frames any more.
@@ -88,7 +90,12 @@ impl ScanControl {
         } else {
             ROUNDS
         } {
-            self.repeat(|| !cache::evict_next(level == ReclaimLevel::Protected))
+            // Without protection, files and anonymous memory age together. The hand takes what has not
+            // been used for one round, so a cached page that has been is safe too.
+            let is_by_age = !MEMORY.mechanisms.protection && level == ReclaimLevel::Old;
+            let is_due =
+                || !is_by_age || cache::is_next_colder_than(MEMORY.reclaim.rounds.get()[0]);
+            self.repeat(|| !(is_due() && cache::evict_next(level == ReclaimLevel::Protected)))
                 .await;
             self.repeat(swap::trim_some).await;
             self.repeat(shared::evict_some).await;
@@ -133,6 +140,10 @@ impl ScanControl {
                 if core::mem::replace(&mut wrapped, true) {
                     break;
                 }
+                MEMORY
+                    .reclaim
+                    .rounds
+                    .update(|[_, current]| [current, now()]);
                 last = Pid::INIT;
                 continue;
             };

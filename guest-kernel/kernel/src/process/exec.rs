@@ -5,6 +5,7 @@ use redline_abi::report::Exit;
 use redline_machine::{Context, Page, Permissions, USER_END};
 
 use super::elf::Program;
+use super::specs::Step;
 use super::{Thread, WakeScope, futex, stack, vdso};
 use crate::memory::{self, AddressSpace, Area, Placement};
 use crate::prelude::*;
@@ -38,8 +39,8 @@ pub async fn exec(thread: &Thread, mut invocation: Invocation) -> Result {
         invocation.arguments.push(Vec::new());
     }
     process.account().inspect(|account| account.begin_exec());
-    let mut names = Vec::new();
-    let program = find_program(thread, &mut invocation, &mut names).await?;
+    let mut steps = Vec::new();
+    let program = find_program(thread, &mut invocation, &mut steps).await?;
     let loader = match program.loader().await? {
         Some(path) => Some(open_loader(thread, &path).await?),
         None => None,
@@ -49,12 +50,15 @@ pub async fn exec(thread: &Thread, mut invocation: Invocation) -> Result {
     // The spec comes first, so that loading is paid for by the new reservation. There is no way
     // back from here, or a failed call would leave the old program with the new one's spec.
     if let Some(account) = process.account() {
-        account.exec(
-            thread
-                .system
-                .specs
-                .lookup(&names, process.relatives.forked_by.is_none()),
+        let is_first = process.relatives.forked_by.is_none();
+        let table = &thread.system.specs;
+        let (name, spec) = table.lookup(
+            &steps,
+            &invocation.arguments,
+            &process.script_line,
+            is_first,
         );
+        account.exec(Some(name), spec);
     }
     let dumpable = take_identity(thread, &program.file.path);
     let (space, context) = load(thread, &program, loader, &invocation)
@@ -87,12 +91,12 @@ pub async fn exec(thread: &Thread, mut invocation: Invocation) -> Result {
     Ok(())
 }
 
-/// Follows `#!` lines to an ELF file, and changes the arguments as they say. Adds to `names` those
-/// by which the spec table may know each file on the way.
+/// Follows `#!` lines to an ELF file, and changes the arguments as they say. Adds each file on the way
+/// to `steps`.
 async fn find_program(
     thread: &Thread,
     invocation: &mut Invocation,
-    names: &mut Vec<Vec<u8>>,
+    steps: &mut Vec<Step>,
 ) -> Result<Program> {
     let mut path = invocation.path.clone();
     for depth in 0..=MOST_SCRIPTS {
@@ -105,10 +109,11 @@ async fn find_program(
                 _ => error,
             })?;
         let root = thread.system.vfs.root();
-        names.extend([
-            absolute(&thread.fs().workdir().text(&root), &path),
-            file.path.text(&root),
-        ]);
+        steps.push(Step {
+            given: path.clone(),
+            absolute: absolute(&thread.fs().workdir().text(&root), &path),
+            real: file.path.text(&root),
+        });
         let Some(line) = head.strip_prefix(b"#!") else {
             return Program::open(file, &head).await;
         };

@@ -8,6 +8,7 @@ use crate::credentials::Credentials;
 use crate::memory::{self, AddressSpace, Owner, UserMemory, UserPtr};
 use crate::prelude::*;
 use crate::sched::{Account, Mutex, Sleep, WaitQueue};
+use crate::sched::{Wait, Waiting};
 use crate::signal::{ProcessSignals, Signal, ThreadSignals};
 use crate::vfs::{Caller, FileTable, FsContext};
 
@@ -136,6 +137,9 @@ pub async fn clone(
     if options.vfork {
         let released =
             || process.has_execed.get() || process.space().is_none() || maker.is_ending();
+        let _waiting = process
+            .account()
+            .map(|child| Waiting::begin(Wait::For(child.as_helper())));
         process.changed.sleep_until(released).await;
     }
     Ok(id)
@@ -194,6 +198,7 @@ fn blank(
         share: RefCell::new(system.pids.tasks_of(credentials.uid.real)),
         credentials: RefCell::new(credentials),
         dumpable: Cell::new(true),
+        script_line: Cell::new(None),
         oom_adjustment: Cell::new(0),
         is_zombie: Cell::new(false),
         limits: Limits::default(),

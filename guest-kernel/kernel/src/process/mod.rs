@@ -68,6 +68,7 @@ pub struct Process {
     share: RefCell<Rc<()>>,
     /// Other processes of its user may look into it.
     pub dumpable: Cell<bool>,
+    script_line: Cell<Option<specs::ScriptLine>>,
     /// Its `oom_score_adj`.
     pub oom_adjustment: Cell<i16>,
     /// It has ended, and freed what it had.

@@ -5,8 +5,13 @@ use redline_abi::report::Exit;
 use super::Process;
 use crate::memory::Counts;
 use crate::prelude::*;
-use crate::sched::{WaitQueue, checkpoint};
+use crate::sched::{Helper, WaitQueue, checkpoint};
 use crate::signal::{SigInfo, Signal};
+use crate::vfs::{Fd, File};
+
+/// How many children of a process, and how many descriptors of each, are searched for a helper.
+const MOST_RELATIVES: usize = 4;
+const MOST_DESCRIPTORS: i32 = 64;
 
 /// Resources that a process has used.
 #[derive(Clone, Copy, Default)]
@@ -163,6 +168,36 @@ impl Relatives {
         Ok(found)
     }
 
+    /// The youngest of `children` that is alive. A shell's is the command that it started last, and
+    /// the rest of a pipeline is reached through the pipes that this reads.
+    pub fn youngest(&self, children: Children) -> Option<Helper> {
+        let candidates = match children {
+            Children::One(pid) => self
+                .children
+                .borrow()
+                .get(&pid)
+                .map(|it| it.0.clone())
+                .into_iter()
+                .collect(),
+            _ => self.youngest_children(),
+        };
+        let is_meant = |child: &&Rc<Process>| !matches!(children, Children::Group(group) if group != child.group.get());
+        candidates
+            .iter()
+            .filter(is_meant)
+            .find_map(|child| Some(child.account()?.as_helper()))
+    }
+
+    fn youngest_children(&self) -> Vec<Rc<Process>> {
+        let children = self.children.borrow();
+        children
+            .values()
+            .rev()
+            .take(MOST_RELATIVES)
+            .map(|(child, ())| child.clone())
+            .collect()
+    }
+
     /// Marks the event of `child` as waited for. A child that has ended is gone after this.
     pub fn consume_event(&self, child: &Process) {
         let news = self.news.borrow_mut().remove(&child.pid);
@@ -181,6 +216,25 @@ impl Relatives {
 }
 
 impl Process {
+    /// A child, sibling or parent that has a file open which passes `test`.
+    pub(super) fn find_relative(&self, test: &dyn Fn(&File) -> bool) -> Option<Helper> {
+        let parent = self.relatives.parent();
+        let siblings = parent
+            .iter()
+            .flat_map(|parent| parent.relatives.youngest_children());
+        let has_it = |process: &Rc<Self>| {
+            let mut files = (0..MOST_DESCRIPTORS).filter_map(|fd| process.files.get(Fd(fd)).ok());
+            process.pid != self.pid && files.any(|file| test(&file))
+        };
+        let mut relatives = self
+            .relatives
+            .youngest_children()
+            .into_iter()
+            .chain(siblings)
+            .chain(parent.clone());
+        Some(relatives.find(has_it)?.account()?.as_helper())
+    }
+
     /// The nearest of its ancestors that takes in orphans.
     async fn subreaper(&self) -> Option<Rc<Self>> {
         let mut ancestor = self.relatives.parent()?;

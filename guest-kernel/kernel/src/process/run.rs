@@ -9,7 +9,7 @@ use super::{Thread, signal};
 use crate::memory::{self, AccessKind, UserMemory};
 use crate::prelude::*;
 use crate::records;
-use crate::sched::{self, Attention, Interruptible, Stop};
+use crate::sched::{self, Attention, Interruptible, Stop, Stopwatch};
 
 const PAGE_FAULT: u8 = 14;
 /// A program that makes up system call numbers fills neither our memory nor the report.
@@ -31,11 +31,10 @@ pub(super) fn start(thread: Rc<Thread>, first: impl AsyncFnOnce(&Thread) + 'stat
             Box::pin(super::exit::end_thread(&thread)).await;
         });
         core::future::poll_fn(|context| {
-            let (start, stolen) = (now(), sched::stolen());
+            thread.step.set(Some(Stopwatch::start()));
             let progress = life.as_mut().poll(context);
-            thread
-                .cpu_time
-                .update(|time| time + (now() - start - (sched::stolen() - stolen)));
+            thread.cpu_time.set(thread.cpu_time());
+            thread.step.take();
             progress
         })
         .await
@@ -71,11 +70,11 @@ async fn live(thread: &Thread) {
 
 fn enter_program(thread: &Thread, limit: Option<Nanos>) -> Trap {
     thread.settle_interrupted_call(None);
-    let start = now();
-    let limit = limit.map(|span| start + span);
+    let watch = Stopwatch::start();
+    let limit = limit.map(|span| watch.start + span);
     let trap = sched::enter_user(&thread.context, thread.space().table(), limit);
     thread.process.usage.update(|usage| super::Usage {
-        user: usage.user + (now() - start),
+        user: usage.user + watch.cpu_time(),
         ..usage
     });
     trap

@@ -6,9 +6,9 @@ use super::{Process, System, Usage};
 use crate::credentials::Credentials;
 use crate::memory::{AddressSpace, Owner, UserMemory, UserPtr};
 use crate::prelude::*;
-use crate::sched::Task;
+use crate::sched::{Helper, Stopwatch, Task};
 use crate::signal::{SigInfo, Signal, ThreadSignals};
-use crate::vfs::{Caller, FsContext};
+use crate::vfs::{Caller, File, FsContext};
 
 /// Bytes in a thread's name, with its closing zero.
 const NAME_SIZE: usize = 16;
@@ -39,6 +39,8 @@ pub struct Thread {
     pub(super) dismissed: Cell<bool>,
     /// The time that its steps have taken.
     pub(super) cpu_time: Cell<Nanos>,
+    /// Measures the step that it is in, which that does not include yet.
+    pub(super) step: Cell<Option<Stopwatch>>,
 }
 
 impl Thread {
@@ -69,6 +71,7 @@ impl Thread {
             robust_list: Cell::new(UserPtr::new(0)),
             dismissed: Cell::new(false),
             cpu_time: Cell::default(),
+            step: Cell::default(),
         })
     }
 
@@ -135,6 +138,10 @@ impl Thread {
 
     pub fn cpu_time(&self) -> Nanos {
         self.cpu_time.get()
+            + self
+                .step
+                .get()
+                .map_or(Nanos::ZERO, |watch| watch.cpu_time())
     }
 
     /// What it has used. Only its CPU time is kept apart from its process's.
@@ -165,6 +172,10 @@ impl UserMemory for Thread {
 }
 
 impl Caller for Thread {
+    fn find_relative(&self, test: &dyn Fn(&File) -> bool) -> Option<Helper> {
+        self.process.find_relative(test)
+    }
+
     fn pid(&self) -> Pid {
         self.process.pid
     }

@@ -44,7 +44,8 @@ struct Version {
     next_name: u32,
 }
 
-pub fn build() -> Rc<SharedMemory> {
+/// Also returns what tells it of a change to the time of day.
+pub fn build() -> (Rc<SharedMemory>, impl Fn() + 'static) {
     const GLOBAL_FUNCTION: u8 = 0x12;
     let code = redline_machine::vdso::code();
     let mut strings = format!("\0{SONAME}\0");
@@ -127,7 +128,11 @@ pub fn build() -> Rc<SharedMemory> {
     ] {
         frame.write(offset as usize, bytes);
     }
-    SharedMemory::pinned(vec![frame])
+    let image = SharedMemory::pinned(vec![frame.clone()]);
+    let offset = TEXT as usize + redline_machine::vdso::BOOT_TIME;
+    let update = move || frame.write(offset, redline_machine::clock::boot_time().0.as_bytes());
+    update();
+    (image, update)
 }
 
 /// Maps the vDSO, and returns its page.

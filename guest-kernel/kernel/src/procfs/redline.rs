@@ -40,7 +40,12 @@ fn spec_line(spec: Spec) -> String {
     let io = spec
         .io_priority
         .map_or("-".into(), |priority| format!("{priority}"));
-    format!("Iact:{budget}:{period}:{flags}:{protection}:{io}")
+    let cpus = if spec.cpus > 1 {
+        format!("{}x", spec.cpus)
+    } else {
+        String::new()
+    };
+    format!("Iact:{cpus}{budget}:{period}:{flags}:{protection}:{io}")
 }
 
 pub(super) fn describe(subject: Subject) -> String {
@@ -127,9 +132,12 @@ pub(super) fn change(subject: Subject, caller: &dyn Caller, line: &[u8]) -> Resu
         account.usage().spec.is_none_or(|held| held.revocable),
         EPERM,
     )?;
-    account.exec(Some(Spec {
-        revocable: true,
-        ..entry.spec
-    }));
+    account.exec(
+        None,
+        Some(Spec {
+            revocable: true,
+            ..entry.spec
+        }),
+    );
     ensure(account.principal().class() == entry.spec.class, EBUSY)
 }

@@ -3,10 +3,11 @@
 use core::cell::RefMut;
 
 use redline_abi::control::Record;
+use redline_abi::miss::Cause;
 use redline_abi::report::CpuUse;
 use redline_abi::spec::{Class, Spec};
 use redline_abi::trace::Activity;
-use redline_policy::cpu::{ProcessId, Scheduler};
+use redline_policy::cpu::{Helper, ProcessId, Scheduler};
 use redline_policy::memory::{Budget, Pool};
 
 use super::{SCHED, Task};
@@ -15,8 +16,13 @@ use crate::records::{self, trace};
 
 /// How many misses of each cause the report lists for one process.
 const LISTED_MISSES: u64 = 20;
+/// How often in a run the user is told that a line was not kept.
+const MOST_NOTICES: usize = 8;
+/// After how many misses by the host's fault the user is told. Any host has the odd hiccup.
+const LATE_ENOUGH: u64 = 10;
 
 pub(super) fn scheduler() -> RefMut<'static, Scheduler> {
+    super::pauses::notice();
     SCHED.scheduler.borrow_mut()
 }
 
@@ -26,12 +32,28 @@ pub(super) fn report_events() {
         if let Some(pid) = SCHED.pids.borrow().get(&process) {
             records::report(|| Record::ClassChange { pid: pid.0, change });
         }
+        if let Some(path) = SCHED.listed.borrow().get(&process)
+            && change.class == Class::BestEffort
+        {
+            let (mut told, news) = (SCHED.told.borrow_mut(), (path.clone(), change.reason));
+            if told.len() < MOST_NOTICES && !told.contains(&news) {
+                told.push(news);
+                let path = path.clone();
+                records::send(&Record::LineNotKept { path, change });
+            }
+        }
     }
     while let Some((process, miss, earlier)) = { scheduler().next_miss() } {
         let Some(&Pid(pid)) = SCHED.pids.borrow().get(&process) else {
             continue;
         };
         trace::record(trace::clock(), || (pid, Activity::Miss(miss.into())));
+        if miss.cause() == Cause::Host
+            && pid != 0
+            && SCHED.made_late.replace(SCHED.made_late.get() + 1) + 1 == LATE_ENOUGH
+        {
+            records::send(&Record::HostMadeLate);
+        }
         if earlier < LISTED_MISSES {
             records::report(|| Record::Miss {
                 pid,
@@ -60,6 +82,8 @@ pub struct Principal {
     pub spec: Option<Spec>,
     /// Its disk priority is no better than this, from 0 (first) to 7, whatever its spec says.
     pub io_level: u8,
+    /// An interactive process has just begun to wait for it.
+    pub is_awaited: bool,
 }
 
 impl Principal {
@@ -79,6 +103,16 @@ impl Principal {
         self.pid.map_or(0, |pid| pid.0)
     }
 
+    /// Its class when it waits for the disk, a free frame or a lock. A helper has that of the process
+    /// that it helps, but nothing that it holds is protected.
+    pub fn urgency(self) -> Class {
+        if self.is_awaited {
+            Class::Interactive
+        } else {
+            self.class()
+        }
+    }
+
     pub fn class(self) -> Class {
         if self.spec.is_some() {
             Class::Interactive
@@ -90,7 +124,7 @@ impl Principal {
 
 /// Holds a process's reservation, and is charged for its tasks' time.
 pub struct Account {
-    id: ProcessId,
+    pub(super) id: ProcessId,
     pid: Option<Pid>,
     reserve_budget: Cell<Budget>,
     from_reserve: Cell<u64>,
@@ -123,6 +157,7 @@ impl Account {
             .pids
             .borrow_mut()
             .extend(pid.map(|pid| (process, pid)));
+        scheduler().set_number(process, pid.map_or(0, |pid| pid.0));
         Rc::new(Self {
             id: process,
             pid,
@@ -133,8 +168,16 @@ impl Account {
         })
     }
 
-    /// The process has executed a program, for which the table has this `spec`.
-    pub fn exec(&self, spec: Option<Spec>) {
+    /// The process has executed a program, for which the table has this `spec`. With a `name`, the
+    /// user hears if that is not kept.
+    pub fn exec(&self, name: Option<&[u8]>, spec: Option<Spec>) {
+        const LONGEST_NAME: usize = 256;
+        report_events();
+        SCHED.listed.borrow_mut().remove(&self.id);
+        if let Some(name) = name.filter(|_| spec.is_some_and(|it| it.class == Class::Interactive)) {
+            let name = &name[name.len().saturating_sub(LONGEST_NAME)..];
+            SCHED.listed.borrow_mut().insert(self.id, name.into());
+        }
         scheduler().exec(self.id, spec, now());
     }
 
@@ -148,15 +191,23 @@ impl Account {
         if self.closed.get() {
             return Principal::default();
         }
+        let scheduler = scheduler();
         Principal {
             pid: self.pid,
-            spec: scheduler().interactive_spec(self.id),
+            spec: scheduler
+                .interactive_spec(self.id)
+                .filter(|_| !SCHED.ignores_specs),
             io_level: 0,
+            is_awaited: scheduler.is_urgent_helper(self.id, now),
         }
     }
 
+    pub fn as_helper(&self) -> Helper {
+        scheduler().as_helper(self.id)
+    }
+
     /// Whether it runs on a reservation.
-    pub(super) fn is_reserved(&self) -> bool {
+    pub fn is_reserved(&self) -> bool {
         scheduler().class(self.id) == Class::Interactive
     }
 
@@ -208,6 +259,7 @@ impl Drop for Account {
     fn drop(&mut self) {
         report_events();
         SCHED.pids.borrow_mut().remove(&self.id);
+        SCHED.listed.borrow_mut().remove(&self.id);
         scheduler().remove_process(self.id, now());
     }
 }

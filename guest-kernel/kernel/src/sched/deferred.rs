@@ -4,7 +4,7 @@
 //! little at a time, and only urgent timers may interrupt a reservation often.
 
 use super::timer::{self, Priority};
-use super::{earliest, wait};
+use super::{SCHED, earliest, wait};
 use crate::prelude::*;
 
 /// How long a program runs while such work is waiting.
@@ -17,6 +17,8 @@ pub(super) struct DeferredWork {
     /// When any were last seen to, and when the ordinary ones were.
     seen: Instant,
     last: Instant,
+    /// The head start for which the last step or halt was to be interrupted.
+    alarm: Option<Instant>,
 }
 
 impl DeferredWork {
@@ -24,6 +26,11 @@ impl DeferredWork {
     pub fn do_some(&mut self, is_reserved: bool) {
         let time = now();
         self.seen = time;
+        if let Some(alarm) = self.alarm.take().filter(|&alarm| alarm <= time) {
+            let mut learnt = SCHED.timer_head_start.get();
+            learnt.learn(time - alarm);
+            SCHED.timer_head_start.set(learnt);
+        }
         wait::begin_step();
         timer::fire_some(Priority::Urgent, time);
         if !is_reserved || time >= self.last + CALM {
@@ -42,8 +49,15 @@ impl DeferredWork {
         wait::has_backlog() || first.is_some_and(|due| due <= time)
     }
 
+    /// Whether an interactive task's timer is so near that best-effort work should wait for it.
+    pub fn is_imminent(&self, time: Instant) -> bool {
+        timer::next_head_start().is_some_and(|alarm| alarm <= time)
+            && timer::next(Priority::Urgent) > Some(self.seen)
+    }
+
     /// When a step that begins at `start` is to be interrupted for them.
-    pub fn next(&self, start: Instant, is_reserved: bool) -> Option<Instant> {
+    pub fn next(&mut self, start: Instant, is_reserved: bool) -> Option<Instant> {
+        self.alarm = timer::next_head_start().filter(|&alarm| !is_reserved && alarm > start);
         let ahead = |due| {
             if due > self.seen {
                 due
@@ -57,6 +71,9 @@ impl DeferredWork {
         };
         let soonest = if is_reserved { self.last + CALM } else { start };
         let ordinary = ordinary.map(|due| ahead(due).max(soonest));
-        earliest(timer::next(Priority::Urgent).map(ahead), ordinary)
+        earliest(
+            self.alarm.or(timer::next(Priority::Urgent).map(ahead)),
+            ordinary,
+        )
     }
 }

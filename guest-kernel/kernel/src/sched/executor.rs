@@ -21,14 +21,14 @@ use redline_policy::cpu::{CpuId, Stop};
 
 use super::account::{self, Account, scheduler};
 use super::deferred::DeferredWork;
-use super::{SCHED, Task, earliest};
+use super::{SCHED, Stopwatch, Task, earliest, pauses};
 use crate::prelude::*;
 use crate::records::trace;
 
 /// How long kernel work goes on before a more urgent task gets a chance.
 pub(super) const STEP: Nanos = Nanos::from_micros(100);
 /// A timer interrupt that is later than this was held up by the host. KVM's steal time leaves out
-/// a monitor that was stopped, and whatever a hypervisor under the host took.
+/// whatever a hypervisor under the host took.
 const TIMER_SLACK: Nanos = Nanos::from_millis(1);
 /// How many tasks, each waiting for the next, one step is lent along.
 const LONGEST_CHAIN: usize = 16;
@@ -131,11 +131,6 @@ pub(super) fn note_woken(task: Task) {
     }
 }
 
-/// How long in all the host has kept this CPU waiting.
-pub fn stolen() -> Nanos {
-    machine::stolen(current_cpu())
-}
-
 pub fn cpu_times(cpu: usize) -> CpuTimes {
     let (executor, time) = (&SCHED.executors[cpu], now());
     let mut away = [0, 1].map(|index| executor.away[index].get());
@@ -156,7 +151,10 @@ fn call_other_cpus() {
     let calls = (SCHED.calls.take() | scheduler().take_kicks()) & !(1 << current_cpu());
     let is_due = |cpu: &usize| calls >> cpu & 1 != 0 && SCHED.executors[*cpu].left.get().is_some();
     if calls != 0 {
-        (0..cpu_count()).filter(is_due).for_each(machine::interrupt);
+        for cpu in (0..cpu_count()).filter(is_due) {
+            SCHED.realtime.get().inspect(|host| host.before_call(cpu));
+            machine::interrupt(cpu);
+        }
     }
 }
 
@@ -171,11 +169,16 @@ pub(super) fn run() -> ! {
             call_other_cpus();
             machine::let_others_in();
         }
+        let realtime = SCHED.realtime.get();
+        let was_interrupted = realtime.is_some() && id.0 == 0 && machine::host::take_interrupted();
         hardware().devices.poll(is_reserved);
         deferred.do_some(is_reserved);
-        let (start, stolen_before) = (now(), stolen());
+        pauses::notice();
+        let watch = Stopwatch::start();
+        let start = watch.start;
         let decision = scheduler().pick(id, start);
         is_reserved = scheduler().paying_period(id).is_some();
+        realtime.inspect(|host| host.before_step(is_reserved, was_interrupted));
         // Only the first CPU has the devices' interrupts.
         let is_behind = id.0 == 0 && hardware().devices.listen(is_reserved);
         let until = earliest(decision.until, deferred.next(start, is_reserved));
@@ -184,8 +187,18 @@ pub(super) fn run() -> ! {
             is_behind.then_some(start + super::deferred::STRETCH_WHILE_BEHIND),
         );
         let away_before = executor.away[Away::User as usize].get();
-        let lost = || (stolen() - stolen_before).max(executor.overslept.take());
+        let lost = || {
+            let lost = watch.stolen().max(executor.overslept.take());
+            if watch.was_paused() {
+                Nanos::ZERO
+            } else {
+                lost
+            }
+        };
         match decision.thread {
+            _ if !is_reserved && deferred.is_imminent(start) => {
+                scheduler().stop(id, Stop::Preempted, Nanos::ZERO, start)
+            }
             Some(thread) => {
                 executor.until.set(until);
                 executor.step_end.set(start + STEP);
@@ -197,6 +210,11 @@ pub(super) fn run() -> ! {
                     });
                     if let Some(cause) = executor.obstacle.take() {
                         scheduler().hold_up(id, cause);
+                    }
+                    if why == Stop::Slept
+                        && let Some(Some(wait)) = Task(thread).with_data(|task| task.wait)
+                    {
+                        scheduler().will_wait(thread, wait, now());
                     }
                     scheduler().stop(id, why, lost, now())
                 });
@@ -326,7 +344,7 @@ pub async fn suspend(why: Stop) {
 /// Like [`Stop::Stalled`], but an interactive task lends its steps to `holder` meanwhile. It may
 /// go on before it is woken.
 pub async fn stall_behind(holder: Task) {
-    match payer().principal().class() {
+    match payer().principal().urgency() {
         Class::Interactive => pause(Pause::Behind(holder)).await,
         Class::BestEffort => suspend(Stop::Stalled).await,
     }
@@ -374,6 +392,7 @@ pub fn enter_user(
     limit: Option<Instant>,
 ) -> Trap {
     let executor = this();
+    let limit = earliest(limit, Some(pauses::end_of_stretch()));
     let deadline = earliest(executor.until.get(), limit);
     let trap = executor.leave(Away::User, deadline, |cpu| {
         cpu.run(context, space, deadline)

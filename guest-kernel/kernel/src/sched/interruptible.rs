@@ -90,8 +90,12 @@ pub trait Sleep: Interruptible {
         let (spec, start) = (Principal::current().spec, now());
         let early = spec.map(|spec| SCHED.head_start.get().before(&spec, deadline - start));
         let alarm = Instant(deadline.0 - early.unwrap_or(Nanos::ZERO).0);
-        match self.wait(&[], Some(alarm), || None::<()>).await {
-            Err(error) if error == ETIMEDOUT => {}
+        let _timer = Timer::wake_plainly(alarm);
+        match self
+            .wait(&[], None, || (now() >= alarm).then_some(()))
+            .await
+        {
+            Ok(()) => {}
             _ if now() >= deadline => return Ok(()),
             interrupted => return interrupted,
         }

@@ -4,8 +4,11 @@ mod account;
 mod deferred;
 mod executor;
 mod interruptible;
+mod lending;
 mod load;
 mod mutex;
+mod pauses;
+mod realtime;
 mod task;
 mod timer;
 mod wait;
@@ -15,17 +18,21 @@ pub use account::{Account, Principal, class_time, stolen_time};
 pub use executor::driver;
 pub use executor::{
     CpuTimes, all_cpus, blaming, checkpoint, cpu_times, enter_user, is_in_step, is_step_over,
-    payer, stall_behind, stolen, suspend,
+    payer, stall_behind, suspend,
 };
 pub use interruptible::{Attention, Interruptible, Sleep};
+pub use lending::{Helper, Party, Wait, Waiting, note_reply, note_request};
 pub use load::{busy_tasks, load_averages};
 pub use mutex::{Mutex, MutexGuard};
+pub use pauses::{Stopwatch, on_clock_change};
+pub use realtime::{enable_realtime, raise_host};
 pub use redline_machine::cpu_count;
 pub use redline_policy::cpu::Stop;
 pub use task::{Task, defer, detach, run_deferred, spawn_kernel_task};
 pub use timer::{Schedule, Timer, sleep};
 pub use wait::{Listener, Turn, WaitQueue, wake_later};
 
+use redline_abi::boot::Disabled;
 use redline_machine::Cpu;
 use redline_policy::cpu::{HeadStart, ProcessId, Scheduler};
 
@@ -35,6 +42,10 @@ use crate::prelude::*;
 struct State {
     scheduler: RefCell<Scheduler>,
     pids: RefCell<BTreeMap<ProcessId, Pid>>,
+    /// The programs of the processes that have an interactive line of their own.
+    listed: RefCell<BTreeMap<ProcessId, Vec<u8>>>,
+    /// What the user has heard has become of such programs.
+    told: RefCell<Vec<(Vec<u8>, redline_abi::report::Reason)>>,
     fits_in_memory: fn(Pid) -> bool,
     /// By the index of the task.
     tasks: RefCell<Vec<Option<task::TaskData>>>,
@@ -51,15 +62,23 @@ struct State {
     backlog: RefCell<VecDeque<wait::WakeList>>,
     /// How many tasks queues have woken in this step.
     woken: Cell<usize>,
+    /// What it takes to get from a timer to a task, and to the kernel.
     head_start: Cell<HeadStart>,
+    timer_head_start: Cell<HeadStart>,
     load: load::Load,
+    pauses: pauses::Pauses,
+    /// How many deadlines the host has made processes miss.
+    made_late: Cell<u64>,
+    /// Every mechanism is off, and no spec makes any difference.
+    ignores_specs: bool,
+    realtime: OnceCell<realtime::Requests>,
 }
 
 static SCHED: Late<State> = Late::unset();
 
 /// `fits_in_memory` is the test that admission makes of a process (§6.1).
-pub fn init(reservations: bool, fits_in_memory: fn(Pid) -> bool) {
-    let mut scheduler = Scheduler::new(cpu_count(), reservations, now());
+pub fn init(disabled: Disabled, fits_in_memory: fn(Pid) -> bool) {
+    let mut scheduler = Scheduler::new(cpu_count(), !disabled.cpu, now());
     scheduler.set_memory_test(|id| {
         SCHED
             .pids
@@ -75,6 +94,13 @@ pub fn init(reservations: bool, fits_in_memory: fn(Pid) -> bool) {
         executors: (0..cpu_count()).map(|_| Default::default()).collect(),
         timers: (0..cpu_count()).map(|_| Default::default()).collect(),
         head_start: Cell::new(HeadStart::NONE),
+        timer_head_start: Cell::new(HeadStart::NONE),
+        listed: RefCell::default(),
+        told: RefCell::default(),
+        pauses: pauses::Pauses::default(),
+        made_late: Cell::new(0),
+        ignores_specs: disabled.is_everything(),
+        realtime: OnceCell::new(),
         fits_in_memory,
         pids,
         tasks,

@@ -4,7 +4,7 @@ use core::pin::Pin;
 use core::task::{Context, Waker};
 
 use redline_abi::spec::Class;
-use redline_policy::cpu::{Stop, ThreadId};
+use redline_policy::cpu::{Stop, ThreadId, Wait};
 
 use super::account::{Account, scheduler};
 use super::{SCHED, executor, load};
@@ -22,6 +22,8 @@ pub(super) struct TaskData {
     /// Tasks that wait to lend it their steps. They wake when it does.
     pub lenders: Vec<Task>,
     waiting: Option<Stop>,
+    /// What it waits for if it sleeps. See [`Waiting`](super::Waiting).
+    pub wait: Option<Wait>,
     wake_ups: u64,
     /// See [`Principal`](super::Principal).
     pub io_level: u8,
@@ -52,6 +54,7 @@ impl Task {
             account,
             lenders: Vec::new(),
             waiting,
+            wait: None,
             wake_ups: 0,
             io_level: 0,
         });

@@ -3,7 +3,7 @@
 use redline_machine::current_cpu;
 
 use super::executor::{self, STEP};
-use super::{SCHED, Stop, Task, suspend};
+use super::{Principal, SCHED, Stop, Task, suspend};
 use crate::prelude::*;
 
 /// How many timers of a process can be urgent at once.
@@ -23,7 +23,8 @@ pub(super) enum Action {
 }
 
 type Key = (Instant, u64);
-pub(super) type Queue = RefCell<BTreeMap<Key, Action>>;
+/// Each has its head start, if it is to get one.
+pub(super) type Queue = RefCell<BTreeMap<Key, (Action, Option<Nanos>)>>;
 
 fn queue(rank: Priority) -> &'static Queue {
     &SCHED.timers[current_cpu()][rank as usize]
@@ -63,15 +64,20 @@ pub struct Timer {
 impl Timer {
     /// Wakes the current task at `time`.
     pub fn wake(time: Instant) -> Self {
-        Self::start(time, Action::Wake(Task::current()))
+        Self::start(time, Action::Wake(Task::current()), true)
     }
 
     /// Calls `action`, which must be brief, at `time`.
     pub fn call(time: Instant, action: impl FnOnce() + 'static) -> Self {
-        Self::start(time, Action::Call(Box::new(action)))
+        Self::start(time, Action::Call(Box::new(action)), true)
     }
 
-    fn start(time: Instant, action: Action) -> Self {
+    /// Wakes the current task at `time`, which allows for the way to the task already.
+    pub(super) fn wake_plainly(time: Instant) -> Self {
+        Self::start(time, Action::Wake(Task::current()), false)
+    }
+
+    fn start(time: Instant, action: Action, is_punctual: bool) -> Self {
         let key = (time, SCHED.timer_serial.next());
         let (rank, _token) = match executor::payer_if_any() {
             None => (Priority::Urgent, None),
@@ -83,7 +89,13 @@ impl Timer {
             Some(_) => (Priority::Ordinary, None),
         };
         let queue = queue(rank);
-        queue.borrow_mut().insert(key, action);
+        let spec = (is_punctual && _token.is_some())
+            .then(Principal::current)
+            .filter(|it| it.pid.is_some());
+        let early = |spec| SCHED.timer_head_start.get().before(&spec, time - now());
+        queue
+            .borrow_mut()
+            .insert(key, (action, spec.and_then(|it| it.spec).map(early)));
         Self { key, queue, _token }
     }
 
@@ -112,13 +124,20 @@ pub(super) fn next(rank: Priority) -> Option<Instant> {
     Some(queue(rank).borrow().first_key_value()?.0.0)
 }
 
+/// When the CPU should be in the kernel for the next urgent timer, if that has a head start.
+pub(super) fn next_head_start() -> Option<Instant> {
+    let timers = queue(Priority::Urgent).borrow();
+    let ((due, _), (_, early)) = timers.first_key_value()?;
+    Some(Instant(due.0 - (*early)?.0))
+}
+
 /// Fires those that were due at `time`, for at most about a step.
 pub(super) fn fire_some(rank: Priority, time: Instant) {
     while next(rank).is_some_and(|due| due <= time) {
         let timer = queue(rank).borrow_mut().pop_first();
         match timer.expect("a timer is due") {
-            ((due, _), Action::Wake(task)) => task.wake_late(due),
-            (_, Action::Call(action)) => action(),
+            ((due, _), (Action::Wake(task), _)) => task.wake_late(due),
+            (_, (Action::Call(action), _)) => action(),
         }
         if now() > time + STEP {
             break;

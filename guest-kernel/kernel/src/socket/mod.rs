@@ -5,8 +5,8 @@ pub mod interfaces;
 use linux_raw_sys::net::MSG_DONTWAIT;
 
 use crate::prelude::*;
-use crate::sched::{Sleep, WaitQueue};
-use crate::vfs::{Access, Caller, Events, File, FileOps, FileType, Path, Transfer};
+use crate::sched::{Party, Sleep, WaitQueue};
+use crate::vfs::{Access, Caller, Channel, Events, File, FileOps, FileType, Path, Transfer};
 
 /// The values are Linux's `SOCK_` constants.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -60,17 +60,35 @@ pub struct Common {
     pub options: Cell<Options>,
     /// What went wrong, if no call has failed for that yet.
     pub error: Cell<Option<Error>>,
+    pub party: Rc<Party>,
+    is_accepted: Cell<bool>,
 }
 
 impl Common {
     pub fn new(family: u32, socket_type: SocketType, protocol: u32) -> Self {
-        let (options, error) = Default::default();
+        let (options, error, party, is_accepted) = Default::default();
         Self {
             family,
             socket_type,
             protocol,
             options,
             error,
+            party,
+            is_accepted,
+        }
+    }
+
+    /// Makes it a connection that waits for `listener`.
+    pub fn accept_from(&self, listener: &Self) {
+        self.is_accepted.set(true);
+        self.party.follow(&listener.party);
+    }
+
+    pub fn channel_to(&self, peer: &Self) -> Channel {
+        Channel {
+            near: self.party.clone(),
+            far: peer.party.clone(),
+            is_server: self.is_accepted.get(),
         }
     }
 
@@ -221,6 +239,10 @@ impl FileOps for SocketFile {
 
     fn write<'a>(&'a self, transfer: &'a mut Transfer<'_>) -> Boxed<'a> {
         self.0.send(transfer, MessageHeader::default(), 0)
+    }
+
+    fn channel(&self, direction: Access) -> Option<Channel> {
+        self.0.channel(direction)
     }
 
     fn readable(&self) -> Option<usize> {

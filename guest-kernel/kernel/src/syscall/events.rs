@@ -8,7 +8,7 @@ use crate::events::epoll::{Epoll, Event};
 use crate::events::eventfd::EventFd;
 use crate::events::inotify::Inotify;
 use crate::process::signal::fd::SignalFd;
-use crate::sched::checkpoint;
+use crate::sched::{Wait, Waiting, checkpoint};
 use crate::signal::SigSet;
 
 pub async fn eventfd(thread: &Thread, count: u32, flags: u32) -> Result<Fd> {
@@ -125,6 +125,7 @@ async fn wait(
         let round = epoll.begin_round();
         Some((round, epoll.collect(round, most)?))
     };
+    let _waiting = Waiting::begin(Wait::Poll);
     let first = loop {
         match thread.wait(&[queue], deadline, begin).await {
             Ok((_, events)) if events.is_empty() && !thread.is_ending() => checkpoint().await,

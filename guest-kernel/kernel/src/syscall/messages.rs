@@ -7,7 +7,7 @@ use super::io::segments;
 use super::prelude::*;
 use super::sockets::{read_address, socket_at, write_address};
 use crate::socket::{MessageHeader, Socket, SocketType, Ucred};
-use crate::vfs::{IoVec, Transfer};
+use crate::vfs::{Access, Exchange, IoVec, Transfer};
 
 /// Linux's `SCM_MAX_FD`.
 const MOST_FILES: usize = 253;
@@ -58,9 +58,11 @@ async fn send(
     let address = read_address(thread, UserPtr::new(to), if to == 0 { 0 } else { len }).await?;
     let mut transfer = Transfer::new(thread, segments)?;
     transfer.flags = file.flags();
+    let exchange = file.begin_exchange(thread, Access::WRITE);
     let result = socket
         .send(&mut transfer, MessageHeader { address, ..header }, flags)
         .await;
+    Exchange::end(exchange, transfer.done());
     transfer.outcome(result)
 }
 
@@ -78,7 +80,9 @@ async fn receive(
     ensure(flags & MSG_ERRQUEUE == 0 || is_unix, EAGAIN)?;
     let mut transfer = Transfer::new(thread, segments)?;
     transfer.flags = file.flags();
+    let exchange = file.begin_exchange(thread, Access::READ);
     let result = socket.receive(&mut transfer, flags).await;
+    Exchange::end(exchange, transfer.done());
     let len = transfer.outcome(result.as_ref().map(drop).map_err(|&error| error))?;
     let message = result.unwrap_or_default();
     let cut = socket.common().socket_type != SocketType::Stream && message.len > len;

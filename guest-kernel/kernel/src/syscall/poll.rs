@@ -5,7 +5,7 @@ use super::prelude::*;
 use super::signal::wait_with_mask;
 use super::time::{Timespec, Timeval, UserTime};
 use crate::memory::{self};
-use crate::sched::{WaitQueue, checkpoint};
+use crate::sched::{Wait, WaitQueue, Waiting, checkpoint};
 use crate::signal::SigSet;
 use crate::vfs::Events;
 
@@ -33,6 +33,7 @@ async fn wait(
         files.push(thread.process.files.get(Fd(watch.fd)).ok());
         checkpoint().await;
     }
+    let _waiting = Waiting::begin(Wait::Poll);
     let result = loop {
         // Looking takes steps, in which the files that it has passed may change.
         let (wake_ups, mut tickets, mut count) = (thread.task.wake_ups(), Vec::new(), 0);

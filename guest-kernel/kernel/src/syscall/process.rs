@@ -1,6 +1,7 @@
 //! Starting, replacing, ending and waiting for processes.
 
 use super::prelude::*;
+use crate::sched::{Wait, Waiting};
 use redline_abi::report::Exit;
 
 use super::time::{Timeval, UserTime};
@@ -264,7 +265,9 @@ async fn wait(
         Event::Continued => has(linux::WCONTINUED),
     };
     let family = &thread.process.relatives;
+    let waiting = Waiting::begin(Wait::Poll);
     let look = || {
+        waiting.change(family.youngest(children).map(Wait::For));
         Some(family.find_event(children, wanted))
             .filter(|found| has(linux::WNOHANG) || !matches!(found, Ok(None)))
     };

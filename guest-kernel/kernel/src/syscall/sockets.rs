@@ -103,7 +103,9 @@ pub async fn bind(thread: &Thread, fd: Fd, address: UserPtr<u8>, len: u32) -> Re
 }
 
 pub async fn listen(thread: &Thread, fd: Fd, backlog: u32) -> Result {
-    socket_at(thread, fd)?.1.listen(thread, backlog)
+    let (_file, socket) = socket_at(thread, fd)?;
+    socket.common().party.claim();
+    socket.listen(thread, backlog)
 }
 
 pub async fn connect(thread: &Thread, fd: Fd, address: UserPtr<u8>, len: u32) -> Result {
@@ -126,7 +128,9 @@ pub async fn accept(
 ) -> Result<Fd> {
     let ((file, socket), flags) = (socket_at(thread, fd)?, file_flags(flags)?);
     thread.process.files.check_room(thread)?;
+    socket.common().party.claim();
     let (accepted, peer) = socket.accept(thread, may_wait(&file)).await?;
+    accepted.common().party.claim();
     let accepted = SocketFile::open(thread, accepted, flags);
     if !address.is_null() {
         write_address(thread, &peer, address, len).await?;

@@ -42,7 +42,7 @@ fn run(test: impl AsyncFnOnce() + Send + 'static) {
     with_machine(|| {
         BOOT.call_once(|| {
             records::init(false, None);
-            sched::init(true, memory::fits_in_memory);
+            sched::init(Disabled::default(), memory::fits_in_memory);
             memory::init(Disabled::default(), None, &NoProcesses);
         });
         let job = spawn(async { test().await });

@@ -14,7 +14,7 @@ use crate::sched::WaitQueue;
 use crate::socket::{
     self, CAPACITY, Common, Family, LONGEST_BACKLOG, MessageHeader, Socket, SocketType, Ucred,
 };
-use crate::vfs::{Caller, Events, FileOps, Path, Transfer};
+use crate::vfs::{Access, Caller, Channel, Events, FileOps, Path, Transfer};
 
 /// While so many connections wait in all, no socket's backlog grows past [`SHORT_BACKLOG`].
 const MOST_WAITING: usize = 2 * LONGEST_BACKLOG;
@@ -192,6 +192,7 @@ impl UnixSocket {
         let waiting = target.waiting.borrow().len();
         ensure(memory::has_room_for_record(waiting), ENOMEM)?;
         let server = self.family.make(self.kind(), 0, target.owner.get())?;
+        server.common.accept_from(&target.common);
         server.address.replace(target.address.borrow().clone());
         self.owner.set(owner(caller));
         self.pair(&server);
@@ -341,6 +342,10 @@ impl Socket for UnixSocket {
 }
 
 impl FileOps for UnixSocket {
+    fn channel(&self, _: Access) -> Option<Channel> {
+        Some(self.common.channel_to(&self.live_peer()?.common))
+    }
+
     fn readable(&self) -> Option<usize> {
         Some(self.queue.borrow().readable(self.kind()))
     }

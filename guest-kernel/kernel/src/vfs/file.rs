@@ -1,7 +1,9 @@
 //! An open file, which descriptors share.
 
 use super::locks::{self, Owner};
-use super::{Caller, FileType, Metadata, Path, PseudoInode, Purpose, Transfer, notify};
+use super::{
+    Caller, Channel, Exchange, FileType, Metadata, Path, PseudoInode, Purpose, Transfer, notify,
+};
 use crate::memory::cache::CachedFile;
 use crate::memory::{Backing, PageSource};
 use crate::prelude::*;
@@ -129,6 +131,11 @@ pub trait FileOps: Any {
 
     /// The queue that is woken when [`poll`](Self::poll) may have changed.
     fn changed(&self) -> Option<&WaitQueue> {
+        None
+    }
+
+    /// The way to another process that a read or a write takes, as `direction` says.
+    fn channel(&self, _direction: Access) -> Option<Channel> {
         None
     }
 
@@ -325,10 +332,12 @@ impl File {
                 <= i64::MAX as u64,
             EINVAL,
         )?;
+        let exchange = self.begin_exchange(transfer.caller, direction);
         let (result, event) = match direction {
             Access::READ => (self.ops.read(&mut transfer).await, linux::IN_ACCESS),
             _ => (self.ops.write(&mut transfer).await, linux::IN_MODIFY),
         };
+        Exchange::end(exchange, transfer.done());
         if transfer.done() > 0 {
             notify::touched(&self.path, event);
         }

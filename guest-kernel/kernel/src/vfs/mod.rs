@@ -5,6 +5,7 @@
 
 mod attributes;
 mod cached;
+mod channel;
 mod dentry;
 mod descriptors;
 mod file;
@@ -25,6 +26,7 @@ mod xattr;
 
 pub use attributes::check_file_size;
 pub use cached::CachedOps;
+pub use channel::{Channel, Exchange};
 pub use descriptors::{Fd, FileTable};
 pub use file::{Access, Allocation, Events, File, FileOps};
 pub use inode::{Entry, FileSystem, Inode, Link, NewInode, PseudoInode, RenameMode, Usage};
@@ -39,7 +41,7 @@ pub use walk::{Path, parse_number, resolve};
 use crate::credentials::Credentials;
 use crate::memory::UserMemory;
 use crate::prelude::*;
-use crate::sched::Interruptible;
+use crate::sched::{Helper, Interruptible};
 use crate::signal::Signal;
 
 /// The thread on whose behalf a file is used.
@@ -60,6 +62,11 @@ pub trait Caller: Interruptible + UserMemory {
 
     /// Notes, for the report, that it has waited so long for data to become durable.
     fn count_sync(&self, time: Nanos);
+
+    /// A close relative of its process that has a file open which passes `test`.
+    fn find_relative(&self, _test: &dyn Fn(&File) -> bool) -> Option<Helper> {
+        None
+    }
 }
 
 /// Waits for data to become durable, and counts the time for the report.

@@ -1,14 +1,14 @@
 //! Several CPUs (§6.3).
 //!
-//! A reservation is made on the least loaded CPU and stays there, with all threads of its process.
-//! Every other thread goes where there is most room, and takes its process's place in the line for
-//! reactivation with it.
+//! A reservation is made on the least loaded CPU and stays there, and fetches the thread that it is
+//! to serve. Every other thread goes where there is most room, also one of an interactive process,
+//! and takes its process's place in the line for reactivation with it.
 
 use alloc::vec::Vec;
 
 use redline_abi::time::{Instant, Nanos};
 
-use super::task::{Status, ThreadState};
+use super::task::{Status, Thread, ThreadState};
 use super::{CpuId, ProcessId, Scheduler, Share, ThreadId};
 use crate::constants::{BALANCE_BATCH, BALANCE_INTERVAL};
 
@@ -41,7 +41,13 @@ impl Scheduler {
             return false;
         }
         self.threads[thread].affinity = cpus;
-        self.processes[process].affinity = cpus;
+        let record = &mut self.processes[process];
+        let of_others = if record.thread_count > 1 {
+            record.common_affinity
+        } else {
+            cpus
+        };
+        (record.affinity, record.common_affinity) = (cpus, cpus & of_others);
         let waits_elsewhere = matches!(self.processes[process].status, Status::Waiting { .. })
             && cpus >> self.processes[process].cpu.0 & 1 == 0;
         if must_leave || waits_elsewhere {
@@ -56,7 +62,7 @@ impl Scheduler {
         self.kicks |= 1 << cpu.0;
     }
 
-    fn among(&self, cpus: u64) -> impl Iterator<Item = CpuId> + use<> {
+    pub(super) fn among(&self, cpus: u64) -> impl Iterator<Item = CpuId> + use<> {
         (0..self.cpus.len())
             .filter(move |cpu| cpus >> cpu & 1 != 0)
             .map(CpuId)
@@ -79,13 +85,94 @@ impl Scheduler {
         self.processes[process].cpu = loads.min().map_or(present, |(.., cpu)| cpu);
     }
 
-    /// Brings the threads of a process that has just been admitted to its CPU.
-    pub(super) fn gather(&mut self, process: ProcessId, now: Instant) {
-        if self.cpus.len() > 1 {
-            for thread in self.processes[process].runnable.members() {
-                self.settle(thread, now);
-            }
+    /// The thread of `user` that the reservation of `owner` is to serve. That is the one whose turn it
+    /// is, passing over those that other CPUs have chosen, and above all other reservations.
+    fn choose_thread(&self, owner: ProcessId, user: ProcessId) -> Option<ThreadId> {
+        let (home, threads) = (self.processes[owner].cpu, &self.processes[user].runnable);
+        let Status::Admitted(reservation) = &self.processes[owner].status else {
+            return None;
+        };
+        let elsewhere = |thread: ThreadId| {
+            let cpu = self.threads[thread].cpu;
+            let other = &self.cpus[cpu.0];
+            (cpu != home && other.last_decision.thread == Some(thread)).then_some(other)
+        };
+        let is_unserved = |&thread: &ThreadId| {
+            elsewhere(thread)
+                .and_then(|cpu| cpu.running)
+                .is_none_or(|run| !run.is_reserved())
+        };
+        let free = || {
+            threads
+                .in_turn()
+                .filter(|&thread| !self.is_claimed_by_sibling(thread, owner))
+        };
+        (reservation.serving.filter(|&thread| {
+            threads.contains(thread) && !self.is_claimed_by_sibling(thread, owner)
+        }))
+        .or_else(|| free().find(|&thread| elsewhere(thread).is_none()))
+        .or_else(|| free().find(is_unserved))
+        .or_else(|| free().next())
+        .or(threads.current())
+    }
+
+    /// Brings that thread to the reservation's CPU. One that is running comes once it has stopped.
+    pub(super) fn fetch_thread(
+        &mut self,
+        owner: ProcessId,
+        user: ProcessId,
+        now: Instant,
+    ) -> Option<ThreadId> {
+        let (thread, home) = (self.choose_thread(owner, user)?, self.processes[owner].cpu);
+        self.processes[owner].reservation().serving = Some(thread);
+        self.processes[user].runnable.skip_to(thread);
+        if self.threads[thread].cpu != home {
+            self.threads[thread].fetched_from = Some(self.threads[thread].cpu);
         }
+        if self.is_running(thread) {
+            self.threads[thread].recalled_to = Some(home);
+            self.kick(self.threads[thread].cpu);
+            return None;
+        }
+        if self.threads[thread].cpu != home {
+            let kicks = self.kicks;
+            self.migrate(thread, home, now);
+            self.kicks = kicks;
+        }
+        Some(thread)
+    }
+
+    /// Sends a thread back after its turn on the reservation of `owner`. Otherwise the threads that take
+    /// turns would gather on one CPU, and leave the others to their neighbours.
+    pub(super) fn send_back(&mut self, thread: ThreadId, owner: ProcessId, now: Instant) {
+        let process = self.threads[thread].process;
+        let is_alone = process == owner && self.processes[process].runnable.len() == 1;
+        if let Some(cpu) = self.threads[thread].fetched_from.take()
+            && self.processes[process].runnable.contains(thread)
+            && self.threads[thread].affinity >> cpu.0 & 1 != 0
+            && !is_alone
+        {
+            self.migrate(thread, cpu, now);
+        }
+    }
+
+    /// The CPU that a thread must go to: that of the reservation that has called it, or that it
+    /// shares in its fork window.
+    fn summons(&self, thread: ThreadId) -> Option<CpuId> {
+        let Thread {
+            process,
+            recalled_to,
+            ..
+        } = self.threads[thread];
+        let is_forked = matches!(self.processes[process].status, Status::Forked { .. });
+        recalled_to.or(self.home(thread).filter(|_| is_forked))
+    }
+
+    /// The thread that a reservation is about to serve on `cpu`, or is serving.
+    fn next_served(&mut self, cpu: CpuId, now: Instant) -> Option<ThreadId> {
+        let owner = self.first_reservation(cpu, now)?;
+        let user = self.processes[owner].reservation().users.current()?;
+        self.choose_thread(owner, user)
     }
 
     /// How crowded the spare time of a CPU is, with so many more threads.
@@ -101,11 +188,17 @@ impl Scheduler {
             .unwrap_or(preferred)
     }
 
-    /// Where a blocked thread is to run when it wakes.
+    /// Where a blocked thread is to run when it wakes. The first of a process goes to its reservation.
     pub(super) fn choose_cpu(&self, thread: ThreadId) -> CpuId {
         let (last, affinity) = (self.threads[thread].cpu, self.threads[thread].affinity);
         let is_free = affinity >> last.0 & 1 != 0 && self.cpus[last.0].fair.len() == 0;
-        self.home(thread).unwrap_or_else(|| {
+        let is_first = self.processes[self.threads[thread].process]
+            .runnable
+            .is_empty();
+        let wanted = self
+            .summons(thread)
+            .or(self.home(thread).filter(|_| is_first));
+        wanted.unwrap_or_else(|| {
             if is_free {
                 last
             } else {
@@ -122,8 +215,8 @@ impl Scheduler {
 
     fn is_misplaced(&self, thread: ThreadId) -> bool {
         let (cpu, affinity) = (self.threads[thread].cpu, self.threads[thread].affinity);
-        self.home(thread)
-            .map_or(affinity >> cpu.0 & 1 == 0, |home| home != cpu)
+        let is_allowed = affinity >> cpu.0 & 1 != 0 || self.home(thread) == Some(cpu);
+        self.summons(thread).map_or(!is_allowed, |home| home != cpu)
     }
 
     /// The choice of the fair class. A reservation that has ended may have left threads here
@@ -186,11 +279,12 @@ impl Scheduler {
             .fair
             .insert(thread, &mut self.threads[thread].fair);
         // Best-effort work is no news to a CPU that runs a reservation.
-        if self.home(thread).is_some()
-            || self.cpus[to.0].running.is_none_or(|run| !run.is_reserved())
-        {
+        if self.cpus[to.0].running.is_none_or(|run| !run.is_reserved()) {
             self.kick(to);
         }
+        self.home(thread)
+            .into_iter()
+            .for_each(|home| self.kick(home));
     }
 
     /// Evens out the threads of `cpu`, which is about to pick, and the others. It takes some if it
@@ -223,9 +317,11 @@ impl Scheduler {
                 .members()
                 .take(BALANCE_BATCH)
                 .collect();
+            let served = self.next_served(from, now);
             for thread in candidates {
-                let is_free =
-                    self.home(thread).is_none() && self.threads[thread].affinity >> to.0 & 1 != 0;
+                let is_free = served != Some(thread)
+                    && self.summons(thread).is_none()
+                    && self.threads[thread].affinity >> to.0 & 1 != 0;
                 if is_free && !self.is_running(thread) && is_worthwhile(self) {
                     self.migrate(thread, to, now);
                 }

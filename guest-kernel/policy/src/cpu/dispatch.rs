@@ -51,6 +51,10 @@ pub(super) struct Run {
 }
 
 impl Run {
+    pub fn restart(&mut self, now: Instant) {
+        (self.since, self.charged) = (now, Nanos::ZERO);
+    }
+
     pub fn is_reserved(&self) -> bool {
         self.payer != Payer::Fair
     }
@@ -71,7 +75,7 @@ impl Scheduler {
         let Thread { process, state, .. } = self.threads[thread];
         let due = match state {
             ThreadState::Runnable { .. } => return,
-            ThreadState::Blocked => Some(due),
+            ThreadState::Blocked => Some(due.max(self.resumed)),
             ThreadState::New => None,
         };
         if let Some(due) = due {
@@ -80,7 +84,9 @@ impl Scheduler {
         self.threads[thread].state = ThreadState::Runnable { due };
         self.enqueue(thread, self.choose_cpu(thread), now);
         self.processes[process].runnable.insert(thread);
+        self.end_wait(thread);
         self.start_using(process, now);
+        self.update_loans(process, now);
     }
 
     /// Chooses what `cpu` runs: a granted reservation, else an ungranted one, else the fair class.
@@ -88,6 +94,7 @@ impl Scheduler {
     pub fn pick(&mut self, cpu: CpuId, now: Instant) -> Decision {
         self.sample_load(cpu, now);
         self.balance(cpu, now);
+        self.end_lapsed_loans(cpu, now);
         self.kicks &= !(1 << cpu.0);
         let state = &mut self.cpus[cpu.0];
         debug_assert!(state.running.is_none(), "pick before stop");
@@ -101,14 +108,12 @@ impl Scheduler {
         if owner.is_some() || state.control.has_waiting() {
             until = sooner(until, Some(state.control.next_sample()));
         }
-        let reserved =
-            owner.and_then(|owner| Some((Payer::Reservation(owner), self.select_user(owner)?)));
-        // A thread that is still running on the CPU where it was admitted comes here when it stops.
-        let (payer, choice) =
-            match reserved.filter(|(_, (thread, _))| self.threads[*thread].cpu == cpu) {
-                Some((payer, choice)) => (payer, Some(choice)),
-                None => (Payer::Fair, self.select_fair(cpu, now)),
-            };
+        let reserved = owner
+            .and_then(|owner| Some((Payer::Reservation(owner), self.select_user(owner, now)?)));
+        let (payer, choice) = match reserved {
+            Some((payer, choice)) => (payer, Some(choice)),
+            None => (Payer::Fair, self.select_fair(cpu, now)),
+        };
         let Some((thread, mut allowance)) = choice else {
             self.cpus[cpu.0].last_decision = Decision::IDLE;
             return Decision::IDLE;
@@ -118,7 +123,7 @@ impl Scheduler {
         if let ThreadState::Runnable { due } = &mut self.threads[thread].state
             && let Some(due) = due.take()
         {
-            process.account.wakeups.record(now - due);
+            process.account.wakeups.record(now - due.max(self.resumed));
         }
         if let Status::Forked { left, .. } = process.status {
             allowance = sooner(allowance, Some(left));
@@ -145,6 +150,32 @@ impl Scheduler {
         state.last_decision
     }
 
+    /// The reservation that comes first on `cpu`.
+    pub(super) fn first_reservation(&mut self, cpu: CpuId, now: Instant) -> Option<ProcessId> {
+        let state = &mut self.cpus[cpu.0];
+        (state.granted.select(now)).or_else(|| state.ungranted.select(now))
+    }
+
+    /// When a reservation on `cpu` next has both work and budget, unless a thread wakes sooner.
+    pub fn next_release(&mut self, cpu: CpuId, now: Instant) -> Option<Instant> {
+        let ready = self.first_reservation(cpu, now).map(|_| now);
+        let state = &self.cpus[cpu.0];
+        ready.or(sooner(
+            state.granted.next_start(),
+            state.ungranted.next_start(),
+        ))
+    }
+
+    /// Nothing announces that a loan's time is up, so it is checked just before it would be used.
+    fn end_lapsed_loans(&mut self, cpu: CpuId, now: Instant) {
+        let mut checked = None;
+        while let Some(owner) = self.first_reservation(cpu, now)
+            && checked.replace(owner) != Some(owner)
+        {
+            self.update_loans_of(owner, now);
+        }
+    }
+
     /// The reservation period that pays for what `cpu` is running, if any.
     pub fn paying_period(&self, cpu: CpuId) -> Option<Range<Instant>> {
         let Payer::Reservation(owner) = self.cpus[cpu.0].running?.payer else {
@@ -157,8 +188,9 @@ impl Scheduler {
         Some(span.start..span.deadline)
     }
 
-    /// The thread whose turn it is on the reservation of `owner`, and how long it may run.
-    fn select_user(&mut self, owner: ProcessId) -> Option<(ThreadId, Option<Nanos>)> {
+    /// The thread whose turn it is on the reservation of `owner`, and how long it may run. It is
+    /// `None` while that is on its way from another CPU.
+    fn select_user(&mut self, owner: ProcessId, now: Instant) -> Option<(ThreadId, Option<Nanos>)> {
         let reservation = self.processes[owner].reservation();
         let (budget, turn_left) = (reservation.period.budget(), reservation.turn_left);
         let (user, users) = (reservation.users.current()?, reservation.users.len());
@@ -168,7 +200,7 @@ impl Scheduler {
         } else {
             budget
         };
-        Some((threads.current()?, Some(allowance)))
+        Some((self.fetch_thread(owner, user, now)?, Some(allowance)))
     }
 
     /// Ends the run that the last [`pick`](Self::pick) began, and charges for it. `stolen` is
@@ -207,11 +239,19 @@ impl Scheduler {
             Stop::Yielded => self.cpus[cpu.0].fair.pass(thread),
             Stop::Slept | Stop::Stalled => self.block(thread, why, now),
         }
+        if let Payer::Reservation(owner) = run.payer
+            && self.processes[owner].reservation().serving.is_none()
+        {
+            self.send_back(thread, owner, now);
+        }
         self.sample_load(cpu, now);
         if window_over {
             self.close_fork_window(id, now);
         }
         self.settle(thread, now);
+        if let Some(home) = self.threads[thread].recalled_to.take() {
+            self.kick(home);
+        }
     }
 
     fn charge_reservation(
@@ -232,9 +272,9 @@ impl Scheduler {
             reservation.exhausted_in = Some(reservation.load.sample());
         }
         reservation.turn_left -= ran;
-        if reservation.turn_left == Nanos::ZERO || why != Stop::Preempted {
+        if reservation.turn_left == Nanos::ZERO || exhausted || why != Stop::Preempted {
             let user = self.threads[run.thread].process;
-            reservation.turn_left = RESERVED_TURN;
+            (reservation.turn_left, reservation.serving) = (RESERVED_TURN, None);
             reservation.users.end_turn(user);
             self.processes[user].runnable.end_turn(run.thread);
         }
@@ -246,11 +286,16 @@ impl Scheduler {
             process, cpu, fair, ..
         } = self.threads[thread];
         self.threads[thread].state = ThreadState::Blocked;
+        self.threads[thread].fetched_from = None;
         self.cpus[cpu.0].fair.remove(thread, fair);
         self.processes[process].runnable.remove(thread);
+        self.processes[process].lending.is_stalled = why == Stop::Stalled;
+        // Its helpers take over before it leaves, so that the period goes on.
+        self.update_loans(process, now);
         if self.processes[process].runnable.is_empty() {
             self.stop_using(process, why, now);
         }
+        self.update_proxies(process, why, now);
     }
 
     /// With no tick, a thread can have run for minutes unnoticed. Another must not be placed in

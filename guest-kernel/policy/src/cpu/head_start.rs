@@ -48,6 +48,7 @@ mod tests {
         revocable: false,
         protection: None,
         io_priority: None,
+        cpus: 1,
     };
 
     fn after(micros: impl Iterator<Item = u64>) -> HeadStart {

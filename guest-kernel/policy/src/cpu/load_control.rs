@@ -27,6 +27,8 @@ pub(super) struct LoadControl {
     /// of short-lived processes would go unseen. It is no reason to revoke those that remain.
     departed: Load,
     next_sample: Instant,
+    /// A sample has been taken and not yet acted on.
+    has_news: bool,
     /// Revocable reservations that may have a load. Those found to have none are dropped.
     suspects: BTreeSet<ProcessId>,
     /// The line for reactivation, by origin and ticket.
@@ -42,6 +44,7 @@ impl LoadControl {
             live: Load::default(),
             departed: Load::default(),
             next_sample: now + SAMPLE_INTERVAL,
+            has_news: false,
             suspects: BTreeSet::new(),
             waiting: BTreeMap::new(),
             next_ticket: 0,
@@ -105,8 +108,8 @@ struct Victim {
 }
 
 impl Scheduler {
-    /// Takes the samples that are due, and acts on the load.
-    pub(super) fn sample_load(&mut self, cpu: CpuId, now: Instant) {
+    /// Takes the samples that are due, and leaves it to [`sample_load`](Self::sample_load) to act.
+    pub(super) fn advance_load(&mut self, cpu: CpuId, now: Instant) {
         let control = &mut self.cpus[cpu.0].control;
         if now < control.next_sample {
             return;
@@ -116,8 +119,17 @@ impl Scheduler {
         control.next_sample = control.next_sample + Nanos(due * SAMPLE_INTERVAL.0);
         control.live.advance_to(sample);
         control.departed.advance_to(sample);
+        control.has_news = true;
+    }
 
-        let r_load = control.live.r_load();
+    /// Takes the samples that are due, and acts on the load.
+    pub(super) fn sample_load(&mut self, cpu: CpuId, now: Instant) {
+        self.advance_load(cpu, now);
+        let control = &mut self.cpus[cpu.0].control;
+        if !core::mem::take(&mut control.has_news) {
+            return;
+        }
+        let (sample, r_load) = (control.live.sample(), control.live.r_load());
         if r_load > R_MAX {
             control.calm_from = sample + WINDOW;
             self.shed_load(cpu, now);
@@ -135,19 +147,24 @@ impl Scheduler {
         self.place(process, now);
         let (cpu, origin) = (self.processes[process].cpu, self.processes[process].origin);
         let share = Share::reserved_by(&spec);
-        if origin == Origin::Named {
+        let cpus = self.wanted_cpus(process, &spec, now);
+        for &cpu in cpus.iter().flatten().filter(|_| origin == Origin::Named) {
             self.displace_inherited(cpu, share, now);
         }
-        let control = &self.cpus[cpu.0].control;
-        if control.admits(&control.live, share) {
+        if let Some(cpus) = cpus.as_ref().filter(|cpus| self.have_room(cpus, share)) {
             let reason = match origin {
                 Origin::Named => Reason::Admitted,
                 Origin::Inherited => Reason::Inherited,
             };
-            self.admit(process, &spec, reason, now);
+            self.admit(process, &spec, cpus, reason, now);
         } else {
-            self.announce(process, Reason::Refused, control.load(), now);
-            if share < R_HI {
+            self.announce(
+                process,
+                Reason::Refused,
+                self.cpus[cpu.0].control.load(),
+                now,
+            );
+            if share < R_HI && usize::from(spec.cpus) <= self.cpus.len() {
                 self.start_waiting(process);
             }
         }
@@ -166,6 +183,7 @@ impl Scheduler {
             revocable: false,
             protection: None,
             io_priority: None,
+            cpus: 1,
         });
         if let Some(spec) = self.wanted_reservation(process) {
             let sample = self.cpu_of(process).control.live.sample();
@@ -176,16 +194,37 @@ impl Scheduler {
         (process, thread)
     }
 
-    fn admit(&mut self, process: ProcessId, spec: &Spec, reason: Reason, now: Instant) {
-        let control = &mut self.cpu_of(process).control;
-        let load = control.load();
-        let reservation = Reservation::new(spec, control.live.sample(), now);
-        control.live.include(&reservation.load);
-        control.watch(process, &reservation);
-        self.processes[process].status = Status::Admitted(Box::new(reservation));
-        self.gather(process, now);
-        self.kick(self.processes[process].cpu);
+    /// The admission test, on each of `cpus`.
+    fn have_room(&self, cpus: &[CpuId], share: Share) -> bool {
+        let mut controls = cpus.iter().map(|cpu| &self.cpus[cpu.0].control);
+        controls.all(|control| control.admits(&control.live, share))
+    }
+
+    /// The first of `cpus` is the process's own.
+    fn admit(
+        &mut self,
+        process: ProcessId,
+        spec: &Spec,
+        cpus: &[CpuId],
+        reason: Reason,
+        now: Instant,
+    ) {
+        let load = self.cpu_of(process).control.load();
+        for &cpu in cpus {
+            let holder = if cpu == cpus[0] {
+                process
+            } else {
+                self.add_proxy(process, cpu)
+            };
+            let control = &mut self.cpus[cpu.0].control;
+            let reservation = Reservation::new(spec, control.live.sample(), now);
+            control.live.include(&reservation.load);
+            control.watch(holder, &reservation);
+            self.processes[holder].status = Status::Admitted(Box::new(reservation));
+            self.kick(cpu);
+        }
         self.start_using(process, now);
+        self.update_loans(process, now);
         self.announce(process, reason, load, now);
     }
 
@@ -296,11 +335,13 @@ impl Scheduler {
     /// Returns the children whose fork window this ends.
     fn revoke(
         &mut self,
-        process: ProcessId,
+        holder: ProcessId,
         reason: Reason,
         load: Share,
         now: Instant,
     ) -> BTreeSet<ProcessId> {
+        let process = self.principal(holder);
+        self.dissolve_proxies(process, now);
         let reservation = self.dissolve(process, now);
         self.start_waiting(process);
         self.announce(process, reason, load, now);
@@ -329,6 +370,9 @@ impl Scheduler {
 
     /// Ends a reservation that its owner has no more use for.
     pub(super) fn retire(&mut self, process: ProcessId, now: Instant) {
+        for (cpu, load) in self.dissolve_proxies(process, now) {
+            self.cpus[cpu.0].control.departed.include(&load);
+        }
         let reservation = self.dissolve(process, now);
         self.cpu_of(process)
             .control
@@ -338,6 +382,22 @@ impl Scheduler {
             .sponsored
             .into_iter()
             .for_each(|orphan| self.submit(orphan, now));
+    }
+
+    /// Ends the reservations of `owner` on further CPUs, and returns what each had used.
+    fn dissolve_proxies(&mut self, owner: ProcessId, now: Instant) -> Vec<(CpuId, Load)> {
+        let proxies = core::mem::take(&mut self.processes[owner].proxies);
+        let end = |proxy| {
+            let load = self.dissolve(proxy, now).load;
+            let (cpu, periods) = (
+                self.processes[proxy].cpu,
+                self.processes[proxy].account.past_periods,
+            );
+            self.processes[owner].account.past_periods += periods;
+            self.processes.remove(proxy);
+            (cpu, load)
+        };
+        proxies.into_iter().map(end).collect()
     }
 
     /// Takes a reservation out of every queue and sum. All that ran on it become best-effort.
@@ -365,6 +425,7 @@ impl Scheduler {
         for &child in &reservation.sponsored {
             self.processes[child].status = Status::BestEffort;
         }
+        self.update_loans_of(owner, now);
         self.kick(cpu_id);
         self.grant_bandwidth(cpu_id, now);
         reservation
@@ -382,13 +443,13 @@ impl Scheduler {
                 continue;
             };
             self.stop_waiting(process, ticket);
-            let control = &self.cpus[cpu.0].control;
-            match self.wanted_reservation(process) {
-                Some(spec)
-                    if control.admits(&control.live, Share::reserved_by(&spec))
+            let spec = self.wanted_reservation(process);
+            match spec.and_then(|spec| Some((spec, self.wanted_cpus(process, &spec, now)?))) {
+                Some((spec, cpus))
+                    if self.have_room(&cpus, Share::reserved_by(&spec))
                         && (self.fits_in_memory)(process) =>
                 {
-                    self.admit(process, &spec, Reason::Reactivated, now);
+                    self.admit(process, &spec, &cpus, Reason::Reactivated, now);
                     return true;
                 }
                 _ => self.start_waiting(process),

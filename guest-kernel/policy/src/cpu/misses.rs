@@ -88,6 +88,7 @@ impl MissTracker {
             until: self.until,
             ran: self.ran,
             lost: self.lost,
+            waiting_for: None,
         }
     }
 }
@@ -122,15 +123,24 @@ impl Scheduler {
     /// Notices a miss that is still going on, as is needed before a last look at a process.
     pub fn review(&mut self, process: ProcessId, now: Instant) {
         if let Status::Admitted(_) = self.processes[process].status {
-            self.change_period(process, now, |period| period.note_miss(now));
+            for holder in self.processes[process]
+                .proxies
+                .clone()
+                .into_iter()
+                .chain([process])
+            {
+                self.change_period(holder, now, |period| period.note_miss(now));
+            }
         }
     }
 
     /// Accounts for a run that has just ended.
     pub(super) fn track_run(&mut self, cpu: CpuId, run: &Run, stolen: Nanos, now: Instant) {
-        let owner = self.reservation_owner(self.threads[run.thread].process);
-        let payer = owner.filter(|&owner| run.payer == Payer::Reservation(owner));
-        if let Some(payer) = payer {
+        let process = self.threads[run.thread].process;
+        let lender = self.processes[process].lending.lenders.first().copied();
+        let mut owner = self.reservation_owner(process).or(lender);
+        if let Payer::Reservation(payer) = run.payer {
+            owner = Some(payer);
             self.catch_up(payer, run.since)
                 .ran(now, stolen, run.obstacle);
         }
@@ -214,7 +224,11 @@ impl Scheduler {
         tracker
     }
 
-    fn count_miss(&mut self, process: ProcessId, miss: Miss) {
+    fn count_miss(&mut self, holder: ProcessId, mut miss: Miss) {
+        let process = self.principal(holder);
+        miss.waiting_for = self
+            .awaited(process)
+            .map(|helper| self.processes[helper].number);
         let totals = &mut self.processes[process].account.misses;
         let earlier = totals.count[miss.cause()];
         totals.add(&miss);

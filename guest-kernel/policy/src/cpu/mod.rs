@@ -9,6 +9,9 @@
 //! | `edf` | §6.2 | the queue of reservations |
 //! | `fair` | §6.2 | the weighted fair class, in which every runnable thread takes part |
 //! | `balancing` | §6.3 | placement, affinity and load balancing |
+//! | `proxies` | | reservations on several CPUs |
+//! | `lending` | | loans to the processes that a reservation's holder waits for |
+//! | `pauses` | | carrying on after the whole machine has stood still |
 //! | `reservation` | | keeps a reservation, its threads and the queues in step |
 //! | `bandwidth` | | which reservations come first when too many have work |
 //! | `head_start` | | how early an interactive sleeper is woken |
@@ -22,10 +25,13 @@ mod edf;
 mod fair;
 mod head_start;
 mod latency;
+mod lending;
 mod load_control;
 mod load_tracking;
 mod misses;
+mod pauses;
 mod period;
+mod proxies;
 mod reservation;
 mod run_queue;
 mod specifications;
@@ -45,6 +51,7 @@ pub use self::dispatch::{Decision, Stop};
 use self::edf::EdfQueue;
 use self::fair::{FairQueue, FairShare};
 pub use self::head_start::HeadStart;
+pub use self::lending::{Helper, Wait};
 use self::load_control::LoadControl;
 pub(crate) use self::load_tracking::Share;
 use self::misses::Taken;
@@ -84,6 +91,10 @@ pub struct Scheduler {
     class_times: [Nanos; 2],
     fits_in_memory: fn(ProcessId) -> bool,
     kicks: u64,
+    /// How many processes there have been.
+    serials: u64,
+    /// When the last pause ended.
+    resumed: Instant,
 }
 
 impl Scheduler {
@@ -104,6 +115,8 @@ impl Scheduler {
             reservations,
             cpus: (0..cpus).map(cpu).collect(),
             kicks: 0,
+            serials: 0,
+            resumed: now,
             processes: Slab::new(),
             threads: Slab::new(),
             changes: VecDeque::new(),
@@ -122,13 +135,15 @@ impl Scheduler {
     /// Makes a best-effort process with no parent. Its thread starts blocked.
     pub fn spawn(&mut self, now: Instant) -> (ProcessId, ThreadId) {
         let (cpu, affinity) = (CpuId(0), u64::MAX >> (64 - self.cpus.len()));
-        let process = self.processes.insert(Process::new(cpu, affinity));
+        let process = self.new_process(cpu, affinity);
         let model = Thread {
             process,
             cpu,
             affinity,
             fair: FairShare::default(),
             state: ThreadState::New,
+            recalled_to: None,
+            fetched_from: None,
         };
         (process, self.new_thread(model, now))
     }
@@ -136,10 +151,7 @@ impl Scheduler {
     /// Makes a child process, and opens its fork window. Its thread starts blocked.
     pub fn fork(&mut self, parent: ThreadId, now: Instant) -> (ProcessId, ThreadId) {
         let parent = self.threads[parent];
-        let child = self.processes.insert(Process::new(
-            self.processes[parent.process].cpu,
-            parent.affinity,
-        ));
+        let child = self.new_process(self.processes[parent.process].cpu, parent.affinity);
         let thread = self.new_thread(
             Thread {
                 process: child,
@@ -149,6 +161,18 @@ impl Scheduler {
         );
         self.inherit(parent.process, child, now);
         (child, thread)
+    }
+
+    fn new_process(&mut self, cpu: CpuId, affinity: u64) -> ProcessId {
+        let mut process = Process::new(cpu, affinity);
+        self.serials += 1;
+        process.lending.serial = self.serials;
+        self.processes.insert(process)
+    }
+
+    /// Gives a process the number by which a [`Miss`] names it.
+    pub fn set_number(&mut self, process: ProcessId, number: u32) {
+        self.processes[process].number = number;
     }
 
     /// Adds a thread to the process of `sibling`. It starts blocked.
@@ -164,6 +188,8 @@ impl Scheduler {
         self.threads.insert(Thread {
             fair,
             state: ThreadState::New,
+            recalled_to: None,
+            fetched_from: None,
             ..model
         })
     }
@@ -173,13 +199,18 @@ impl Scheduler {
         if let ThreadState::Runnable { .. } = self.threads[thread].state {
             self.block(thread, Stop::Slept, now);
         }
-        self.processes[self.threads[thread].process].thread_count -= 1;
+        let process = self.threads[thread].process;
+        self.end_wait(thread);
+        self.processes[process].thread_count -= 1;
         self.threads.remove(thread);
+        self.update_loans(process, now);
     }
 
     /// Forgets a process whose threads have all been removed.
     pub fn remove_process(&mut self, process: ProcessId, now: Instant) {
         self.give_up_spec(process, now);
+        self.processes[process].lending.serial = 0;
+        self.update_loans(process, now);
         self.changes.retain(|&(changed, _)| changed != process);
         self.misses.retain(|&(late, ..)| late != process);
         self.processes.remove(process);
@@ -234,8 +265,10 @@ impl Scheduler {
         let process = &self.processes[id];
         let account = &process.account;
         let mut stats = account.past_periods;
-        if let Status::Admitted(reservation) = &process.status {
-            stats += reservation.period.stats(now);
+        for holder in process.proxies.iter().chain([&id]) {
+            if let Status::Admitted(reservation) = &self.processes[*holder].status {
+                stats += reservation.period.stats(now);
+            }
         }
         let running_reserved = self
             .runs_of(id)

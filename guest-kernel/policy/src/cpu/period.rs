@@ -81,6 +81,14 @@ impl Period {
         exhausted
     }
 
+    /// Moves a period that has begun to `now`, with the budget that it has left.
+    pub fn restart(&mut self, now: Instant) {
+        if self.start < now {
+            (self.start, self.deadline) = (now, now + self.t);
+            self.budget = if self.asleep { self.c } else { self.budget };
+        }
+    }
+
     /// The last thread went into an interruptible sleep.
     pub fn sleep(&mut self) {
         self.asleep = true;
@@ -177,6 +185,7 @@ mod tests {
             revocable: false,
             protection: None,
             io_priority: None,
+            cpus: 1,
         };
         let mut period = Period::first(&spec, at(0));
         period.wake(at(0));

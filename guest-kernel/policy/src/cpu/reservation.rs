@@ -11,7 +11,7 @@ use super::misses::MissTracker;
 use super::period::Period;
 use super::run_queue::RunQueue;
 use super::task::Status;
-use super::{Cpu, CpuId, ProcessId, Scheduler, Share, Stop};
+use super::{Cpu, CpuId, ProcessId, Scheduler, Share, Stop, ThreadId};
 use crate::constants::{BANDWIDTH_LEASE, RESERVED_TURN};
 
 pub(super) struct Reservation {
@@ -24,10 +24,12 @@ pub(super) struct Reservation {
     pub exhausted_in: Option<u64>,
     /// Children in their fork window.
     pub sponsored: BTreeSet<ProcessId>,
-    /// Those of the owner and the sponsored children that have a runnable thread.
+    /// Those of the owner, the sponsored children and the borrowers that have a runnable thread.
     pub users: RunQueue<ProcessId>,
     /// What is left of the current thread's turn.
     pub turn_left: Nanos,
+    /// Whose turn that is, once it has begun.
+    pub serving: Option<ThreadId>,
     /// Where it is queued. It is queued exactly when it has users.
     pub position: Option<QueuePosition>,
 }
@@ -51,6 +53,7 @@ impl Reservation {
             sponsored: BTreeSet::new(),
             users: RunQueue::new(),
             turn_left: RESERVED_TURN,
+            serving: None,
             position: None,
         }
     }
@@ -90,6 +93,11 @@ impl Scheduler {
         if self.processes[process].runnable.is_empty() {
             return;
         }
+        self.add_user(owner, process, now);
+        self.update_proxies(process, Stop::Slept, now);
+    }
+
+    pub(super) fn add_user(&mut self, owner: ProcessId, process: ProcessId, now: Instant) {
         let had_work = !self.processes[owner].reservation().users.is_empty();
         if !had_work {
             self.change_period(owner, now, |period| period.wake(now));
@@ -105,6 +113,18 @@ impl Scheduler {
         let Some(owner) = self.reservation_owner(process) else {
             return;
         };
+        if !self.is_borrowing(process, owner) {
+            self.remove_user(owner, process, why, now);
+        }
+    }
+
+    pub(super) fn remove_user(
+        &mut self,
+        owner: ProcessId,
+        process: ProcessId,
+        why: Stop,
+        now: Instant,
+    ) {
         let reservation = self.processes[owner].reservation();
         let was_last = reservation.users.len() == 1 && reservation.users.current() == Some(process);
         if was_last {
@@ -117,6 +137,7 @@ impl Scheduler {
         let reservation = self.processes[owner].reservation();
         reservation.users.remove(process);
         if was_last {
+            reservation.serving = None;
             let lease_end = reservation.period.span().deadline.max(now) + BANDWIDTH_LEASE;
             self.cpu_of(owner).bandwidth.set_idle(owner, lease_end);
             self.requeue(owner);

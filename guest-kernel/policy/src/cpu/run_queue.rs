@@ -25,8 +25,23 @@ impl<T: Copy + Ord> RunQueue<T> {
         self.members.is_empty()
     }
 
-    pub fn members(&self) -> alloc::vec::Vec<T> {
-        self.members.iter().copied().collect()
+    pub fn contains(&self, member: T) -> bool {
+        self.members.contains(&member)
+    }
+
+    /// Its members in the order of their turns.
+    pub fn in_turn(&self) -> impl Iterator<Item = T> {
+        let from = |current| {
+            self.members
+                .range(current..)
+                .chain(self.members.range(..current))
+        };
+        self.current.into_iter().flat_map(from).copied()
+    }
+
+    /// Makes it the turn of `member`.
+    pub fn skip_to(&mut self, member: T) {
+        self.current = Some(member);
     }
 
     /// Whose turn it is.

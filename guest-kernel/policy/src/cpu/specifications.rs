@@ -47,10 +47,17 @@ impl Scheduler {
         if self.processes[process].origin == Origin::Named {
             return;
         }
-        self.processes[process].origin = Origin::Named;
-        self.cpu_of(process).bandwidth.release(process);
-        if !self.processes[process].reservation().users.is_empty() {
-            self.claim_bandwidth(process, now);
+        for holder in self.processes[process]
+            .proxies
+            .clone()
+            .into_iter()
+            .chain([process])
+        {
+            self.processes[holder].origin = Origin::Named;
+            self.cpu_of(holder).bandwidth.release(holder);
+            if !self.processes[holder].reservation().users.is_empty() {
+                self.claim_bandwidth(holder, now);
+            }
         }
         let load = self.cpu_of(process).control.load();
         self.announce(process, Reason::Admitted, load, now);

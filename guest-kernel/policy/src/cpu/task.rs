@@ -1,6 +1,7 @@
 //! The scheduler's record of each process and thread.
 
 use alloc::boxed::Box;
+use alloc::vec::Vec;
 
 use redline_abi::miss::Totals;
 use redline_abi::spec::Spec;
@@ -9,6 +10,7 @@ use redline_abi::time::{Instant, Nanos};
 use super::CpuId;
 use super::fair::FairShare;
 use super::latency::Histogram;
+use super::lending::Lending;
 use super::period::PeriodStats;
 use super::reservation::Reservation;
 use super::run_queue::RunQueue;
@@ -53,12 +55,21 @@ pub(super) struct Process {
     pub cpu: CpuId,
     /// The CPUs that a reservation may be made on: what one of its threads last asked for.
     pub affinity: u64,
+    /// The CPUs that all of its threads may run on, or fewer.
+    pub common_affinity: u64,
     pub thread_count: usize,
+    /// What the kernel calls it.
+    pub number: u32,
     pub spec: Option<Spec>,
     pub origin: Origin,
     pub status: Status,
     pub runnable: RunQueue<ThreadId>,
     pub account: Account,
+    /// While it is admitted: what holds its reservations on further CPUs.
+    pub proxies: Vec<ProcessId>,
+    /// If it is such a proxy, which has no threads: whose it is.
+    pub proxy_of: Option<ProcessId>,
+    pub lending: Lending,
 }
 
 /// How a process came by its spec. The lesser has the better claim.
@@ -101,12 +112,17 @@ impl Process {
         Self {
             cpu,
             affinity,
+            common_affinity: affinity,
             thread_count: 0,
+            number: 0,
+            lending: Lending::default(),
             spec: None,
             origin: Origin::Inherited,
             status: Status::BestEffort,
             runnable: RunQueue::new(),
             account: Account::default(),
+            proxies: Vec::new(),
+            proxy_of: None,
         }
     }
 
@@ -126,6 +142,10 @@ pub(super) struct Thread {
     pub affinity: u64,
     pub fair: FairShare,
     pub state: ThreadState,
+    /// A reservation on this CPU wants it, and it is running on another.
+    pub recalled_to: Option<CpuId>,
+    /// Where it was before a reservation fetched it for a turn.
+    pub fetched_from: Option<CpuId>,
 }
 
 #[derive(Clone, Copy)]

@@ -50,6 +50,26 @@ impl Pair {
         self.scheduler.cpu(thread).0
     }
 
+    /// The CPU of its reservation.
+    fn home(&mut self, (_, thread): Spinner) -> usize {
+        for _ in 0..200 {
+            let picked = [0, 1].map(|cpu| self.scheduler.pick(CpuId(cpu), self.now).thread);
+            let is_served = |&cpu: &usize| {
+                picked[cpu] == Some(thread) && self.scheduler.paying_period(CpuId(cpu)).is_some()
+            };
+            let home = (0..2).find(is_served);
+            self.now = self.now + ms(1);
+            (0..2).for_each(|cpu| {
+                self.scheduler
+                    .stop(CpuId(cpu), Stop::Preempted, Nanos::ZERO, self.now)
+            });
+            if let Some(home) = home {
+                return home;
+            }
+        }
+        panic!("no reservation serves it");
+    }
+
     fn class(&self, (process, _): Spinner) -> Class {
         self.scheduler.class(process)
     }
@@ -84,12 +104,12 @@ fn a_cpu_that_runs_dry_takes_work_at_once() {
 fn reservations_go_to_the_least_loaded_cpu_and_stay() {
     let mut pair = Pair::new();
     let [large, small, third] = [60, 20, 50].map(|budget| pair.start(spec(budget, 100, "-")));
-    let homes = [large, small, third].map(|one| pair.cpu(one));
+    let homes = [large, small, third].map(|one| pair.home(one));
     assert_eq!(homes, [0, 1, 1]);
     pair.end(large);
     pair.run(5000);
     for one in [small, third] {
-        assert_eq!((pair.class(one), pair.cpu(one)), (Class::Interactive, 1));
+        assert_eq!((pair.class(one), pair.home(one)), (Class::Interactive, 1));
     }
 }
 
@@ -104,7 +124,7 @@ fn a_refused_process_is_reactivated_where_room_appears() {
         pair.end(admitted[leaver]);
         pair.run(20_000);
         assert_eq!(
-            (pair.class(refused), pair.cpu(refused)),
+            (pair.class(refused), pair.home(refused)),
             (Class::Interactive, leaver)
         );
     }
@@ -135,5 +155,28 @@ fn a_sleeper_is_not_reactivated_outside_its_affinity() {
     assert_eq!(
         (pair.class(sleeper), pair.cpu(sleeper)),
         (Class::Interactive, 1)
+    );
+}
+
+#[test]
+fn reservations_on_two_cpus_come_and_go_together() {
+    let mut pair = Pair::new();
+    let on_both = |c| spec(c, 100, "R").map(|line| Spec { cpus: 2, ..line });
+    let single = pair.start(spec(60, 100, "-"));
+    let double = pair.start(on_both(50));
+    let sibling = pair.scheduler.add_thread(double.1, pair.now);
+    pair.scheduler.wake(sibling, pair.now, pair.now);
+    assert_eq!(pair.class(double), Class::BestEffort);
+    pair.end(single);
+    pair.run(20_000);
+    assert_eq!(pair.class(double), Class::Interactive);
+    let late = pair.start(spec(45, 100, "-"));
+    assert_eq!(pair.class(late), Class::BestEffort);
+
+    pair.scheduler.demote(double.0, pair.now);
+    let newcomers = [(); 2].map(|()| pair.start(spec(80, 100, "-")));
+    assert_eq!(
+        newcomers.map(|one| pair.class(one)),
+        [Class::Interactive; 2]
     );
 }

@@ -3,8 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use fastrand::Rng;
+use redline_abi::spec::Spec;
 use redline_abi::time::{Instant, Nanos};
-use redline_policy::cpu::{CpuId, Decision, ProcessId, Scheduler, Stop, ThreadId};
+use redline_policy::cpu::{CpuId, Decision, ProcessId, Scheduler, Stop, ThreadId, Wait};
 
 use crate::simulator::{at, spec, us};
 
@@ -63,7 +64,9 @@ impl Machine {
                 Some(2) => {
                     let flags = ["-", "I", "R", "IR"][self.rng.usize(..4)];
                     let line = spec(self.rng.u64(1..16), 20, flags).filter(|_| self.rng.bool());
-                    self.scheduler.exec(process, line, now);
+                    let cpus = [1, 1, 2, 3, 4][self.rng.usize(..5)];
+                    self.scheduler
+                        .exec(process, line.map(|line| Spec { cpus, ..line }), now);
                 }
                 Some(3) => {
                     let target = *self.rng.choice(self.threads.keys()).unwrap();
@@ -71,6 +74,17 @@ impl Machine {
                         .set_affinity(target, self.rng.u64(1..1 << CPUS), now);
                 }
                 _ => {}
+            }
+            if let Some(5 | 6) = action {
+                let helper = *self.rng.choice(self.threads.values()).unwrap();
+                let helper = self.scheduler.as_helper(helper);
+                self.scheduler.note_request(process, helper, now);
+                let wait = if action == Some(5) {
+                    Wait::For(helper)
+                } else {
+                    Wait::Poll
+                };
+                self.scheduler.will_wait(thread, wait, now);
             }
             let why = match action {
                 Some(4..=6) => Stop::Slept,

@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, VecDeque};
 use redline_abi::report::{ClassChange, CpuUse, Reason};
 use redline_abi::spec::{Class, Spec};
 use redline_abi::time::{Instant, Nanos};
-use redline_policy::cpu::{CpuId, ProcessId, Scheduler, Stop, ThreadId};
+use redline_policy::cpu::{CpuId, Helper, ProcessId, Scheduler, Stop, ThreadId, Wait};
 
 pub const CPU: CpuId = CpuId(0);
 pub const SPIN: Step = Step::Work(Nanos(u64::MAX));
@@ -31,6 +31,7 @@ pub fn spec(c: u64, t: u64, flags: &str) -> Option<Spec> {
         revocable: flags.contains('R'),
         protection: None,
         io_priority: None,
+        cpus: 1,
     })
 }
 
@@ -46,6 +47,16 @@ pub enum Step {
     Fork(Vec<Step>),
     /// Note how long ago this time was.
     Mark(Instant),
+    /// Sleep until another task wakes it.
+    Idle,
+    /// Wake this task.
+    Wake(usize),
+    /// Wake this task, and block until it answers.
+    Call(usize),
+    /// Send this task a request and wake it, and poll until this time or the answer.
+    Ask(usize, Instant),
+    /// Answer this task, which wakes it.
+    Answer(usize),
 }
 
 /// `count` jobs of `work`, released every `interval` from `first`. Each marks its response time.
@@ -222,6 +233,27 @@ impl Machine {
                     return Some(Stop::Slept);
                 }
                 Step::Mark(due) => marks.push(self.now - due),
+                Step::Idle => return Some(Stop::Slept),
+                Step::Wake(other) => _ = self.wake(other),
+                Step::Call(other) => {
+                    let (thread, helper) = (*thread, self.wake(other));
+                    self.scheduler
+                        .will_wait(thread, Wait::For(helper), self.now);
+                    return Some(Stop::Slept);
+                }
+                Step::Ask(other, until) => {
+                    let (process, thread, helper) = (*process, *thread, self.wake(other));
+                    self.scheduler.note_request(process, helper, self.now);
+                    self.scheduler.will_wait(thread, Wait::Poll, self.now);
+                    self.timers.insert((until, task));
+                    return Some(Stop::Slept);
+                }
+                Step::Answer(other) => {
+                    let this = self.scheduler.as_helper(*process);
+                    self.scheduler.note_reply(self.tasks[other].process, this);
+                    self.timers.retain(|&(_, task)| task != other);
+                    self.wake(other);
+                }
                 Step::BeginExec => {
                     self.scheduler.begin_exec(*process);
                     return Some(Stop::Preempted);
@@ -237,6 +269,14 @@ impl Machine {
                 }
             }
         }
+    }
+
+    fn wake(&mut self, task: usize) -> Helper {
+        let Task {
+            process, thread, ..
+        } = self.tasks[task];
+        self.scheduler.wake(thread, self.now, self.now);
+        self.scheduler.as_helper(process)
     }
 
     fn collect_changes(&mut self) {

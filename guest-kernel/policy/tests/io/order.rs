@@ -22,6 +22,7 @@ fn priority_is_the_specs_or_follows_the_period() {
             revocable: false,
             protection: None,
             io_priority,
+            cpus: 1,
         };
         [false, true].map(|background| priority(&spec, background))
     };

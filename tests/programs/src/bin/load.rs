@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `sleep=S`, `spin=S` | sleeps or spins for S seconds |
 //! | `tick=S` | wakes every 10 ms for S seconds, and measures how late |
+//! | `twins=S` | spins for S seconds in each of two threads |
 //! | `line` | copies one line from standard input to standard output |
 
 use std::time::Duration;
@@ -22,6 +23,12 @@ fn main() {
         match name {
             "sleep" => thread::sleep(length),
             "line" => copy_line(),
+            "twins" => thread::scope(|scope| {
+                let end = now() + length;
+                let spin = move || while now() < end {};
+                scope.spawn(spin);
+                spin();
+            }),
             "spin" => {
                 busy = now()..now() + length;
                 while now() < busy.end {}

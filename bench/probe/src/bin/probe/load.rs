@@ -3,17 +3,20 @@
 use std::fs::{self, File};
 use std::hint::black_box;
 use std::io::Write;
+use std::time::Duration;
 
 use anyhow::Result;
 use memmap2::MmapMut;
 use redline_images::process::{catch_interrupts, cpu_time, is_interrupted, major_faults};
 use redline_probe::Point;
+use rustix::event::{PollFd, PollFlags, poll};
+use rustix::time;
 
 use crate::{now, sleep_until};
 
 const PAGE: usize = 4096;
 
-pub fn tick() -> Vec<Point> {
+pub fn tick(wait_until: impl Fn(f64)) -> Vec<Point> {
     const PERIOD: f64 = 0.01;
     catch_interrupts();
     // Filling it now keeps page faults out of the measurement.
@@ -22,11 +25,72 @@ pub fn tick() -> Vec<Point> {
     println!("ticking");
     let mut due = now() + PERIOD;
     while !is_interrupted() || due < now() {
-        sleep_until(due);
+        wait_until(due);
         points.push((due, (now() - due) * 1e6));
         due += PERIOD;
     }
     points
+}
+
+pub fn tick_by_poll() -> Result<Vec<Point>> {
+    let timer = time::timerfd_create(time::TimerfdClockId::Monotonic, time::TimerfdFlags::empty())?;
+    Ok(tick(|due| {
+        let it_value = Duration::from_secs_f64(due).try_into().expect("it is near");
+        let once = time::Itimerspec {
+            it_value,
+            it_interval: Default::default(),
+        };
+        time::timerfd_settime(&timer, time::TimerfdTimerFlags::ABSTIME, &once)
+            .expect("it is valid");
+        while poll(&mut [PollFd::new(&timer, PollFlags::IN)], None).is_err() {}
+    }))
+}
+
+pub fn mix(seconds: f64) -> Vec<Point> {
+    const FRAME: f64 = 0.04;
+    const WORK: Duration = Duration::from_millis(24);
+    let (start, frames) = (now() + FRAME, (seconds / FRAME) as u32);
+    // A frame that is late is given up, so that it does not make the next ones late too.
+    let is_on_time = |frame: u32| {
+        let due = start + f64::from(frame + 1) * FRAME;
+        sleep_until(due - FRAME);
+        let used = || {
+            Duration::try_from(time::clock_gettime(time::ClockId::ThreadCPUTime))
+                .unwrap_or_default()
+        };
+        let enough = used() + WORK;
+        while now() < due {
+            let left = enough.saturating_sub(used());
+            if left.is_zero() {
+                return true;
+            }
+            let until = due.min(now() + left.as_secs_f64());
+            while now() < until {}
+        }
+        false
+    };
+    let work = || (0..frames).map(is_on_time).collect::<Vec<_>>();
+    let (one, other) = std::thread::scope(|scope| {
+        let other = scope.spawn(work);
+        (work(), other.join().expect("it does not panic"))
+    });
+    let on_time = one
+        .iter()
+        .zip(other)
+        .filter(|&(one, other)| *one && other)
+        .count();
+    vec![(start, 100.0 * on_time as f64 / f64::from(frames))]
+}
+
+pub fn grow(mib: u32, seconds: f64) -> Result<Vec<Point>> {
+    let mut memory = MmapMut::map_anon((mib as usize) << 20)?;
+    println!("growing");
+    let (start, pause) = (now(), seconds / (memory.len() / PAGE) as f64);
+    for (index, page) in (0..).zip(memory.chunks_mut(PAGE)) {
+        while now() < start + f64::from(index) * pause {}
+        black_box(page)[0] = 1;
+    }
+    Ok(vec![(start, 0.0), (now(), 1.0)])
 }
 
 pub fn spin(seconds: f64) -> Vec<Point> {

@@ -2,6 +2,7 @@
 
 mod cost;
 mod desktop;
+mod helper;
 mod hoard;
 mod load;
 mod network;
@@ -39,7 +40,12 @@ fn run() -> Result<()> {
         Task::Listen { port, seconds } => return network::listen(port, seconds),
         Task::SetPhase { port, phase } => return network::set_phase(port, phase),
         Task::Client { port, client } => network::client(port, client)?,
-        Task::Tick => load::tick(),
+        Task::Help => return helper::help(),
+        Task::Ask { seconds, polls } => helper::ask(seconds, polls)?,
+        Task::Tick => load::tick(sleep_until),
+        Task::TickByPoll => load::tick_by_poll()?,
+        Task::Mix { seconds } => load::mix(seconds),
+        Task::Grow { mib, seconds } => load::grow(mib, seconds)?,
         Task::Spin { seconds } => load::spin(seconds),
         Task::Save { seconds } => load::save(seconds)?,
         Task::Sleep { mib, seconds } => load::sleep(mib, seconds)?,

@@ -1,13 +1,18 @@
 //! Starts, awaits and stops the programs of an experiment, as a shell would.
 
 use std::collections::BTreeMap;
-use std::io::{self, BufRead, BufReader, ErrorKind};
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, ErrorKind, Read};
+use std::os::fd::AsFd;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{Child, ChildStdout, Command, Stdio};
 use std::{fmt, mem};
 
 use anyhow::{Context, Result, ensure};
+use memmap2::Mmap;
 use redline_probe::{Output, Outputs, Policy, Program, Step};
+use rustix::event::{PollFd, PollFlags, poll};
+use rustix::process::{Pid, PidfdFlags, pidfd_open};
 
 use crate::{check, now, sleep_until};
 
@@ -20,9 +25,25 @@ impl fmt::Display for NotPermitted {
     }
 }
 
+/// Waits in `poll`, which lends the runner's reservation to no one, as `read` and `wait` would.
+fn wait_for(file: impl AsFd) -> io::Result<()> {
+    Ok(poll(&mut [PollFd::new(&file, PollFlags::IN)], None).map(drop)?)
+}
+
+struct Printed(ChildStdout);
+
+impl Read for Printed {
+    fn read(&mut self, bytes: &mut [u8]) -> io::Result<usize> {
+        wait_for(&self.0)?;
+        self.0.read(bytes)
+    }
+}
+
 struct Running {
     child: Child,
-    output: Option<BufReader<ChildStdout>>,
+    output: Option<BufReader<Printed>>,
+    /// Keeps its executable in memory.
+    _locked: Option<Mmap>,
     started: f64,
 }
 
@@ -55,9 +76,9 @@ fn start(program: &Program) -> Result<Running> {
         true => command.stdout(io::stderr()).stderr(Stdio::null()),
         false => command.stdout(Stdio::piped()),
     };
-    let (policy, cpu) = (program.policy, program.cpu);
+    let (policy, cpus) = (program.policy, program.cpus.clone());
     // SAFETY: `set_scheduling` only makes system calls, which is sound between fork and exec.
-    unsafe { command.pre_exec(move || set_scheduling(policy, cpu)) };
+    unsafe { command.pre_exec(move || set_scheduling(policy, cpus.as_deref())) };
     let started = now();
     let mut child = command.spawn().map_err(|error| {
         let refused = policy != Policy::Default
@@ -71,21 +92,33 @@ fn start(program: &Program) -> Result<Running> {
         }
     })?;
     Ok(Running {
-        output: child.stdout.take().map(BufReader::new),
+        output: child.stdout.take().map(Printed).map(BufReader::new),
+        _locked: (policy == Policy::Tuned)
+            .then(|| lock(path).context(NotPermitted))
+            .transpose()?,
         child,
         started,
     })
 }
 
-/// Gives the caller its policy and its CPU, and sees to it that it does not outlive us.
-pub fn set_scheduling(policy: Policy, cpu: Option<usize>) -> io::Result<()> {
+fn lock(path: &str) -> io::Result<Mmap> {
+    // SAFETY: the bytes are never looked at, so it does not matter if the file changes.
+    let mapping = unsafe { Mmap::map(&File::open(path)?)? };
+    mapping.lock().map(|()| mapping)
+}
+
+/// Gives the caller its policy and its CPUs, and sees to it that it does not outlive us.
+pub fn set_scheduling(policy: Policy, cpus: Option<&[usize]>) -> io::Result<()> {
     const NANOS_PER_MS: u64 = 1_000_000;
+    /// `IOPRIO_WHO_PROCESS`, and level 0 of `IOPRIO_CLASS_RT`.
+    const THIS_PROCESS: i32 = 1;
+    const BEST_IO_PRIORITY: i32 = 1 << 13;
     // SAFETY: both structures hold only integers, and each call reads no more than the size given.
     unsafe {
         libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGTERM);
-        if let Some(cpu) = cpu {
+        if let Some(cpus) = cpus {
             let mut set: libc::cpu_set_t = mem::zeroed();
-            libc::CPU_SET(cpu, &mut set);
+            cpus.iter().for_each(|&cpu| libc::CPU_SET(cpu, &mut set));
             check(libc::sched_setaffinity(0, size_of_val(&set), &set))?;
         }
         let mut wanted: libc::sched_attr = mem::zeroed();
@@ -93,7 +126,15 @@ pub fn set_scheduling(policy: Policy, cpu: Option<usize>) -> io::Result<()> {
         match policy {
             Policy::Default => return Ok(()),
             Policy::Nice => wanted.sched_nice = -20,
-            Policy::Fifo => {
+            Policy::Fifo | Policy::Tuned => {
+                if policy == Policy::Tuned {
+                    check(libc::syscall(
+                        libc::SYS_ioprio_set,
+                        THIS_PROCESS,
+                        0,
+                        BEST_IO_PRIORITY,
+                    ))?;
+                }
                 (wanted.sched_policy, wanted.sched_priority) = (libc::SCHED_FIFO as u32, 1);
             }
             Policy::Deadline(budget, period) => {
@@ -112,6 +153,10 @@ fn finish(mut program: Running, stop: bool) -> Result<Output> {
         check(unsafe { libc::kill(program.child.id() as i32, libc::SIGTERM) })?;
     }
     let last_line = program.output.and_then(|output| output.lines().last());
+    wait_for(pidfd_open(
+        Pid::from_child(&program.child),
+        PidfdFlags::empty(),
+    )?)?;
     let status = program.child.wait()?;
     ensure!(
         status.success() || stop && status.signal() == Some(libc::SIGTERM),

@@ -34,6 +34,8 @@ pub(super) struct Page {
     protector: Option<Pid>,
     /// Its protector has come back to it.
     reused: bool,
+    /// Some task has.
+    is_active: bool,
 }
 
 /// When a page may be evicted, and a serial number.
@@ -102,6 +104,7 @@ impl CachedFile {
             key,
             protector: None,
             reused: false,
+            is_active: false,
         };
         self.pages.borrow_mut().insert(index, page);
         self.touch(index);
@@ -129,6 +132,7 @@ impl CachedFile {
             return;
         };
         page.requeue(self, index, time);
+        page.is_active = true;
         let Some((pid, _)) = protection else { return };
         page.reused = page.protector.replace(pid) == Some(pid);
         if !page.reused {
@@ -279,6 +283,18 @@ pub async fn unprotect_all(pid: Pid) {
     while unprotect_next(pid) {
         checkpoint().await;
     }
+}
+
+/// Whether the page that is first to go is colder than anonymous memory that was last used at `time`. So
+/// is any page that was used only once, while the cache has more than an eighth of memory.
+pub fn is_next_colder_than(time: Instant) -> bool {
+    let queue = MEMORY.lru.queue.borrow();
+    queue
+        .first_key_value()
+        .is_some_and(|((used, _), (file, index))| {
+            let is_large = queue.len() > redline_machine::total_frames() / 8;
+            *used < time || is_large && !file.pages.borrow()[index].is_active
+        })
 }
 
 /// Looks at the page that is first to go, and evicts it unless it is held. Returns whether there

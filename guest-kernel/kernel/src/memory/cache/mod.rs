@@ -9,7 +9,7 @@ mod shared_store;
 mod write;
 mod write_back;
 
-pub(super) use lru::{Lru, evict_next, unprotect_next};
+pub(super) use lru::{Lru, evict_next, is_next_colder_than, unprotect_next};
 pub use lru::{evict_all_unheld, protected_pages, unprotect_all};
 use redline_machine::virtio::Buffer;
 pub(super) use write_back::{WriteBack, clean_some};

@@ -14,6 +14,7 @@ cases![
     interval_timer,
     alarms,
     cpu_timers,
+    a_threads_clock_is_up_to_date,
     vdso_version
 ];
 
@@ -118,6 +119,21 @@ fn alarms() {
         sys!(SYS_alarm, 1).unwrap();
         loiter();
     }));
+}
+
+/// The only thread has had all of its process's time, also that since its last system call.
+fn a_threads_clock_is_up_to_date() {
+    let is_up_to_date = |_| {
+        let (thread, process) = (
+            clock(CLOCK_THREAD_CPUTIME_ID),
+            clock(CLOCK_PROCESS_CPUTIME_ID),
+        );
+        let end = clock(CLOCK_MONOTONIC) + SHORT;
+        while clock(CLOCK_MONOTONIC) < end {}
+        let of_thread = clock(CLOCK_THREAD_CPUTIME_ID) - thread;
+        of_thread > (clock(CLOCK_PROCESS_CPUTIME_ID) - process) / 2
+    };
+    show!((0..5).filter(|&round| is_up_to_date(round)).count() >= 3);
 }
 
 /// They stand still while their owner sleeps.
