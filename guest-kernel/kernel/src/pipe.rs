@@ -29,6 +29,8 @@ pub struct Pipe {
     openings: Cell<[u64; 2]>,
     /// A reader has found it empty since bytes last came.
     starved: Cell<bool>,
+    /// A writer may have found no room in it though it was not full.
+    was_scarce: Cell<bool>,
     /// Who reads it, and who writes to it.
     parties: [Rc<Party>; 2],
     pub changed: WaitQueue,
@@ -222,6 +224,7 @@ impl Pipe {
     pub fn has_room(&self, len: usize) -> bool {
         let buffers = self.buffers.borrow();
         let scarce = buffer_pages().get() > redline_machine::total_frames() / 16;
+        self.was_scarce.update(|was| was || scarce);
         buffers.len() < if scarce { 1 } else { self.capacity.get() }
             || buffers
                 .back()
@@ -263,8 +266,11 @@ impl Pipe {
         let before = self.pages();
         let left = before - drop_front(&mut self.buffers.borrow_mut(), len);
         buffer_pages().update(|total| total - (before - left));
-        if left < before && (before >= self.capacity.get() || left == 0) {
+        // Only a writer has anything to gain, and a needless wake-up would use up an exclusive watch's turn.
+        if left < before && (before >= self.capacity.get() || left == 0 && self.was_scarce.take()) {
             self.changed.wake_all();
+        } else if left < before && left == 0 {
+            self.changed.wake_waiters();
         }
     }
 

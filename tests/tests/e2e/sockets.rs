@@ -15,6 +15,7 @@ const CONNECT: &str = "l tcp4; l bind 0.0.0.0:PORT; l listen 5; l poll; SETTLE
 const CONNECTIONS: &[&str] = &[
     "c peer; s name; c poll; s poll; c send hello; s recv 2 PEEK; s waiting; s recv 3; s recv 9
      s recv 9 DONTWAIT; s send ab; s send cd; c recv 4 WAITALL; c connect IP4:PORT; s listen 1",
+    "c begin a; c send b; s recv 2 WAITALL; s mark; c begin late; s recv 9; c begin last; c close; s recv 9",
     // Half-closing.
     "c send a; c shut output; c send b; c poll; s await RDHUP; s poll; s recv 9; s recv 9; s send back
      c recv 9; s shut output; c recv 9; c poll; s poll",
@@ -54,6 +55,8 @@ const OTHERS: &[&str] = &[
      c send third IP4:PORT; s await IN; s waiting; s recv 2 PEEK; s recv 2 TRUNC; s recv 9; s recv 9
      s send reply -; c recv 9; s recv 9 DONTWAIT; c connect IP4:PORT; c send more; s recv 9; s send again -
      c recv 9; c peer",
+    "s udp4; s bind 0.0.0.0:PORT; c udp4; c connect IP4:PORT; c begin one; c begin two; s recv 9 DONTWAIT
+     c send end; s recv 99; s mark",
     "s udp6; s bind [::]:PORT; c udp6; c send six [IP6]:PORT; s recv 9; s send reply -; c recv 9; c2 udp4
      c2 send four IP4:PORT; s recv 9; s send reply -; c2 recv 9",
 ];

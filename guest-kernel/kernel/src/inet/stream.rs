@@ -10,7 +10,7 @@ use crate::drivers::len_of;
 use crate::drivers::sockets::Record;
 use crate::memory::AccessKind;
 use crate::prelude::*;
-use crate::sched::Principal;
+use crate::sched::{Principal, Timer};
 use crate::signal::Signal;
 use crate::socket::{self, Socket, may_wait};
 use crate::vfs::Transfer;
@@ -134,7 +134,7 @@ impl Tcp {
                 return result;
             }
             if transfer.remaining() > 0 {
-                self.write_some(transfer).await?;
+                self.write_some(transfer, flags).await?;
             }
             if !transfer.goes_on() {
                 return Ok(());
@@ -143,7 +143,7 @@ impl Tcp {
     }
 
     /// Sends as much as there is room for, up to what one record holds.
-    async fn write_some(&self, transfer: &mut Transfer<'_>) -> Result {
+    async fn write_some(&self, transfer: &mut Transfer<'_>, flags: u32) -> Result {
         let (peer, len) = (
             self.peer(),
             self.room().min(MOST_PAYLOAD).min(transfer.remaining()),
@@ -167,12 +167,46 @@ impl Tcp {
             Peer::Local(peer)
                 if let Some(peer) = peer.upgrade().filter(|it| it.is(State::Connected)) =>
             {
-                peer.arrive(payload)
+                match flags & MSG_MORE {
+                    0 => {
+                        self.uncork();
+                        peer.arrive(payload)
+                    }
+                    _ => self.cork(payload),
+                }
             }
             // As on Linux, it takes a write to learn that the peer has gone.
             _ => self.break_off(EPIPE),
         }
         result
+    }
+
+    /// Holds back a little, for as long as Linux does.
+    fn cork(&self, payload: Vec<Buffer>) {
+        const MOST_PIECES: usize = 4;
+        let this = self.this.clone();
+        let expire = move || drop(this.upgrade().inspect(|this| this.uncork()));
+        let mut corked = self.corked.borrow_mut();
+        let (held, _) = corked.get_or_insert_with(|| {
+            (
+                Vec::new(),
+                Timer::call(now() + Nanos::from_millis(200), expire),
+            )
+        });
+        held.extend(payload);
+        if held.len() > MOST_PIECES {
+            drop(corked);
+            self.uncork();
+        }
+    }
+
+    fn uncork(&self) {
+        if let Some((payload, _)) = self.corked.take()
+            && let Peer::Local(peer) = self.peer()
+            && let Some(peer) = peer.upgrade()
+        {
+            peer.arrive(payload);
+        }
     }
 
     fn arrive(&self, payload: Vec<Buffer>) {
@@ -251,6 +285,7 @@ impl Tcp {
     }
 
     pub fn end_output(&self) {
+        self.uncork();
         match self.peer() {
             _ if self.end.output_shut.replace(true) => {}
             Peer::Local(peer) => drop(peer.upgrade().inspect(|peer| peer.end_input())),
@@ -274,6 +309,7 @@ impl Tcp {
 
     /// Leaves its connection. The peer gets a reset if it `aborts`, or has left bytes unread.
     pub fn hang_up(&self, aborts: bool) {
+        self.uncork();
         let has_unread = self.queue.borrow().len() > 0;
         match (self.peer.take(), &self.end.inet.host) {
             (Peer::Remote(remote), Some(host)) => {

@@ -3,6 +3,7 @@
 
 use linux_raw_sys::net::IPPROTO_TCP;
 use redline_abi::net::{Header, OPTIONS, Op};
+use redline_machine::virtio::Buffer;
 
 use super::Inet;
 use super::bytes::ByteQueue;
@@ -11,7 +12,7 @@ use super::endpoint::Endpoint;
 use super::ports::Bound;
 use super::stream::Remote;
 use crate::prelude::*;
-use crate::sched::WaitQueue;
+use crate::sched::{Timer, WaitQueue};
 use crate::socket::{Common, MessageHeader, Socket, SocketType};
 use crate::vfs::{Access, Caller, Channel, Events, FileOps, Transfer};
 
@@ -48,11 +49,14 @@ pub struct Tcp {
     pub has_all_input: Cell<bool>,
     /// It has found no room to write, and is to be woken when there is some.
     pub wants_room: Cell<bool>,
+    /// What was sent with `MSG_MORE` to a peer in the guest, and when it goes all the same.
+    pub corked: RefCell<Option<(Vec<Buffer>, Timer)>>,
 }
 
 impl Tcp {
     pub fn new(inet: &'static Inet, family: u32, maker: Uid) -> Rc<Self> {
-        let (state, owes_result, peer, backlog, has_all_input, wants_room) = Default::default();
+        let (state, owes_result, peer, backlog, has_all_input, wants_room, corked) =
+            Default::default();
         let common = Common::new(family, SocketType::Stream, IPPROTO_TCP as u32);
         Rc::new_cyclic(|this| Self {
             end: Endpoint::new(inet, common, maker),
@@ -64,6 +68,7 @@ impl Tcp {
             backlog,
             has_all_input,
             wants_room,
+            corked,
         })
     }
 

@@ -12,8 +12,9 @@ use super::link::{Link, Receiver};
 use super::options::{IP, IPV6};
 use super::ports::{Bound, rank_for};
 use super::{Host, Inet};
-use crate::drivers::len_of;
 use crate::drivers::sockets::Record;
+use crate::drivers::{buffer_of, len_of};
+use crate::memory;
 use crate::prelude::*;
 use crate::sched::{Principal, WaitQueue};
 use crate::socket::interfaces::{LOOPBACK, OUTSIDE};
@@ -38,18 +39,21 @@ pub struct Udp {
     charge: Cell<usize>,
     /// The host's sockets that it sends from, for IPv6 and for IPv4.
     links: [RefCell<Option<Rc<Link>>>; 2],
+    /// The start of a datagram that was sent with `MSG_MORE`, and whom it is for.
+    corked: RefCell<Option<(SocketAddr, Vec<u8>)>>,
 }
 
 impl Udp {
     pub fn new(inet: &'static Inet, family: u32, maker: Uid) -> Rc<Self> {
         let common = Common::new(family, SocketType::Datagram, IPPROTO_UDP as u32);
-        let (queue, charge, links) = Default::default();
+        let (queue, charge, links, corked) = Default::default();
         Rc::new_cyclic(|this| Self {
             end: Endpoint::new(inet, common, maker),
             this: this.clone(),
             queue,
             charge,
             links,
+            corked,
         })
     }
 
@@ -167,21 +171,41 @@ impl Udp {
         }
     }
 
-    async fn send_datagram(&self, transfer: &mut Transfer<'_>, address: &[u8]) -> Result {
+    async fn send_datagram(
+        &self,
+        transfer: &mut Transfer<'_>,
+        address: &[u8],
+        flags: u32,
+    ) -> Result {
+        let corked = self.corked.take();
         let to = match address {
+            _ if let Some((to, _)) = corked => to,
             [] => self.end.peer().ok_or(EDESTADDRREQ)?,
             _ => self.end.parse_peer(address)?,
         };
         let longest = if to.is_ipv4() { 65_507 } else { 65_527 };
-        ensure(transfer.remaining() <= longest, EMSGSIZE)?;
+        let len = transfer.remaining() + corked.as_ref().map_or(0, |(_, start)| start.len());
+        ensure(len <= longest, EMSGSIZE)?;
         ensure(to.port() != 0, EINVAL)?;
         self.give_port()?;
         self.end.common.check()?;
         ensure(!self.end.output_shut.get(), EPIPE)?;
         self.claim();
         let link = self.route(to)?;
-        let (payload, copied) = transfer.take_pages(longest).await;
-        copied.inspect_err(|_| transfer.undo(transfer.done()))?;
+        let payload = if corked.is_some() || flags & MSG_MORE != 0 {
+            memory::make_room_for_buffer(2 * len).await?;
+            let mut bytes = corked.map(|(_, start)| start).unwrap_or_default();
+            bytes.extend(transfer.take_bytes(longest).await?);
+            if flags & MSG_MORE != 0 {
+                self.corked.replace(Some((to, bytes)));
+                return Ok(());
+            }
+            bytes.chunks(PAGE_SIZE).map(buffer_of).collect()
+        } else {
+            let (payload, copied) = transfer.take_pages(longest).await;
+            copied.inspect_err(|_| transfer.undo(transfer.done()))?;
+            payload
+        };
         match (link, self.receiver(to)) {
             (Some(link), _) => {
                 link.keep_pace().await;
@@ -350,9 +374,9 @@ impl Socket for Udp {
         &'a self,
         transfer: &'a mut Transfer<'_>,
         header: MessageHeader,
-        _: u32,
+        flags: u32,
     ) -> Boxed<'a> {
-        Box::pin(async move { self.send_datagram(transfer, &header.address).await })
+        Box::pin(async move { self.send_datagram(transfer, &header.address, flags).await })
     }
 
     fn receive<'a>(

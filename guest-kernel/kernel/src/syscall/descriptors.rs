@@ -2,10 +2,12 @@
 
 use linux_raw_sys::ioctl::{FIOASYNC, FIOCLEX, FIONBIO, FIONCLEX, FIONREAD};
 
+use linux_raw_sys::ioctl::SIOCATMARK;
+
 use super::prelude::*;
 use crate::pipe::{End, Pipe};
 use crate::process::signal::owner::FileOwner;
-use crate::socket::{SocketFile, interfaces};
+use crate::socket::{SocketFile, SocketType, interfaces};
 use crate::tmpfs;
 use crate::vfs::FileOps;
 
@@ -199,6 +201,17 @@ pub async fn ioctl(thread: &Thread, fd: Fd, request: u32, argument: u64) -> Resu
             };
             let on = UserPtr::<i32>::new(argument).read(thread).await? != 0;
             set_flags(thread, fd, file.flags() & !flag | flag_if(on, flag))
+        }
+        // There is no urgent data, so a stream is never at its mark.
+        SIOCATMARK
+            if file
+                .ops_as::<SocketFile>()
+                .is_some_and(|it| it.0.common().socket_type == SocketType::Stream) =>
+        {
+            UserPtr::<i32>::new(argument)
+                .write(thread, 0)
+                .await
+                .and(Ok(0))
         }
         _ if file.ops_as::<SocketFile>().is_some() => {
             interfaces::ioctl(thread, thread.system.interfaces, request, argument)

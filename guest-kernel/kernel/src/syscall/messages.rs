@@ -240,6 +240,10 @@ pub async fn recvmsg(
 ) -> Result<usize> {
     socket_at(thread, fd)?;
     let mut header = pointer.read(thread).await?;
+    ensure(
+        header.address == 0 || header.address_len as i32 >= 0,
+        EINVAL,
+    )?;
     ensure(header.segment_count <= linux::UIO_MAXIOV.into(), EMSGSIZE)?;
     let segments = segments(
         thread,

@@ -137,6 +137,22 @@ impl Actor {
                 net::sendto(socket, bytes, SendFlags::NOSIGNAL, &self.address(to))
                     .map(|len| len.to_string())
             }
+            ["begin", text] => {
+                net::send(socket, text.as_bytes(), SendFlags::MORE).map(|len| len.to_string())
+            }
+            ["mark"] => {
+                const SIOCATMARK: usize = 0x8905;
+                let mut is_at_mark = -1;
+                Ok(format!(
+                    "{:?} {is_at_mark}",
+                    sys!(
+                        libc::SYS_ioctl,
+                        socket.as_raw_fd(),
+                        SIOCATMARK,
+                        &raw mut is_at_mark
+                    )
+                ))
+            }
             ["sendfile", path, len] => {
                 rustix::fs::sendfile(socket, File::open(path).unwrap(), None, number(len))
                     .map(|len| len.to_string())

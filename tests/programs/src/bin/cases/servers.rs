@@ -21,6 +21,7 @@ cases![
     growing,
     inheritance,
     exclusive_wake_ups,
+    a_read_is_no_news_unless_the_pipe_was_full,
     sealed_while_mapped,
     refusals
 ];
@@ -235,7 +236,7 @@ fn inheritance() {
 /// One event wakes one of the workers that watch a pipe, and a hang-up wakes the rest.
 fn exclusive_wake_ups() {
     let [from, to] = new_pipe(0);
-    let workers = [(); 4].map(|()| {
+    let workers = [(); 8].map(|()| {
         spawn(|| {
             shut(to);
             let epoll = sys!(SYS_epoll_create1, 0).unwrap();
@@ -256,11 +257,32 @@ fn exclusive_wake_ups() {
             nap();
         }
     }
-    put(to, b"x").unwrap();
-    show!(reap(-1));
+    let mut byte = 0u8;
+    for _ in 0..5 {
+        put(to, b"x").unwrap();
+        show!(reap(-1));
+        sys!(SYS_read, from, &raw mut byte, 1).unwrap();
+    }
     nap();
     shut(to);
     show!(reap(-1), reap(-1), reap(-1));
+}
+
+/// Otherwise it would use up the turn of one of those workers.
+fn a_read_is_no_news_unless_the_pipe_was_full() {
+    let ([from, to], epoll) = (new_pipe(0), sys!(SYS_epoll_create1, 0).unwrap());
+    let (mut event, mut byte) = (
+        epoll_event {
+            events: (EPOLLOUT | EPOLLET) as u32,
+            u64: 0,
+        },
+        0u8,
+    );
+    put(to, b"x").unwrap();
+    sys!(SYS_epoll_ctl, epoll, EPOLL_CTL_ADD, to, &raw const event).unwrap();
+    show!(sys!(SYS_epoll_wait, epoll, &raw mut event, 1, 0));
+    sys!(SYS_read, from, &raw mut byte, 1).unwrap();
+    show!(sys!(SYS_epoll_wait, epoll, &raw mut event, 1, 0));
 }
 
 /// Only a mapping that could write stands in the way of a seal against writing.
