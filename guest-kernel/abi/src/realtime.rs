@@ -9,7 +9,7 @@ use crate::time::Nanos;
 
 /// For how long a device's threads stay raised after a request.
 pub const LEASE: Nanos = Nanos::from_millis(100);
-/// A word that the monitor sets to 1 before a device interrupts. It keeps the first vCPU raised until
+/// A word that the monitor counts up before a device interrupts. It keeps the first vCPU raised until
 /// the kernel has seen what that is for, and has cleared the word.
 pub const INTERRUPTED: u64 = REALTIME_WORDS + 8 * (2 + MAX_CPUS as u64);
 

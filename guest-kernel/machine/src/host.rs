@@ -48,7 +48,18 @@ pub fn request_priority(service: Service, delay: Option<Nanos>) {
     kick(REALTIME_KICK);
 }
 
-/// Whether the monitor has raised the first vCPU for a device's interrupt since the last call.
-pub fn take_interrupted() -> bool {
-    word(INTERRUPTED).swap(0, SeqCst) != 0
+/// For how many of the devices' interrupts the monitor is keeping the first vCPU raised.
+pub fn interrupts() -> u64 {
+    word(INTERRUPTED).load(SeqCst)
+}
+
+/// So many have been dealt with. Unless more have come, the vCPU need not stay raised for them.
+pub fn acknowledge(count: u64, may_be_lowered: bool) {
+    if word(INTERRUPTED)
+        .compare_exchange(count, 0, SeqCst, SeqCst)
+        .is_ok()
+        && may_be_lowered
+    {
+        kick(REALTIME_KICK);
+    }
 }

@@ -170,7 +170,9 @@ pub(super) fn run() -> ! {
             machine::let_others_in();
         }
         let realtime = SCHED.realtime.get();
-        let was_interrupted = realtime.is_some() && id.0 == 0 && machine::host::take_interrupted();
+        let interrupts = realtime
+            .filter(|_| id.0 == 0)
+            .map_or(0, |_| machine::host::interrupts());
         hardware().devices.poll(is_reserved);
         deferred.do_some(is_reserved);
         pauses::notice();
@@ -178,7 +180,7 @@ pub(super) fn run() -> ! {
         let start = watch.start;
         let decision = scheduler().pick(id, start);
         is_reserved = scheduler().paying_period(id).is_some();
-        realtime.inspect(|host| host.before_step(is_reserved, was_interrupted));
+        realtime.inspect(|host| host.before_step(is_reserved, interrupts));
         // Only the first CPU has the devices' interrupts.
         let is_behind = id.0 == 0 && hardware().devices.listen(is_reserved);
         let until = earliest(decision.until, deferred.next(start, is_reserved));

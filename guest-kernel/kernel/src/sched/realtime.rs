@@ -39,15 +39,15 @@ pub fn raise_host(service: Service) {
 }
 
 impl Requests {
-    fn post(&self, cpu: usize, from: Option<Instant>, even_if_known: bool) {
-        if self.vcpus[cpu].replace(from) != from || even_if_known {
+    fn post(&self, cpu: usize, from: Option<Instant>) {
+        if self.vcpus[cpu].replace(from) != from {
             host::request_priority(Service::Vcpu(cpu as u8), from.map(|from| from - now()));
         }
     }
 
-    /// The current CPU is about to take a step or to halt. `was_interrupted` is what
-    /// [`host::take_interrupted`] said before the devices were polled.
-    pub fn before_step(&self, is_reserved: bool, was_interrupted: bool) {
+    /// The current CPU is about to take a step or to halt. `interrupts` is what
+    /// [`host::interrupts`] said before the devices were polled.
+    pub fn before_step(&self, is_reserved: bool, interrupts: u64) {
         let (cpu, time) = (current_cpu(), now());
         let next = || {
             earliest(
@@ -57,14 +57,17 @@ impl Requests {
         };
         let from = if is_reserved { AT_ONCE } else { next() };
         let from = from.and_then(|from| if from <= time { AT_ONCE } else { Some(from) });
-        self.post(cpu, from, was_interrupted && from != AT_ONCE);
+        self.post(cpu, from);
+        if interrupts > 0 {
+            host::acknowledge(interrupts, from != AT_ONCE);
+        }
     }
 
     /// Another CPU is about to be interrupted, which it cannot notice unless the host runs it.
     pub fn before_call(&self, cpu: usize) {
         let time = now();
         if scheduler().next_release(CpuId(cpu), time) == Some(time) {
-            self.post(cpu, AT_ONCE, false);
+            self.post(cpu, AT_ONCE);
         }
     }
 }

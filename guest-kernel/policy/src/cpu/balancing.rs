@@ -54,6 +54,7 @@ impl Scheduler {
             self.give_up_spec(process, now);
             self.submit(process, now);
         }
+        self.update_loans(process, now);
         self.settle(thread, now);
         true
     }

@@ -6,7 +6,7 @@ use redline_abi::miss::Cause;
 use redline_abi::time::{Instant, Nanos};
 
 use super::task::{Status, Thread, ThreadState};
-use super::{CpuId, ProcessId, Scheduler, ThreadId};
+use super::{Cpu, CpuId, ProcessId, Scheduler, ThreadId};
 use crate::constants::RESERVED_TURN;
 
 /// Why a thread stopped running.
@@ -69,6 +69,13 @@ pub(super) enum Payer {
     Dissolved,
 }
 
+impl Cpu {
+    /// When the next period of a reservation that has work begins.
+    fn next_start(&self) -> Option<Instant> {
+        sooner(self.granted.next_start(), self.ungranted.next_start())
+    }
+}
+
 impl Scheduler {
     /// Makes a blocked thread runnable. Its wake-up latency is counted from `due`.
     pub fn wake(&mut self, thread: ThreadId, due: Instant, now: Instant) {
@@ -115,8 +122,13 @@ impl Scheduler {
             None => (Payer::Fair, self.select_fair(cpu, now)),
         };
         let Some((thread, mut allowance)) = choice else {
-            self.cpus[cpu.0].last_decision = Decision::IDLE;
-            return Decision::IDLE;
+            // A reservation's thread may be waiting elsewhere for the next period.
+            let state = &mut self.cpus[cpu.0];
+            state.last_decision = Decision {
+                thread: None,
+                until: state.next_start(),
+            };
+            return state.last_decision;
         };
 
         let process = &mut self.processes[self.threads[thread].process];
@@ -156,14 +168,14 @@ impl Scheduler {
         (state.granted.select(now)).or_else(|| state.ungranted.select(now))
     }
 
-    /// When a reservation on `cpu` next has both work and budget, unless a thread wakes sooner.
+    /// When a reservation next needs `cpu`, unless a thread wakes sooner. One on another CPU does if
+    /// it is waiting for the thread that runs here.
     pub fn next_release(&mut self, cpu: CpuId, now: Instant) -> Option<Instant> {
-        let ready = self.first_reservation(cpu, now).map(|_| now);
-        let state = &self.cpus[cpu.0];
-        ready.or(sooner(
-            state.granted.next_start(),
-            state.ungranted.next_start(),
-        ))
+        let is_recalled = self.cpus[cpu.0]
+            .running
+            .is_some_and(|run| self.threads[run.thread].recalled_to.is_some());
+        let is_ready = is_recalled || self.first_reservation(cpu, now).is_some();
+        is_ready.then_some(now).or(self.cpus[cpu.0].next_start())
     }
 
     /// Nothing announces that a loan's time is up, so it is checked just before it would be used.

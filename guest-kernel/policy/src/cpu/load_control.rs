@@ -425,7 +425,7 @@ impl Scheduler {
         for &child in &reservation.sponsored {
             self.processes[child].status = Status::BestEffort;
         }
-        self.update_loans_of(owner, now);
+        self.update_loans(owner, now);
         self.kick(cpu_id);
         self.grant_bandwidth(cpu_id, now);
         reservation

@@ -107,6 +107,7 @@ impl Scheduler {
             Status::Waiting { ticket } => self.stop_waiting(process, ticket),
         }
         self.processes[process].status = Status::BestEffort;
+        self.update_loans(process, now);
     }
 
     /// The spec of `process`, if that asks for a reservation and reservations are on.

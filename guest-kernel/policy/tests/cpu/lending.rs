@@ -1,9 +1,11 @@
 //! Loans to helpers. Tasks are numbered in the order in which they start.
 
+use redline_abi::spec::Spec;
 use redline_abi::time::{Instant, Nanos};
+use redline_policy::cpu::{CpuId, Decision, ProcessId, Scheduler, Stop, ThreadId, Wait};
 
 use crate::simulator::Step::{self, *};
-use crate::simulator::{Machine, SPIN, at, ms, periodic, spec};
+use crate::simulator::{CPU, Machine, SPIN, at, ms, periodic, spec};
 
 const FRAMES: u64 = 50;
 
@@ -122,4 +124,43 @@ fn processes_that_wait_for_each_other_or_for_one_that_has_gone_leave_the_cpu_to_
     let newcomer = machine.start(None, [SPIN]);
     assert_eq!(machine.percent_until(newcomer, at(1000)), 100.0);
     assert_eq!(machine.usage(newcomer).reserved_time, Nanos::ZERO);
+}
+
+/// Two CPUs. A client that has a reservation on the first is blocked on a helper with this line.
+fn blocked_client(line: Option<Spec>) -> (Scheduler, ProcessId, ThreadId) {
+    let mut scheduler = Scheduler::new(2, true, at(0));
+    let [(_, client), (helper, thread)] = [spec(60, 100, "-"), line].map(|line| {
+        let (process, thread) = scheduler.spawn(at(0));
+        scheduler.exec(process, line, at(0));
+        scheduler.wake(thread, at(0), at(0));
+        (process, thread)
+    });
+    assert_eq!(scheduler.pick(CPU, at(0)).thread, Some(client));
+    scheduler.will_wait(client, Wait::For(scheduler.as_helper(helper)), at(0));
+    scheduler.stop(CPU, Stop::Slept, Nanos::ZERO, at(0));
+    (scheduler, helper, thread)
+}
+
+#[test]
+fn a_helper_borrows_as_soon_as_it_loses_its_own_reservation_on_another_cpu() {
+    let (mut scheduler, helper, thread) = blocked_client(spec(10, 100, "R"));
+    assert_eq!(scheduler.pick(CPU, at(0)).thread, None);
+    scheduler.demote(helper, at(0));
+    assert_eq!(scheduler.pick(CPU, at(0)).thread, Some(thread));
+    assert!(scheduler.paying_period(CPU).is_some());
+}
+
+#[test]
+fn an_idle_cpu_wakes_for_the_next_period_of_a_helper_that_runs_elsewhere() {
+    let (mut scheduler, _, thread) = blocked_client(None);
+    assert_eq!(scheduler.pick(CPU, at(0)).thread, Some(thread));
+    scheduler.stop(CPU, Stop::Preempted, Nanos::ZERO, at(60));
+    assert_eq!(scheduler.pick(CpuId(1), at(60)).thread, Some(thread));
+    assert_eq!(
+        scheduler.pick(CPU, at(60)),
+        Decision {
+            thread: None,
+            until: Some(at(100))
+        }
+    );
 }

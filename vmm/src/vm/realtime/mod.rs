@@ -132,7 +132,7 @@ impl Observer for Governor {
     }
 
     fn interrupting(&self) {
-        if with_word(&self.memory, INTERRUPTED, |word| word.swap(1, SeqCst)) == Some(0) {
+        if with_word(&self.memory, INTERRUPTED, |word| word.fetch_add(1, SeqCst)) == Some(0) {
             _ = self.kick.write(1);
         }
     }
@@ -195,8 +195,9 @@ impl Governor {
             self.take_requests(&mut plan, vcpus, now);
             let used: Vec<_> = members.iter_mut().map(Member::take_use).collect();
             // A kernel that keeps this thread busy gets nothing raised, and is not listened to.
-            let may_go_on = own_allowance.charge(own.take_use(), now);
-            for (member, raised) in members.iter_mut().zip(plan.decide(&used, now)) {
+            let own_use = own.take_use();
+            let may_go_on = own_allowance.charge(own_use, now);
+            for (member, raised) in members.iter_mut().zip(plan.decide(&used, own_use, now)) {
                 member.set_raised(raised && may_go_on);
             }
             match may_go_on {
@@ -207,7 +208,7 @@ impl Governor {
     }
 
     fn take_requests(&self, plan: &mut Plan, vcpus: u8, now: Duration) {
-        // The kernel clears this before it makes the request that follows from the interrupt.
+        // The kernel clears this after it has made the request that follows from the interrupt.
         plan.is_interrupted =
             with_word(&self.memory, INTERRUPTED, |word| word.load(SeqCst)) != Some(0);
         for service in (0..vcpus)

@@ -104,9 +104,14 @@ impl Plan {
 
     /// This vCPU has long been waiting for another.
     pub fn note_contention(&mut self, vcpu: u8, now: Duration) {
-        if self.vcpus[usize::from(vcpu)].is_some_and(|from| from <= now) {
+        if self.is_due(vcpu, now) {
             self.contended = now + LEAD;
         }
+    }
+
+    fn is_due(&self, vcpu: u8, now: Duration) -> bool {
+        self.vcpus[usize::from(vcpu)].is_some_and(|from| from <= now)
+            || vcpu == 0 && self.is_interrupted
     }
 
     fn is_needed(&self, duty: Duty, now: Duration) -> bool {
@@ -114,18 +119,14 @@ impl Plan {
             Duty::Interactive => true,
             Duty::Shared(Service::Disk) => now < self.disk,
             Duty::Shared(Service::Display) => now < self.display,
-            Duty::Shared(Service::Vcpu(index)) => {
-                self.vcpus[usize::from(index)].is_some_and(|from| from <= now)
-                    || now < self.contended
-                    || index == 0 && self.is_interrupted
-            }
+            Duty::Shared(Service::Vcpu(index)) => self.is_due(index, now) || now < self.contended,
         }
     }
 
-    /// Takes the CPU time that each thread has had while raised since the last call, and says which are to
-    /// be raised now.
-    pub fn decide(&mut self, used: &[Duration], now: Duration) -> Vec<bool> {
-        let has_room = self.total.charge(used.iter().sum(), now);
+    /// Takes the CPU time that each thread has had while raised since the last call, and the caller's `own`.
+    /// Says which are to be raised now.
+    pub fn decide(&mut self, used: &[Duration], own: Duration, now: Duration) -> Vec<bool> {
+        let has_room = self.total.charge(own + used.iter().sum::<Duration>(), now);
         let decide = |index: usize| {
             let (duty, allowance) = &mut self.threads[index];
             let duty = *duty;
@@ -173,7 +174,7 @@ mod tests {
                 Duty::Interactive,
             ],
         );
-        let raised = |plan: &mut Plan, now| plan.decide(&[Duration::ZERO; 4], now);
+        let raised = |plan: &mut Plan, now| plan.decide(&[Duration::ZERO; 4], Duration::ZERO, now);
         assert_eq!(raised(&mut plan, ms(0)), [false, false, false, true]);
         plan.request(Service::Vcpu(1), Some(ms(5)), ms(0));
         plan.request(Service::Disk, Some(ms(0)), ms(0));
@@ -187,10 +188,12 @@ mod tests {
         assert_eq!(raised(&mut plan, ms(200)), [false, false, false, true]);
         plan.is_interrupted = true;
         assert_eq!(raised(&mut plan, ms(201)), [true, false, false, true]);
+        plan.note_contention(0, ms(202));
+        assert_eq!(raised(&mut plan, ms(202)), [true, true, false, true]);
     }
 
     /// The percentage of a core that each thread has while raised, if the kernel always asks for all of them.
-    fn greedy_shares(cores: usize, duties: &[Duty]) -> Vec<u128> {
+    fn greedy_shares(cores: usize, own_percent: u32, duties: &[Duty]) -> Vec<u128> {
         let (mut plan, mut now) = (plan(cores, duties), Duration::ZERO);
         let (mut used, mut totals) = (
             vec![Duration::ZERO; duties.len()],
@@ -200,7 +203,7 @@ mod tests {
             for service in [Service::Disk, Service::Vcpu(0), Service::Vcpu(1)] {
                 plan.request(service, Some(ms(0)), now);
             }
-            let raised = plan.decide(&used, now);
+            let raised = plan.decide(&used, TICK * own_percent / 100, now);
             let count = raised.iter().filter(|&&it| it).count().max(cores);
             let span = plan.next_change(now) - now;
             for (index, is_raised) in raised.into_iter().enumerate() {
@@ -220,10 +223,12 @@ mod tests {
         assert_eq!(
             greedy_shares(
                 4,
+                0,
                 &[VCPU[0], Duty::Shared(Service::Disk), Duty::Interactive]
             ),
             [90, 25, 25]
         );
-        assert_eq!(greedy_shares(1, &VCPU), [45, 45]);
+        assert_eq!(greedy_shares(1, 0, &VCPU), [45, 45]);
+        assert_eq!(greedy_shares(1, 20, &VCPU), [35, 35]);
     }
 }
