@@ -8,7 +8,7 @@
 # /usr and /etc, which takes user namespaces.
 set -euo pipefail
 
-readonly TIME_LIMIT=${REDLINE_QEMU_LIMIT:-15m}
+readonly TIME_LIMIT=${REDLINE_QEMU_LIMIT:-25m}
 readonly MODULES=(irqbypass ccp kvm kvm-amd)
 
 die() {

@@ -42,15 +42,21 @@ pub(crate) fn init(khz: u64, unix_time: u64, then: u64) {
 
 /// The time since boot. It never goes back, even if the CPUs' counters differ a little.
 pub fn now() -> Instant {
-    if !cfg!(feature = "hosted") {
-        let counts = counter().saturating_sub(SCALE.counter_at_boot);
-        let nanos = (u128::from(counts) * u128::from(SCALE.multiplier)) >> 32;
-        advance_to(Instant(nanos as u64));
-    }
+    advance_to(as_tasks_see_it());
     LATEST.get()
 }
 
-pub(crate) fn advance_to(time: Instant) {
+/// The time since boot by this CPU's counter, which is what the vDSO gives.
+pub fn as_tasks_see_it() -> Instant {
+    if cfg!(feature = "hosted") {
+        return LATEST.get();
+    }
+    let counts = counter().saturating_sub(SCALE.counter_at_boot);
+    Instant(((u128::from(counts) * u128::from(SCALE.multiplier)) >> 32) as u64)
+}
+
+/// Moves [`now`] forward to `time`, where it stands still until the counter has caught up.
+pub fn advance_to(time: Instant) {
     LATEST.update(|latest| latest.max(time));
 }
 

@@ -3,6 +3,9 @@
 //! Tasks decide how many of those there are, and nobody is charged for them. So they are done a
 //! little at a time, and only urgent timers may interrupt a reservation often.
 
+use redline_machine::clock;
+use redline_policy::constants::LONGEST_HEAD_START;
+
 use super::timer::{self, Priority};
 use super::{SCHED, earliest, wait};
 use crate::prelude::*;
@@ -11,26 +14,43 @@ use crate::prelude::*;
 pub(super) const STRETCH_WHILE_BEHIND: Nanos = Nanos::from_micros(250);
 /// How long a reservation is spared all but urgent timers.
 const CALM: Nanos = Nanos::from_millis(1);
+/// The least time between two head starts, which no one is charged for.
+const REST: Nanos = Nanos::from_millis(4);
 
 #[derive(Default)]
 pub(super) struct DeferredWork {
     /// When any were last seen to, and when the ordinary ones were.
     seen: Instant,
     last: Instant,
-    /// The head start for which the last step or halt was to be interrupted.
-    alarm: Option<Instant>,
+    /// When a timer may next get a head start.
+    rested: Instant,
+}
+
+/// Waits, before a program is entered, for the time that the kernel has run ahead to.
+pub(super) fn catch_up() {
+    if let Some(Range {
+        start: alarm,
+        end: due,
+    }) = SCHED.ahead.take()
+    {
+        let (arrival, mut learnt) = (clock::as_tasks_see_it(), SCHED.timer_head_start.get());
+        learnt.learn(arrival - alarm);
+        SCHED.timer_head_start.set(learnt);
+        while clock::as_tasks_see_it() < due.min(arrival + LONGEST_HEAD_START) {}
+    }
 }
 
 impl DeferredWork {
     /// Does some. `is_reserved` says that a reservation is in the middle of its work.
     pub fn do_some(&mut self, is_reserved: bool) {
+        // The kernel's part of a wake-up is done ahead of time. No program can tell, since none is entered.
+        if let Some(head_start) = self.head_start(is_reserved).filter(|it| it.start <= now()) {
+            clock::advance_to(head_start.end);
+            self.rested = head_start.end + REST;
+            SCHED.ahead.set(Some(head_start));
+        }
         let time = now();
         self.seen = time;
-        if let Some(alarm) = self.alarm.take().filter(|&alarm| alarm <= time) {
-            let mut learnt = SCHED.timer_head_start.get();
-            learnt.learn(time - alarm);
-            SCHED.timer_head_start.set(learnt);
-        }
         wait::begin_step();
         timer::fire_some(Priority::Urgent, time);
         if !is_reserved || time >= self.last + CALM {
@@ -49,15 +69,17 @@ impl DeferredWork {
         wait::has_backlog() || first.is_some_and(|due| due <= time)
     }
 
-    /// Whether an interactive task's timer is so near that best-effort work should wait for it.
-    pub fn is_imminent(&self, time: Instant) -> bool {
-        timer::next_head_start().is_some_and(|alarm| alarm <= time)
-            && timer::next(Priority::Urgent) > Some(self.seen)
+    /// From when best-effort work gives way to the next urgent timer, until that is due.
+    fn head_start(&self, is_reserved: bool) -> Option<Range<Instant>> {
+        timer::next_head_start().filter(|it| !is_reserved && it.start >= self.rested)
     }
 
     /// When a step that begins at `start` is to be interrupted for them.
-    pub fn next(&mut self, start: Instant, is_reserved: bool) -> Option<Instant> {
-        self.alarm = timer::next_head_start().filter(|&alarm| !is_reserved && alarm > start);
+    pub fn next(&self, start: Instant, is_reserved: bool) -> Option<Instant> {
+        let alarm = self
+            .head_start(is_reserved)
+            .map(|it| it.start)
+            .filter(|&alarm| alarm > start);
         let ahead = |due| {
             if due > self.seen {
                 due
@@ -71,9 +93,6 @@ impl DeferredWork {
         };
         let soonest = if is_reserved { self.last + CALM } else { start };
         let ordinary = ordinary.map(|due| ahead(due).max(soonest));
-        earliest(
-            self.alarm.or(timer::next(Priority::Urgent).map(ahead)),
-            ordinary,
-        )
+        earliest(alarm.or(timer::next(Priority::Urgent).map(ahead)), ordinary)
     }
 }

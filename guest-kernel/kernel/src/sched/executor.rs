@@ -198,9 +198,6 @@ pub(super) fn run() -> ! {
             }
         };
         match decision.thread {
-            _ if !is_reserved && deferred.is_imminent(start) => {
-                scheduler().stop(id, Stop::Preempted, Nanos::ZERO, start)
-            }
             Some(thread) => {
                 executor.until.set(until);
                 executor.step_end.set(start + STEP);
@@ -394,6 +391,7 @@ pub fn enter_user(
     limit: Option<Instant>,
 ) -> Trap {
     let executor = this();
+    super::deferred::catch_up();
     let limit = earliest(limit, Some(pauses::end_of_stretch()));
     let deadline = earliest(executor.until.get(), limit);
     let trap = executor.leave(Away::User, deadline, |cpu| {

@@ -62,9 +62,11 @@ struct State {
     backlog: RefCell<VecDeque<wait::WakeList>>,
     /// How many tasks queues have woken in this step.
     woken: Cell<usize>,
-    /// What it takes to get from a timer to a task, and to the kernel.
+    /// What it takes to get from a timer to the end of a sleep, and to the end of any other wait.
     head_start: Cell<HeadStart>,
     timer_head_start: Cell<HeadStart>,
+    /// The head start that the kernel's clock has run ahead by, until a program is next entered.
+    ahead: Cell<Option<Range<Instant>>>,
     load: load::Load,
     pauses: pauses::Pauses,
     /// How many deadlines the host has made processes miss.
@@ -95,6 +97,7 @@ pub fn init(disabled: Disabled, fits_in_memory: fn(Pid) -> bool) {
         timers: (0..cpu_count()).map(|_| Default::default()).collect(),
         head_start: Cell::new(HeadStart::NONE),
         timer_head_start: Cell::new(HeadStart::NONE),
+        ahead: Cell::new(None),
         listed: RefCell::default(),
         told: RefCell::default(),
         pauses: pauses::Pauses::default(),

@@ -124,11 +124,11 @@ pub(super) fn next(rank: Priority) -> Option<Instant> {
     Some(queue(rank).borrow().first_key_value()?.0.0)
 }
 
-/// When the CPU should be in the kernel for the next urgent timer, if that has a head start.
-pub(super) fn next_head_start() -> Option<Instant> {
+/// The head start of the next urgent timer, if that has one.
+pub(super) fn next_head_start() -> Option<Range<Instant>> {
     let timers = queue(Priority::Urgent).borrow();
     let ((due, _), (_, early)) = timers.first_key_value()?;
-    Some(Instant(due.0 - (*early)?.0))
+    Some(Instant(due.0 - (*early)?.0)..*due)
 }
 
 /// Fires those that were due at `time`, for at most about a step.

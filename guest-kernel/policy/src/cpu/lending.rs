@@ -266,6 +266,10 @@ impl Scheduler {
         let mut visited = 0;
         while let Some(&process) = found.get(visited) {
             visited += 1;
+            // It lends its own. In a ring of such processes, each wake-up would otherwise change every loan.
+            if let Status::Admitted(_) = self.processes[process].status {
+                continue;
+            }
             for (helper, since, is_blocked) in self.waits_of(process) {
                 if is_blocked || is_recent(since) {
                     self.consider(owner, helper, &mut found);
