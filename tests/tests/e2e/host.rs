@@ -148,12 +148,10 @@ fn realtime_raises_a_vcpu_for_reserved_work_and_for_nothing_else() {
     // With one core, an ordinary thread would get to look only while the vCPU is lowered.
     let priority = libc::sched_param { sched_priority: 2 };
     // SAFETY: the call only reads the structure.
-    assert_eq!(
-        unsafe {
-            libc::sched_setscheduler(0, libc::SCHED_FIFO | libc::SCHED_RESET_ON_FORK, &priority)
-        },
-        0
-    );
+    let result = unsafe {
+        libc::sched_setscheduler(0, libc::SCHED_FIFO | libc::SCHED_RESET_ON_FORK, &priority)
+    };
+    assert_eq!(result, 0);
     let raised_percent = |session: &Session| {
         let look = |_: &u8| {
             thread::sleep(Duration::from_millis(7));
