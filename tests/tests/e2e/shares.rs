@@ -308,7 +308,12 @@ fn a_file_that_keeps_being_replaced_can_always_be_opened() {
                 fs::write(&draft, "")
                     .and_then(|()| fs::rename(&draft, &file))
                     .unwrap();
-                thread::sleep(Duration::from_millis(2));
+                // An open loses every race if the file is replaced faster than it can be looked up.
+                thread::sleep(Duration::from_millis(if redline_tests::is_emulated() {
+                    100
+                } else {
+                    2
+                }));
             }
         });
         let complaints = shell.ask("for n in $(seq 1500); do true < file; done");
