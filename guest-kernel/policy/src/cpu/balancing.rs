@@ -239,7 +239,10 @@ impl Scheduler {
     /// Moves a runnable thread off a CPU where it must not be. One that is running moves when it
     /// stops.
     pub(super) fn settle(&mut self, thread: ThreadId, now: Instant) {
-        let (cpu, misplaced) = (self.threads[thread].cpu, self.is_misplaced(thread));
+        let cpu = self.threads[thread].cpu;
+        // A reservation that is about to serve it here would only fetch it back.
+        let misplaced = self.is_misplaced(thread)
+            && (self.summons(thread).is_some() || self.next_served(cpu, now) != Some(thread));
         match self.threads[thread].state {
             ThreadState::Runnable { .. } if misplaced && self.is_running(thread) => self.kick(cpu),
             ThreadState::Runnable { .. } if misplaced => {
