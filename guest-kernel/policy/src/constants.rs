@@ -89,6 +89,8 @@ pub const FAIR_SLICE_SLACK: Nanos = Nanos::from_micros(200);
 pub const SLEEPER_CREDIT: Nanos = Nanos::from_millis(6);
 /// The lead in virtual time with which a woken thread ends the current turn.
 pub const WAKEUP_LEAD: Nanos = Nanos::from_millis(1);
+/// How much of a turn has passed before it can. A writer then fills its pipe before the reader runs.
+pub const LEAST_TURN: Nanos = Nanos::from_millis(1);
 
 /// Without an `io` field, each this much of T lowers a task's I/O priority by one (§5).
 pub const IO_PRIORITY_STEP: Nanos = Nanos::from_millis(50);

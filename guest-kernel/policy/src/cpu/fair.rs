@@ -8,7 +8,7 @@ use alloc::collections::BTreeSet;
 use redline_abi::time::Nanos;
 
 use super::ThreadId;
-use crate::constants::{FAIR_SLICE, FAIR_SLICE_SLACK, SLEEPER_CREDIT, WAKEUP_LEAD};
+use crate::constants::{FAIR_SLICE, FAIR_SLICE_SLACK, LEAST_TURN, SLEEPER_CREDIT, WAKEUP_LEAD};
 
 const MIN_NICE: i8 = -20;
 const MAX_NICE: i8 = 19;
@@ -122,7 +122,12 @@ impl FairQueue {
 
     /// The thread to run, and what is left of its slice if another is waiting.
     pub fn select(&mut self) -> Option<(ThreadId, Option<Nanos>)> {
-        let over = |turn: &mut Turn| turn.left <= FAIR_SLICE_SLACK || !self.challengers.is_empty();
+        let forfeit = if self.challengers.is_empty() {
+            Nanos::ZERO
+        } else {
+            FAIR_SLICE - LEAST_TURN
+        };
+        let over = |turn: &mut Turn| turn.left - forfeit <= FAIR_SLICE_SLACK;
         if !self.waiting.is_empty() {
             if let Some(turn) = self.turn.take_if(over) {
                 self.waiting.insert((turn.virtual_time, turn.thread));
@@ -132,7 +137,12 @@ impl FairQueue {
             }
         }
         let turn = self.turn?;
-        Some((turn.thread, (!self.waiting.is_empty()).then_some(turn.left)))
+        let left = if self.challengers.is_empty() {
+            turn.left
+        } else {
+            turn.left - forfeit
+        };
+        Some((turn.thread, (!self.waiting.is_empty()).then_some(left)))
     }
 
     /// Hands the turn of `thread` to the next in line, if there is one.

@@ -144,3 +144,22 @@ fn yielding_lets_another_run() {
         .stop(CPU, Stop::Yielded, Nanos::ZERO, at(0));
     assert_ne!(machine.scheduler.pick(CPU, at(0)).thread, first);
 }
+
+#[test]
+fn a_woken_thread_lets_a_turn_that_has_just_begun_last_a_millisecond() {
+    let mut scheduler = Scheduler::new(1, true, at(0));
+    let [reader, writer] = [(); 2].map(|()| scheduler.spawn(at(0)).1);
+    let run = |scheduler: &mut Scheduler, start, why, end| {
+        let decision = scheduler.pick(CPU, at(start));
+        scheduler.stop(CPU, why, Nanos::ZERO, at(end));
+        decision
+    };
+    scheduler.wake(writer, at(0), at(0));
+    run(&mut scheduler, 0, Stop::Slept, 100);
+    scheduler.wake(writer, at(100), at(100));
+    run(&mut scheduler, 100, Stop::Preempted, 100);
+    scheduler.wake(reader, at(100), at(100));
+    let Decision { thread, until } = run(&mut scheduler, 100, Stop::Preempted, 101);
+    assert_eq!((thread, until), (Some(writer), Some(at(101))));
+    assert_eq!(scheduler.pick(CPU, at(101)).thread, Some(reader));
+}
