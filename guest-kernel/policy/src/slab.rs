@@ -1,4 +1,5 @@
-//! A table with small, reused indices that grows without moving its entries.
+//! A table with small, reused indices that grows without moving its entries, and gives back the room of
+//! those that have gone.
 
 use alloc::vec::Vec;
 use core::marker::PhantomData;
@@ -13,16 +14,12 @@ pub trait Key: Copy {
     fn to_index(self) -> usize;
 }
 
-enum Slot<T> {
-    Used(T),
-    Free { next: Option<usize> },
-}
-
 /// Indexing with a key that was removed is a bug in the caller, and panics.
 pub struct Slab<K, T> {
-    chunks: Vec<Vec<Slot<T>>>,
+    /// One with no entries is empty.
+    chunks: Vec<Vec<Option<T>>>,
     slots: usize,
-    free: Option<usize>,
+    free: Vec<usize>,
     key: PhantomData<K>,
 }
 
@@ -31,34 +28,37 @@ impl<K: Key, T> Slab<K, T> {
         Self {
             chunks: Vec::new(),
             slots: 0,
-            free: None,
+            free: Vec::new(),
             key: PhantomData,
         }
     }
 
     pub fn insert(&mut self, value: T) -> K {
-        let index = self.free.unwrap_or_else(|| self.grow());
-        if let Slot::Free { next } = self.replace(index, Slot::Used(value)) {
-            self.free = next;
-        }
+        let index = self.free.pop().unwrap_or(self.slots);
+        self.slots = self.slots.max(index + 1);
+        self.chunks
+            .resize_with(self.slots.div_ceil(CHUNK), Vec::new);
+        let chunk = &mut self.chunks[index / CHUNK];
+        chunk.resize_with(CHUNK, || None);
+        chunk[index % CHUNK] = Some(value);
         K::from_index(index)
     }
 
     pub fn remove(&mut self, key: K) {
-        let old = self.replace(key.to_index(), Slot::Free { next: self.free });
-        assert!(matches!(old, Slot::Used(_)), "an id was removed twice");
-        self.free = Some(key.to_index());
+        let old = self.slot(key).and_then(Option::take);
+        assert!(old.is_some(), "an id was removed twice");
+        self.free.push(key.to_index());
+        let chunk = &mut self.chunks[key.to_index() / CHUNK];
+        if chunk.iter().all(Option::is_none) {
+            *chunk = Vec::new();
+        }
     }
 
     pub fn get(&self, key: K) -> Option<&T> {
-        match self
-            .chunks
+        self.chunks
             .get(key.to_index() / CHUNK)?
             .get(key.to_index() % CHUNK)?
-        {
-            Slot::Used(value) => Some(value),
-            Slot::Free { .. } => None,
-        }
+            .as_ref()
     }
 
     pub fn keys(&self) -> impl Iterator<Item = K> {
@@ -67,18 +67,10 @@ impl<K: Key, T> Slab<K, T> {
             .map(K::from_index)
     }
 
-    fn grow(&mut self) -> usize {
-        let index = self.slots;
-        if index.is_multiple_of(CHUNK) {
-            self.chunks.push(Vec::with_capacity(CHUNK));
-        }
-        self.chunks[index / CHUNK].push(Slot::Free { next: None });
-        self.slots += 1;
-        index
-    }
-
-    fn replace(&mut self, index: usize, slot: Slot<T>) -> Slot<T> {
-        core::mem::replace(&mut self.chunks[index / CHUNK][index % CHUNK], slot)
+    fn slot(&mut self, key: K) -> Option<&mut Option<T>> {
+        self.chunks
+            .get_mut(key.to_index() / CHUNK)?
+            .get_mut(key.to_index() % CHUNK)
     }
 }
 
@@ -92,9 +84,8 @@ impl<K: Key, T> Index<K> for Slab<K, T> {
 
 impl<K: Key, T> IndexMut<K> for Slab<K, T> {
     fn index_mut(&mut self, key: K) -> &mut T {
-        match &mut self.chunks[key.to_index() / CHUNK][key.to_index() % CHUNK] {
-            Slot::Used(value) => value,
-            Slot::Free { .. } => panic!("an id was used after its removal"),
-        }
+        self.slot(key)
+            .and_then(Option::as_mut)
+            .expect("no id is used after its removal")
     }
 }
