@@ -92,6 +92,7 @@ share_usr() {
 
 build_initramfs() {
     local variables=(REDLINE_EMULATED=1 "REDLINE_VMM=$monitor") files=("$executable" "$monitor")
+    variables+=("REDLINE_UNIKERNEL=${REDLINE_UNIKERNEL:-0}")
     if [[ -n ${REDLINE_TEST_PROGRAMS:-} ]]; then
         local folder
         folder=$(realpath -e "$REDLINE_TEST_PROGRAMS")

@@ -108,6 +108,8 @@ if [[ $extent == --quick ]]; then
 elif [[ -r /dev/kvm && -w /dev/kvm ]]; then
     step "Tests that need no VM, and those on this host's KVM"
     cargo test --locked --workspace -- --include-ignored
+    step "Those on this host's KVM again, with --unikernel"
+    REDLINE_UNIKERNEL=1 cargo test --locked --workspace --test e2e --test tools
 else
     extent=--thorough
     step "Tests that need no VM. There is no /dev/kvm, so the others run only under QEMU"
@@ -117,6 +119,8 @@ fi
 step "Tests on standard KVM, under QEMU"
 tests/qemu.sh "$faults" --ignored
 under_qemu "$e2e"
+step "The same with --unikernel"
+REDLINE_UNIKERNEL=1 under_qemu "$e2e"
 
 if [[ $extent == --thorough ]]; then
     step "Tests with the host's programs under QEMU, SKIPPING those with ${NEED_SPEED[*]}"

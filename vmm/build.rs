@@ -24,7 +24,7 @@ fn main() {
     cargo_build(
         &target_dir,
         "-p redline-kernel --features image --bins",
-        "-C relocation-model=static",
+        "-C relocation-model=pie",
     );
     cargo_build(
         &target_dir,

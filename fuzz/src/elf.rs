@@ -57,7 +57,7 @@ pub fn elf(bytes: &[u8]) {
         let needs = elf.needs();
         assert!(needs.libraries.iter().all(|name| !name.contains(&0)));
         std::hint::black_box((needs.interpreter, needs.rpath, needs.runpath));
-        std::hint::black_box((elf.section(".text"), elf.fits(0..USER_END)));
+        std::hint::black_box((elf.section(".text"), elf.fits(0..USER_END, 0)));
     }
     let Some(layout) = layout(&file) else {
         return assert!(!bytes.is_empty(), "the sample is sound");

@@ -7,6 +7,9 @@ fn main() {
         "-nostartfiles",
         "-nostdlib",
         "-static",
+        // The code is position-independent only so that it can lie above 2 GiB.
+        "-Wl,--no-pie",
+        "-Wl,-z,norelro",
         "-Wl,--build-id=none",
         "-T",
         script,

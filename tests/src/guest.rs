@@ -20,6 +20,7 @@ pub struct Guest {
     cpus: String,
     input: Vec<u8>,
     limit: Duration,
+    is_unikernel: bool,
 }
 
 impl Default for Guest {
@@ -32,6 +33,7 @@ impl Default for Guest {
             cpus: env::var("REDLINE_CPUS").unwrap_or("1".into()),
             input: Vec::new(),
             limit: patience(),
+            is_unikernel: crate::is_unikernel(),
         }
     }
 }
@@ -82,6 +84,14 @@ impl Guest {
         }
     }
 
+    /// Gives `--unikernel` or leaves it out, for a test that depends on that.
+    pub fn unikernel(self, is_unikernel: bool) -> Self {
+        Self {
+            is_unikernel,
+            ..self
+        }
+    }
+
     /// Sets standard input.
     pub fn input(self, bytes: &[u8]) -> Self {
         Self {
@@ -121,6 +131,7 @@ impl Guest {
             .env_remove("WAYLAND_SOCKET");
         command
             .args(["--memory", &self.memory, "--cpus", &self.cpus])
+            .args(self.is_unikernel.then_some("--unikernel"))
             .args(&self.options)
             .arg("--")
             .args(program);

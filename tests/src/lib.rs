@@ -77,3 +77,8 @@ pub fn patience() -> Duration {
 pub fn is_emulated() -> bool {
     env::var_os("REDLINE_EMULATED").is_some_and(|value| value == "1")
 }
+
+/// Whether guests get `--unikernel`, unless their test says otherwise.
+pub fn is_unikernel() -> bool {
+    env::var_os("REDLINE_UNIKERNEL").is_some_and(|value| value == "1")
+}

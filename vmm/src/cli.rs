@@ -68,6 +68,10 @@ pub struct BenchOptions {
     /// Use short, small loads, and run only the main experiments unless others are named
     #[arg(long)]
     pub quick: bool,
+    /// Use loads of full size for at most 6 s, take one sample in each run, and run only the experiments
+    /// whose figures the manual gives unless others are named
+    #[arg(long, conflicts_with = "quick")]
+    pub brief: bool,
     /// How many times to run each
     #[arg(long, value_name = "N", default_value = "1")]
     #[arg(value_parser = clap::value_parser!(u32).range(1..=1000))]
@@ -123,6 +127,10 @@ pub struct RunOptions {
     /// Keep reservations on a busy host, by running the threads that serve them at real-time priority
     #[arg(long)]
     pub realtime: bool,
+    /// Make system calls faster, by taking down the wall between the programs and the guest's kernel.
+    /// Only for programs that you trust with the whole guest
+    #[arg(long)]
+    pub unikernel: bool,
     /// Put a file or folder in the guest, by default at its path on the host, with the shared
     /// libraries that it needs; repeatable
     #[arg(long, value_name = "HOST[:GUEST]")]

@@ -85,12 +85,12 @@ impl<'a, R: ReadRef<'a>> Elf<'a, R> {
     }
 
     /// Whether the entry point and all that is loaded lie within these physical addresses.
-    pub fn fits(&self, range: Range<u64>) -> bool {
+    pub fn fits(&self, range: Range<u64>, base: u64) -> bool {
         let Ok(segments) = self.header.program_headers(LE, self.data) else {
             return false;
         };
         let mut loaded = segments.iter().filter(|s| s.p_type(LE) == PT_LOAD);
-        range.contains(&self.header.e_entry(LE))
+        range.contains(&self.header.e_entry(LE).wrapping_sub(base))
             && loaded.all(|segment| {
                 let start = segment.p_paddr(LE);
                 let size = segment.p_memsz(LE).max(segment.p_filesz(LE));

@@ -77,6 +77,7 @@ fn execute(options: &RunOptions, trace: bool) -> Result<Summary> {
         report: trace || options.report.is_some(),
         trace,
         realtime: options.realtime,
+        unikernel: options.unikernel,
         ..configured?
     };
 

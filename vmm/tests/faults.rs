@@ -8,17 +8,17 @@ use object::LittleEndian as LE;
 use object::elf::FileHeader64;
 use object::read::elf::{FileHeader, ProgramHeader};
 use redline_abi::SIGNATURE;
-use redline_abi::layout::{DOORBELL, Doorbell, PANIC_TEXT};
+use redline_abi::layout::{DOORBELL, Doorbell, KERNEL_SPACE, PANIC_TEXT};
 use tempfile::TempDir;
 
 const UD2: [u8; 2] = [0x0f, 0x0b];
 /// `hlt`, for ever.
 const HALT: [u8; 3] = [0xf4, 0xeb, 0xfd];
 
-/// `mov eax, ADDRESS; mov dword [rax], WORD`
+/// `mov rax, ADDRESS; mov dword [rax], WORD`
 fn store(address: u64, word: [u8; 4]) -> Vec<u8> {
-    let address = u32::try_from(address).unwrap().to_le_bytes();
-    [&[0xb8][..], &address, &[0xc7, 0x00], &word].concat()
+    let address = (KERNEL_SPACE.start + address).to_le_bytes();
+    [&[0x48, 0xb8][..], &address, &[0xc7, 0x00], &word].concat()
 }
 
 fn ring(bell: Doorbell) -> Vec<u8> {
@@ -50,7 +50,7 @@ impl Trial {
         let header = FileHeader64::<LE>::parse(&*trial.kernel).unwrap();
         let segments = header.program_headers(LE, &*trial.kernel).unwrap();
         let entry = segments.iter().find_map(|segment| {
-            let within = header.e_entry(LE).checked_sub(segment.p_paddr(LE))?;
+            let within = header.e_entry(LE).checked_sub(segment.p_vaddr(LE))?;
             (within < segment.p_filesz(LE)).then(|| segment.p_offset(LE) + within)
         });
         trial.kernel[entry.unwrap() as usize..][..code.len()].copy_from_slice(code);

@@ -5,7 +5,7 @@
 //! - its number, which is also its APIC id, in rdi;
 //! - interrupts off, flat segments, and no stack, GDT or IDT;
 //! - CR3 at [`PAGE_TABLES`](crate::layout::PAGE_TABLES), which map low RAM, the MMIO range and
-//!   high RAM one to one, in writable, user-accessible 2 MiB pages;
+//!   high RAM into [`KERNEL_SPACE`](crate::layout::KERNEL_SPACE), in writable, user-accessible 2 MiB pages;
 //! - CR0 = PE | MP | ET | NE | WP | PG, EFER = SCE | LME | LMA | NXE, and
 //!   CR4 = PAE | OSFXSR | OSXMMEXCPT | FSGSBASE | OSXSAVE;
 //! - XCR0 enabling x87, SSE, and AVX and AVX-512 where KVM has them;
@@ -37,6 +37,8 @@ pub struct BootBlock {
     pub counter: u64,
     /// How many vCPUs there are. Their time-stamp counters agree.
     pub cpus: u64,
+    /// 1 if the kernel is to lie in every task's address space, else 0.
+    pub unikernel: u64,
 }
 
 impl BootBlock {
@@ -49,6 +51,7 @@ impl BootBlock {
             self.unix_time,
             self.counter,
             self.cpus,
+            self.unikernel,
         ]
         .iter()
         .flat_map(|word| word.to_le_bytes())
@@ -96,6 +99,9 @@ pub struct Config {
     pub report: bool,
     /// Whether to make the requests of [`realtime`](crate::realtime).
     pub realtime: bool,
+    /// What the monitor puts in [`BootBlock::unikernel`].
+    #[serde(skip)]
+    pub unikernel: bool,
     /// Whether to send a trace.
     pub trace: bool,
     /// The monitor's standard output and error are one file. The kernel then sends both through

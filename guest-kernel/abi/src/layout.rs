@@ -2,13 +2,13 @@
 //!
 //! | range | holds |
 //! |---|---|
-//! | below 2 MiB | nothing, so a null pointer or an overflow of the kernel's stack faults |
+//! | below 2 MiB | nothing, so an overflow of the kernel's stack faults |
 //! | [`LOW_RAM`] | the kernel, the boot block and the boot page tables |
 //! | [`MMIO`] | the doorbell and the virtio devices |
 //! | from [`HIGH_RAM_START`] | the encoded [`Config`](crate::boot::Config), then free memory |
 //!
 //! Keeping the bulk of memory above 4 GiB makes it one piece, clear of the addresses that KVM
-//! reserves for itself.
+//! reserves for itself. The kernel sees all of it from the start of [`KERNEL_SPACE`] on.
 
 use core::ops::Range;
 
@@ -16,6 +16,10 @@ const MIB: u64 = 1 << 20;
 
 /// Bytes in a page.
 pub const PAGE_SIZE: usize = 4096;
+
+/// The kernel's virtual addresses, which are those of one top-level entry. They lie in the lower half,
+/// since they are for ring 3, and where Linux puts nothing unless a program insists.
+pub const KERNEL_SPACE: Range<u64> = 0x6f00 << 32..0x6f80 << 32;
 
 /// The small piece of RAM that the kernel is linked for.
 pub const LOW_RAM: Range<u64> = 2 * MIB..6 * MIB;

@@ -26,4 +26,4 @@ pub mod trace;
 pub const SIGNATURE_SECTION: &str = ".redline";
 
 /// Marks a Redline kernel. The digits change whenever anything in this crate does.
-pub const SIGNATURE: [u8; 16] = *b"redline-abi-0003";
+pub const SIGNATURE: [u8; 16] = *b"redline-abi-0004";

@@ -20,6 +20,8 @@ const MOST_PAGES: usize = 256;
 pub struct Pipe {
     /// Opening it waits for the other side.
     is_named: bool,
+    /// Its other end is a device, which is served between steps.
+    pub is_polled: Cell<bool>,
     /// None is empty.
     buffers: RefCell<VecDeque<Buffer>>,
     capacity: Cell<usize>,
@@ -184,7 +186,14 @@ impl Pipe {
             }
         }
         self.starved.set(false);
+        self.call_device();
         self.changed.wake_all();
+    }
+
+    fn call_device(&self) {
+        if self.is_polled.get() {
+            crate::sched::end_step_soon();
+        }
     }
 
     /// Adds the kernel's own bytes whatever the capacity.
@@ -217,6 +226,7 @@ impl Pipe {
     /// Whether a read would not wait.
     pub fn can_read(&self) -> bool {
         self.starved.set(self.is_empty());
+        self.call_device();
         !self.is_empty() || self.writers.get() == 0
     }
 

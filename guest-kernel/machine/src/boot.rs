@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 use redline_abi::boot::BootBlock;
 use redline_abi::layout::{BOOT_BLOCK, DOORBELL, Doorbell, HIGH_RAM_START};
 
-use crate::{Cpu, Late, clock, frame, heap, smp, vector_state};
+use crate::{Cpu, Late, clock, frame, heap, mapped, smp, unikernel, vector_state};
 
 /// What the kernel's main function is given.
 pub struct Boot {
@@ -22,18 +22,22 @@ pub struct Boot {
 /// Call it once, first, in the state that `boot.s` leaves.
 pub(crate) unsafe fn init() -> Boot {
     // SAFETY: the monitor wrote the block at this mapped address.
-    let block = unsafe { (BOOT_BLOCK as *const BootBlock).read() };
+    let block = unsafe { (mapped(BOOT_BLOCK) as *const BootBlock).read() };
     clock::init(block.tsc_khz, block.unix_time, block.counter);
     // SAFETY: high RAM after the configuration is mapped, zero and unused.
     unsafe {
         frame::init(HIGH_RAM_START + block.config_size..HIGH_RAM_START + block.high_ram_size)
     };
     vector_state::init();
+    unikernel::init(block.unikernel != 0);
     // SAFETY: the boot tables are loaded, as the caller promises.
     let cpus = unsafe { Cpu::start(block.cpus as usize) };
     // SAFETY: the monitor wrote this many bytes there, and the frame allocator leaves them alone.
     let config = unsafe {
-        core::slice::from_raw_parts(HIGH_RAM_START as *const u8, block.config_size as usize)
+        core::slice::from_raw_parts(
+            mapped(HIGH_RAM_START) as *const u8,
+            block.config_size as usize,
+        )
     };
     Boot {
         cpus,
@@ -80,5 +84,5 @@ pub(crate) fn ring(why: Doorbell) -> ! {
 pub(crate) fn ring_once(why: Doorbell) {
     crate::assert_in_guest();
     // SAFETY: the doorbell is a mapped device register that touches no guest memory.
-    unsafe { (DOORBELL as *mut u32).write_volatile(why as u32) };
+    unsafe { (mapped(DOORBELL) as *mut u32).write_volatile(why as u32) };
 }

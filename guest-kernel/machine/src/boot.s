@@ -16,6 +16,7 @@ _start:
     mov [rip + {tables} + {tss_descriptor} + 2], ax
     shr eax, 16
     mov [rip + {tables} + {tss_descriptor} + 4], al
+    mov dword ptr [rip + {tables} + {tss_descriptor} + 8], {kernel_space} >> 32
     lgdt [rip + boot_gdt_pointer]
     lidt [rip + boot_idt_pointer]
     mov eax, {tss_selector}
@@ -31,9 +32,10 @@ _start:
 
 # The other CPUs wait until the first has built their tables.
 wait_for_launch:
-    mov eax, {doorbell}
+    movabs rax, {kernel_space} + {doorbell}
     mov dword ptr [rax], {give_way}
-    mov rsp, [{launches} + 8 * rdi]
+    lea rax, [rip + {launches}]
+    mov rsp, [rax + 8 * rdi]
     test rsp, rsp
     jz wait_for_launch
     mov ebx, edi

@@ -8,7 +8,7 @@ pub const USER_CS: u16 = 0x33;
 pub const USER_SS: u16 = 0x2b;
 
 /// The general registers but rsp, in the order of `switch.s`.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, zerocopy::FromBytes)]
 #[repr(C)]
 #[expect(missing_docs, reason = "the fields are the registers of these names")]
 pub struct GeneralRegisters {
@@ -27,6 +27,10 @@ pub struct GeneralRegisters {
     pub r13: u64,
     pub r14: u64,
     pub r15: u64,
+}
+
+impl GeneralRegisters {
+    pub(crate) const ZERO: Self = zerocopy::transmute!([0u64; 15]);
 }
 
 /// The integer registers. Any values are safe to run with.

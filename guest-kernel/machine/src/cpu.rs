@@ -1,19 +1,18 @@
 //! Running a task, or idling, until the next trap.
 
-use alloc::boxed::Box;
 use alloc::vec::Vec;
-use core::arch::{asm, global_asm};
+use core::arch::asm;
 use core::cell::RefCell;
-use core::mem::offset_of;
-use core::ptr::{self, NonNull};
+use core::ptr;
 
 use redline_abi::layout::STEAL_TIME;
 use redline_abi::time::{Instant, Nanos};
 
 use crate::context::GeneralRegisters;
 use crate::descriptors::InterruptFrame;
-use crate::stub::{self, Request, Stub, StubData, entry, msr};
-use crate::{Context, PageTable, USER_CS, USER_END, USER_SS, clock, shortcut, smp, vector_state};
+use crate::stub::{self, Request, Stub, entry, msr};
+use crate::switch::{self, Switch, redline_leave};
+use crate::{Context, Frame, PageTable, clock, mapped, shortcut, smp, unikernel, vector_state};
 
 /// Why a task stopped running.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,48 +36,16 @@ pub struct Exception {
     pub address: u64,
 }
 
-/// What `switch.s` loads before a request and stores after a trap.
-#[derive(Default)]
-#[repr(C)]
-struct Switch {
-    registers: GeneralRegisters,
-    /// The entry by which the stub came back.
-    entry: u64,
-    /// The kernel's stack pointer while it is away, else 0.
-    kernel_rsp: u64,
-    stub: Option<NonNull<StubData>>,
-}
-
-/// Bytes of code for each landing.
-const SLOT_SIZE: u64 = 8;
-
-global_asm!(
-    include_str!("switch.s"),
-    kernel_rsp = const offset_of!(Switch, kernel_rsp),
-    slot_size = const SLOT_SIZE,
-    entries = const entry::COUNT,
-    kernel_fault = sym kernel_fault,
-);
-
-unsafe extern "C" {
-    fn redline_leave(switch: *mut Switch, vector_state: *mut u8, mask: u64);
-    fn redline_landings();
-}
-
-extern "C" fn kernel_fault(switch: &Switch) -> ! {
-    // SAFETY: the stub's page is never freed, and the stub is not running.
-    let stub = switch.stub.map(|stub| unsafe { stub.as_ref() });
-    let (rip, address) = stub.map_or((0, 0), |stub| (stub.frame.rip, stub.cr2));
-    match switch.entry as usize {
-        entry::PAGE_FAULT => panic!("the kernel touched address {address:#x} at {rip:#x}"),
-        vector => panic!("the kernel caused CPU exception {vector} at {rip:#x}"),
-    }
+/// The way out of the kernel.
+#[derive(Clone, Copy)]
+enum Way {
+    Stub(Request),
+    /// Straight to the task in `Switch::frame`, after loading these page tables, if any.
+    Direct(Option<u64>),
 }
 
 /// The flags that a task may choose: the arithmetic ones, TF, DF, RF, AC and ID.
 const TASK_FLAGS: u64 = 0x25_0dd5;
-/// IF, and the bit that is always set.
-const FORCED_FLAGS: u64 = 0x202;
 const GENERAL_PROTECTION: Trap = Trap::Exception(Exception {
     vector: 13,
     error_code: 0,
@@ -88,12 +55,14 @@ const GENERAL_PROTECTION: Trap = Trap::Exception(Exception {
 /// One virtual CPU.
 pub struct Cpu {
     number: usize,
-    switch: NonNull<Switch>,
+    switch: *mut Switch,
     stub: Stub,
     /// When the timer will fire.
     armed: Option<Instant>,
-    /// An interrupt has been taken, and the APIC waits to hear of its end.
-    owes_eoi: bool,
+    /// The entry of an interrupt that has been taken. Interrupts are off until the stub has ended it.
+    in_service: Option<usize>,
+    /// Under `--unikernel`, keeps the top-level table that may be in CR3 from being freed.
+    root: Option<Frame>,
     /// Where `syscall` jumps to.
     call_target: u64,
     /// Takes the place of a task's context while the task runs here.
@@ -108,17 +77,20 @@ impl Cpu {
     /// Call it once, while the boot tables are loaded.
     pub(crate) unsafe fn start(count: usize) -> Vec<Self> {
         let new = |number| {
-            let switch = Box::leak(Box::<Switch>::default());
-            let landing = |entry| redline_landings as *const () as u64 + entry as u64 * SLOT_SIZE;
-            let stub = Stub::new(number, landing, &raw const switch.kernel_rsp as u64);
-            switch.stub = Some(stub.data);
+            let switch = switch::of(number);
+            let stub = Stub::new(number, switch as u64, |entry, frame| {
+                switch::landing(number, entry, frame)
+            });
+            // SAFETY: its CPU has not started.
+            unsafe { (*switch).stub = Some(stub.data) };
             Self {
                 number,
-                switch: NonNull::from(switch),
+                switch,
                 stub,
                 armed: None,
-                owes_eoi: false,
-                call_target: stub.entry(entry::SYSCALL),
+                in_service: None,
+                root: None,
+                call_target: stub.call_entry(),
                 stand_in: None,
             }
         };
@@ -131,7 +103,7 @@ impl Cpu {
         cpus
     }
 
-    /// Runs a task in its address space until it traps, or until `deadline`. Other CPUs run kernel
+    /// Runs a task in its address space until it traps, or at most until `deadline`. Other CPUs run kernel
     /// code meanwhile, so neither `task` nor `space` stays borrowed. They may change `space`, but
     /// what they find in `task` is out of date, and what they leave there is lost.
     pub fn run(
@@ -141,73 +113,99 @@ impl Cpu {
         deadline: Option<Instant>,
     ) -> Trap {
         assert_eq!(self.number, smp::current_cpu());
+        // `iretq` would fault on our side for an address that is not canonical.
+        if !crate::page_table::is_tasks(crate::Page::containing(task.borrow().registers.rip)) {
+            return GENERAL_PROTECTION;
+        }
         let mut own = task.replace(self.stand_in.take().unwrap_or_default());
         let root = space.borrow().root();
+        let is_new =
+            unikernel::is_on() && self.root.as_ref().is_none_or(|held| held.address() != root);
+        // The old one is in CR3 until the task runs.
+        let _old_root = is_new.then(|| self.root.replace(space.borrow().root_frame().clone()));
+        // Setting the timer is dear, and one that fires early costs only a trap.
+        let deadline = deadline
+            .into_iter()
+            .chain(self.armed.filter(|&armed| armed > clock::now()))
+            .min();
         let trap = self.resume(&mut own, root, deadline);
         self.stand_in = Some(task.replace(own));
         trap
     }
 
+    /// Points `syscall` at the quickest way in that a host has on which it stays in ring 3.
+    fn take_shortcut(&mut self) {
+        let target = if unikernel::is_on() {
+            switch::call_target(self.number)
+        } else {
+            shortcut::ADDRESS
+        };
+        if core::mem::replace(&mut self.call_target, target) == target {
+            return;
+        }
+        // SAFETY: the stub is ours. On this host `syscall` runs its target in ring 3, where
+        // `unikernel.s` is ready for interrupts.
+        unsafe {
+            self.stub.write_msr(msr::LSTAR, target);
+            if unikernel::is_on() {
+                self.stub
+                    .write_msr(msr::SFMASK, stub::MASKED_FLAGS & !InterruptFrame::IF);
+            }
+        }
+    }
+
     /// `root` is that of a live [`PageTable`], which cannot be dropped while a CPU has it loaded.
     fn resume(&mut self, task: &mut Context, root: u64, deadline: Option<Instant>) -> Trap {
         let registers = &mut task.registers;
-        // `iretq` and `wrfsbase` would fault on our side for an address that is not canonical.
-        if registers.rip >= USER_END {
-            return GENERAL_PROTECTION;
+        if shortcut::STAYS_IN_RING_3.get() {
+            self.take_shortcut();
         }
-        if self.call_target != shortcut::ADDRESS && shortcut::PAGE.get().is_some() {
-            self.call_target = shortcut::ADDRESS;
-            // SAFETY: the stub is ours. On this host `syscall` runs its target in ring 3.
-            unsafe { self.stub.write_msr(msr::LSTAR, self.call_target) };
-        }
-        let general = registers.general;
-        let stub = self.stub.data.as_ptr();
+        let flags = registers.rflags & TASK_FLAGS | InterruptFrame::IF;
+        let frame = InterruptFrame::new(registers.rip, registers.rsp, flags);
+        let (stub, mut going) = (self.stub.data.as_ptr(), registers.general);
         // SAFETY: the stub is not running, so its page is ours. The frame returns to ring 3 with
         // interrupts on, in page tables that give the task only frames that they own. The kernel
         // itself uses neither segment base, and both are canonical.
         let (entry, saved) = unsafe {
-            (*stub).frame = InterruptFrame {
-                rip: registers.rip,
-                cs: USER_CS.into(),
-                rflags: registers.rflags & TASK_FLAGS | FORCED_FLAGS,
-                rsp: registers.rsp,
-                ss: USER_SS.into(),
+            let way = if unikernel::is_on() {
+                (*self.switch).frame = frame;
+                Way::Direct(smp::switch_to(self.number, root).then_some(root))
+            } else {
+                ((*stub).frame, (*stub).cr3) = (frame, root);
+                ((*stub).rax, (*stub).rcx, (*stub).rdx) = (going.rax, going.rcx, going.rdx);
+                going.rax = root;
+                Way::Stub(Request::Resume)
             };
-            (*stub).rax = general.rax;
-            (*stub).rcx = general.rcx;
-            (*stub).rdx = general.rdx;
-            (*stub).cr3 = root;
             asm!("wrfsbase {}", "wrgsbase {}", in(reg) canonical(task.fs_base), in(reg) canonical(task.gs_base));
             smp::set_loaded(self.number, root);
-            let going = GeneralRegisters {
-                rax: root,
-                ..general
-            };
-            let back = self.leave(Request::Resume, going, task.vectors.as_mut_ptr(), deadline);
+            let back = self.leave(way, going, task.vectors.as_mut_ptr(), deadline);
             asm!("rdfsbase {}", "rdgsbase {}", out(reg) task.fs_base, out(reg) task.gs_base);
             back
         };
-        // SAFETY: the stub has left, so its page is ours again.
-        let StubData {
-            frame,
-            error_code,
-            cr2,
-            ..
-        } = *unsafe { self.stub.data.as_ref() };
+        // SAFETY: what the last trap has left stays as it is until the kernel leaves again.
+        let (frame, error_code, cr2) = unsafe {
+            let frame = match entry {
+                entry::NONE => return Trap::Interrupt,
+                entry::JUMP => (*self.switch).frame,
+                _ if entry::is_interrupt(entry) => (*stub).interrupt_frame,
+                _ => (*stub).frame,
+            };
+            (frame, (*stub).error_code, (*stub).cr2)
+        };
 
         registers.general = saved;
         registers.rsp = frame.rsp;
         // Where `syscall` stays in ring 3, any trap at its target is a system call. A breakpoint
         // gives the address after it.
         let trapped_at = frame.rip.wrapping_sub((entry == entry::BREAKPOINT).into());
-        if entry == entry::SYSCALL || trapped_at == self.call_target {
+        if entry >= entry::SYSCALL || trapped_at == self.call_target {
             registers.rip = saved.rcx;
             registers.rflags = saved.r11;
             return Trap::Syscall;
         }
         registers.rip = frame.rip;
         registers.rflags = frame.rflags;
-        if entry >= entry::TIMER {
+        if entry::is_interrupt(entry) {
             return Trap::Interrupt;
         }
         let has_error_code = matches!(entry, 8 | 10..=14 | 17 | 21);
@@ -221,7 +219,7 @@ impl Cpu {
     /// The entry by which the stub last came back.
     pub(crate) fn last_entry(&self) -> usize {
         // SAFETY: `switch` is ours, and is never freed.
-        unsafe { self.switch.as_ref() }.entry as usize
+        unsafe { (*self.switch).entry }
     }
 
     /// Halts until an interrupt, or until `deadline`.
@@ -230,7 +228,7 @@ impl Cpu {
         // SAFETY: halting uses neither the stub's frame nor any vector state.
         let (entry, _) = unsafe {
             self.leave(
-                Request::Halt,
+                Way::Stub(Request::Halt),
                 GeneralRegisters::default(),
                 ptr::null_mut(),
                 deadline,
@@ -242,43 +240,64 @@ impl Cpu {
         );
     }
 
-    /// Makes a request, in the variant that first writes the MSRs that are due. Returns the entry
-    /// by which the stub came back, and the registers then.
+    /// Leaves, after writing the MSRs that are due. Returns the entry by which the kernel came back,
+    /// and the registers then.
     ///
     /// # Safety
     ///
-    /// The stub's page must be ready for `request`, and `vectors` null or a valid save area.
+    /// All must be ready for `way`, and `vectors` null or a valid save area.
     unsafe fn leave(
         &mut self,
-        request: Request,
+        way: Way,
         mut registers: GeneralRegisters,
         vectors: *mut u8,
         deadline: Option<Instant>,
     ) -> (usize, GeneralRegisters) {
         let arm = deadline != self.armed;
-        let writes = usize::from(arm) + usize::from(self.owes_eoi);
-        if writes > 0 {
-            let (number, value) = match arm {
-                true => (msr::TSC_DEADLINE, deadline.map_or(0, clock::counter_at)),
-                false => (msr::EOI, 0),
-            };
+        let writes =
+            usize::from(arm) + usize::from(self.in_service.is_some_and(|it| it != entry::SPURIOUS));
+        let (number, value) = match arm {
+            true => (msr::TSC_DEADLINE, deadline.map_or(0, clock::counter_at)),
+            false => (msr::EOI, 0),
+        };
+        let is_direct = matches!(way, Way::Direct(_));
+        if writes > 0 && !is_direct {
             (registers.rcx, registers.rdx, registers.rax) = (number.into(), value >> 32, value);
         }
-        let (switch, mask) = (self.switch.as_ptr(), vector_state::mask());
+        let (switch, mask) = (self.switch, vector_state::mask());
         // SAFETY: `switch` and the stub's page are ours, and the caller vouches for the rest.
-        // `redline_leave` keeps the C calling convention.
-        let (entry, registers) = unsafe {
-            (*switch).registers = registers;
-            self.stub.prepare(request, writes);
+        // `redline_leave` keeps the C calling convention. Once an interrupt has been put off, no
+        // other comes until it has been ended.
+        let (entry, registers, taken) = unsafe {
+            ((*switch).registers, (*switch).entry) = (registers, entry::NONE);
+            (*switch).is_direct = is_direct.into();
             smp::unlock();
+            match way {
+                Way::Stub(request) => self.stub.prepare(request, writes),
+                Way::Direct(None) if !arm && self.in_service.is_none() => {}
+                Way::Direct(root) => self.stub.refresh(writes, (number, value), root),
+            }
             redline_leave(switch, vectors, mask);
+            if !is_direct {
+                self.stub.rest();
+            }
             smp::set_loaded(self.number, 0);
+            let taken = match (*switch).entry {
+                entry::NONE => {
+                    let put_off = &raw mut (*switch).put_off;
+                    let taken = put_off.read_volatile();
+                    put_off.write_volatile(0);
+                    taken
+                }
+                entry => entry,
+            };
             smp::lock(self.number);
-            self.stub.rest();
-            ((*switch).entry as usize, (*switch).registers)
+            ((*switch).entry, (*switch).registers, taken)
         };
-        self.armed = deadline.filter(|_| entry != entry::TIMER);
-        self.owes_eoi = matches!(entry, entry::TIMER | entry::DEVICE | entry::CALL);
+        let has_written = is_direct || entry != entry::NONE;
+        self.armed =
+            if has_written { deadline } else { self.armed }.filter(|_| taken != entry::TIMER);
+        self.in_service = Some(taken).filter(|&it| entry::is_interrupt(it));
         (entry, registers)
     }
 }
@@ -289,7 +308,7 @@ pub fn stolen(cpu: usize) -> Nanos {
     crate::assert_in_guest();
     assert!(cpu < smp::cpu_count());
     // SAFETY: the record is mapped, and the host writes this aligned word whole.
-    Nanos(unsafe { ((STEAL_TIME + cpu as u64 * RECORD_SIZE) as *const u64).read_volatile() })
+    Nanos(unsafe { (mapped(STEAL_TIME + cpu as u64 * RECORD_SIZE) as *const u64).read_volatile() })
 }
 
 fn canonical(address: u64) -> u64 {

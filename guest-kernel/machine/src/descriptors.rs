@@ -38,6 +38,8 @@ impl Gdt {
 pub enum Stack {
     Trap = 1,
     Request = 2,
+    /// An interrupt may come before the kernel has looked at the last trap's frame.
+    Interrupt = 3,
 }
 
 /// The task-state segment. It has no I/O bitmap, so ring 3 can use no port.
@@ -50,11 +52,11 @@ pub struct Tss {
 }
 
 impl Tss {
-    pub const fn new(trap_stack: u64, request_stack: u64) -> Self {
+    pub const fn new(trap_stack: u64, request_stack: u64, interrupt_stack: u64) -> Self {
         Self {
             reserved: 0,
             ring_stacks: [trap_stack, 0, 0, 0],
-            interrupt_stacks: [trap_stack, request_stack, 0, 0, 0, 0, 0, 0],
+            interrupt_stacks: [trap_stack, request_stack, interrupt_stack, 0, 0, 0, 0, 0],
             io_bitmap: (size_of::<Self>() as u32) << 16,
         }
     }
@@ -66,6 +68,30 @@ impl Tss {
 pub struct Gate([u64; 2]);
 
 pub type Idt = [Gate; 256];
+
+impl InterruptFrame {
+    /// The flag that lets interrupts in.
+    pub const IF: u64 = 1 << 9;
+    pub const ZERO: Self = Self {
+        rip: 0,
+        cs: 0,
+        rflags: 0,
+        rsp: 0,
+        ss: 0,
+    };
+
+    /// One that goes to ring 3.
+    pub fn new(rip: u64, rsp: u64, rflags: u64) -> Self {
+        const ALWAYS_SET: u64 = 1 << 1;
+        Self {
+            rip,
+            cs: crate::USER_CS.into(),
+            rflags: rflags | ALWAYS_SET,
+            rsp,
+            ss: crate::USER_SS.into(),
+        }
+    }
+}
 
 impl Gate {
     pub const ABSENT: Self = Self([0; 2]);
@@ -101,7 +127,7 @@ impl TablePointer {
 }
 
 /// What an interrupt pushes and `iretq` pops.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 #[repr(C)]
 pub struct InterruptFrame {
     pub rip: u64,

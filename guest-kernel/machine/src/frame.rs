@@ -12,7 +12,7 @@ use core::sync::atomic::Ordering::SeqCst;
 
 use redline_abi::layout::PAGE_SIZE;
 
-use crate::Late;
+use crate::{Late, mapped};
 
 const PAGE: u64 = PAGE_SIZE as u64;
 
@@ -38,7 +38,7 @@ pub(crate) unsafe fn init(memory: Range<u64>) {
     let first = (start + (memory.end - start) / PAGE * 4).div_ceil(PAGE);
     let count = (memory.end / PAGE - first) as usize;
     // SAFETY: the words lie in `memory`, below the first frame.
-    let words = unsafe { core::slice::from_raw_parts(start as *const Cell<u32>, count) };
+    let words = unsafe { core::slice::from_raw_parts(mapped(start) as *const Cell<u32>, count) };
     let first = first as u32;
     POOL.init(Pool {
         words,
@@ -184,7 +184,7 @@ impl Frame {
             offset <= PAGE_SIZE && len <= PAGE_SIZE - offset,
             "a range leaves its frame"
         );
-        (self.address() as usize + offset) as *mut u8
+        (mapped(self.address()) as usize + offset) as *mut u8
     }
 
     /// Gives up the handle but keeps its reference.

@@ -13,14 +13,14 @@ use crate::boot;
 pub(crate) fn word(address: u64) -> &'static AtomicU64 {
     crate::assert_in_guest();
     // SAFETY: those words are mapped and aligned, and the monitor too uses them only atomically.
-    unsafe { AtomicU64::from_ptr(address as *mut u64) }
+    unsafe { AtomicU64::from_ptr(crate::mapped(address) as *mut u64) }
 }
 
 /// `register` is one of the monitor's that only wakes a thread.
 pub(crate) fn kick(register: u64) {
     crate::assert_in_guest();
     // SAFETY: this is a mapped device register, which changes no byte of guest memory.
-    unsafe { (register as *mut u32).write_volatile(0) };
+    unsafe { (crate::mapped(register) as *mut u32).write_volatile(0) };
 }
 
 /// A number that changes whenever the machine has stood still.

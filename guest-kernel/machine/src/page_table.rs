@@ -1,7 +1,7 @@
 //! A process's page tables.
 //!
 //! Before an entry loses or changes anything, the CPUs that run with these tables are brought back
-//! to the kernel. Entering a task loads CR3, which flushes the TLB, so no stale entry outlives that.
+//! to the kernel. They load CR3 before they enter a task here again, so no stale entry outlives that.
 
 use core::cell::Cell;
 use core::mem::ManuallyDrop;
@@ -9,9 +9,9 @@ use core::ops::Range;
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::{Relaxed, Release};
 
-use redline_abi::layout::PAGE_SIZE;
+use redline_abi::layout::{KERNEL_SPACE, PAGE_SIZE, PAGE_TABLES};
 
-use crate::{Frame, Global, Late, free_frames, shortcut, smp};
+use crate::{Frame, Global, Late, free_frames, mapped, shortcut, smp, unikernel};
 
 pub(crate) const PRESENT: u64 = 1 << 0;
 pub(crate) const WRITABLE: u64 = 1 << 1;
@@ -24,7 +24,7 @@ pub(crate) const SUPERVISOR_TABLE: u64 = PRESENT | WRITABLE | ACCESSED;
 const SWAPPED: u64 = 1 << 9;
 /// Another, which marks the shortcut's page. Its entry owns no reference.
 const SHORTCUT: u64 = 1 << 10;
-const ADDRESS: u64 = 0x000f_ffff_ffff_f000;
+pub(crate) const ADDRESS: u64 = 0x000f_ffff_ffff_f000;
 
 /// The end of the addresses that a task can use.
 pub const USER_END: u64 = (1 << 47) - PAGE_SIZE as u64;
@@ -120,8 +120,17 @@ pub(crate) const fn index(address: u64, level: u32) -> usize {
     (address >> (12 + 9 * level)) as usize % 512
 }
 
-fn slot(table: u64, index: usize) -> *mut u64 {
-    (table as *mut u64).wrapping_add(index)
+/// The top-level entry that leads to the kernel, in the tables that have it.
+const KERNEL_SLOT: usize = index(KERNEL_SPACE.start, 3);
+
+/// Whether a task's own memory can be at `page`.
+pub(crate) fn is_tasks(page: Page) -> bool {
+    page < Page::containing(USER_END)
+        && !unikernel::kernel_pages().is_some_and(|it| it.contains(&page))
+}
+
+pub(crate) fn slot(table: u64, index: usize) -> *mut u64 {
+    (mapped(table) as *mut u64).wrapping_add(index)
 }
 
 /// Writes an entry that another CPU may be about to use, and returns what it was. That CPU sees
@@ -191,6 +200,11 @@ impl PageTable {
     pub fn new(release: fn(u64)) -> Result<Self, OutOfFrames> {
         let root = Frame::zeroed().ok_or(OutOfFrames)?;
         root.write(511 * 8, &TASK_STUB_ENTRY.to_le_bytes());
+        if unikernel::is_on() {
+            // SAFETY: this is an entry of the kernel's own top-level table, which never changes.
+            let kernel = unsafe { slot(PAGE_TABLES.start, KERNEL_SLOT).read() };
+            root.write(KERNEL_SLOT * 8, &(kernel | ACCESSED).to_le_bytes());
+        }
         TABLE_FRAMES.update(|count| count + 1);
         let mut table = Self {
             root,
@@ -252,10 +266,7 @@ impl PageTable {
     }
 
     fn make_entry(&mut self, page: Page) -> Result<*mut u64, OutOfFrames> {
-        assert!(
-            page < Page::containing(USER_END),
-            "a page is outside the task's half"
-        );
+        assert!(is_tasks(page), "a page is not the task's");
         if self.get(page).is_some() {
             smp::evict_from(self.root());
         }
@@ -370,7 +381,7 @@ impl PageTable {
 
     /// Unmaps some pages and frees their tables, for a bounded time. Returns whether all are gone.
     pub fn clear_some(&mut self) -> bool {
-        smp::evict_from(self.root());
+        smp::abandon(self.root());
         let mut path = [slot(self.root(), 0); 3];
         let mut table = self.root();
         let mut level = 3;
@@ -380,6 +391,7 @@ impl PageTable {
             while level > 0 {
                 let entries = if level == 3 { 256 } else { 512 };
                 let used = (0..entries)
+                    .filter(|&index| level < 3 || index != KERNEL_SLOT || !unikernel::is_on())
                     .map(|index| slot(table, index))
                     .find(|entry| entry.read() != 0);
                 let Some(entry) = used else { break };
@@ -401,13 +413,17 @@ impl PageTable {
         false
     }
 
+    pub(crate) fn root_frame(&self) -> &Frame {
+        &self.root
+    }
+
     pub(crate) fn root(&self) -> u64 {
         self.root.address()
     }
 
     /// The entry that maps `page`, or else the level at which the way to it ends.
     fn find(&self, page: Page) -> Result<*mut u64, u32> {
-        if page >= Page::containing(USER_END) {
+        if !is_tasks(page) {
             return Err(3);
         }
         let mut table = self.root();

@@ -6,7 +6,7 @@ use core::fmt::{self, Write};
 use core::mem::offset_of;
 use core::panic::PanicInfo;
 
-use redline_abi::layout::{DOORBELL, Doorbell, PAGE_SIZE, PANIC_TEXT};
+use redline_abi::layout::{DOORBELL, Doorbell, KERNEL_SPACE, PAGE_SIZE, PANIC_TEXT};
 
 use crate::descriptors::{Gdt, TSS_SELECTOR};
 use crate::stub::{BOOT_TABLES, BootTables, LAUNCHES};
@@ -32,6 +32,7 @@ global_asm!(
     user_cs = const USER_CS,
     user_ss = const USER_SS,
     doorbell = const DOORBELL,
+    kernel_space = const KERNEL_SPACE.start,
     give_way = const Doorbell::Yield as u32,
     launches = sym LAUNCHES,
     main = sym main,
@@ -56,7 +57,11 @@ impl Write for PanicText {
     fn write_str(&mut self, text: &str) -> fmt::Result {
         for byte in text.bytes().take(PAGE_SIZE - 1 - self.0) {
             // SAFETY: the page is mapped and set aside for this, and the offset is inside it.
-            unsafe { (PANIC_TEXT as *mut u8).add(self.0).write_volatile(byte) };
+            unsafe {
+                (crate::mapped(PANIC_TEXT) as *mut u8)
+                    .add(self.0)
+                    .write_volatile(byte)
+            };
             self.0 += 1;
         }
         Ok(())

@@ -14,6 +14,9 @@ pub const ADDRESS: u64 = USER_END;
 /// The physical address of the page, if it is in use.
 pub static PAGE: Global<Cell<Option<u64>>> = Global::new(Cell::new(None));
 
+/// Whether this is such a host.
+pub static STAYS_IN_RING_3: Global<Cell<bool>> = Global::new(Cell::new(false));
+
 /// Has a task make a system call, to see which kind of host this is.
 pub fn init(cpu: &mut Cpu) {
     const CODE: Page = Page(1);
@@ -30,7 +33,8 @@ pub fn init(cpu: &mut Cpu) {
     let mut task = Context::default();
     task.registers.rip = CODE.address() + 1;
     cpu.run(&RefCell::new(task), &RefCell::new(table), None);
-    if cpu.last_entry() == entry::PAGE_FAULT {
+    STAYS_IN_RING_3.set(cpu.last_entry() == entry::PAGE_FAULT);
+    if STAYS_IN_RING_3.get() && !crate::unikernel::is_on() {
         PAGE.set(Some(frame.into_address()));
     }
 }

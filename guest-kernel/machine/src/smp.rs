@@ -20,6 +20,14 @@ static HOLDER: AtomicUsize = AtomicUsize::new(0);
 
 /// For each CPU, the root of the task's page tables that it has loaded or is about to, or 0.
 static LOADED: [AtomicU64; MAX_CPUS] = [const { AtomicU64::new(0) }; MAX_CPUS];
+/// For each CPU under `--unikernel`, the root that is in its CR3 also while it is in the kernel, or 0
+/// for the kernel's own, with these flags. Only the holder of the lock uses it.
+static IN_CR3: [AtomicU64; MAX_CPUS] = [const { AtomicU64::new(0) }; MAX_CPUS];
+/// The TLB may hold entries that the tables have lost.
+const STALE: u64 = 1;
+/// The CPU must load the kernel's tables before it does anything else: those have lost an entry, or
+/// its present ones are being freed, and must not be walked even speculatively.
+const ABANDONED: u64 = 2;
 pub(crate) static STUBS: Late<alloc::vec::Vec<Stub>> = Late::unset();
 
 /// How many CPUs there are.
@@ -40,6 +48,47 @@ pub(crate) fn lock(cpu: usize) {
     let ticket = NEXT_TICKET.fetch_add(1, Relaxed);
     wait_until(|| SERVING.load(Acquire) == ticket);
     HOLDER.store(cpu, Relaxed);
+    leave_abandoned_tables();
+}
+
+fn leave_abandoned_tables() {
+    let cpu = current_cpu();
+    if IN_CR3[cpu].load(Relaxed) & ABANDONED != 0 {
+        IN_CR3[cpu].store(0, Relaxed);
+        // SAFETY: this is the caller's own stub.
+        unsafe { STUBS[cpu].load_kernel_tables() };
+    }
+}
+
+/// Notes that `cpu` is about to run a task with these tables. Returns whether it must load them.
+pub(crate) fn switch_to(cpu: usize, root: u64) -> bool {
+    let old = IN_CR3[cpu].load(Relaxed);
+    IN_CR3[cpu].store(root, Relaxed);
+    old != root
+}
+
+fn mark(root: u64, flag: u64) {
+    for in_cr3 in &IN_CR3[..cpu_count()] {
+        let old = in_cr3.load(Relaxed);
+        if old & !(STALE | ABANDONED) == root {
+            in_cr3.store(old | flag, Relaxed);
+        }
+    }
+}
+
+/// Sees to it that no CPU runs kernel code with entries that the kernel's own tables have lost.
+pub(crate) fn flush_kernel_tables() {
+    IN_CR3[..cpu_count()]
+        .iter()
+        .for_each(|it| _ = it.fetch_or(ABANDONED, Relaxed));
+    leave_abandoned_tables();
+}
+
+/// Like [`evict_from`], before the tables themselves are freed.
+pub(crate) fn abandon(root: u64) {
+    mark(root, ABANDONED);
+    evict_from(root);
+    leave_abandoned_tables();
 }
 
 /// # Safety
@@ -83,6 +132,7 @@ pub(crate) fn set_loaded(cpu: usize, root: u64) {
 /// TLB shootdown: waits until no CPU is running with these page tables. None can start to while the
 /// caller has the lock, and starting flushes the TLB.
 pub(crate) fn evict_from(root: u64) {
+    mark(root, STALE);
     let users = || (0..cpu_count()).filter(|&cpu| LOADED[cpu].load(Acquire) == root);
     users().for_each(interrupt);
     wait_until(|| users().next().is_none());
@@ -147,6 +197,19 @@ mod tests {
         assert!(shoots_down(|table| table.swap_accessed(PAGE, false)));
         assert!(shoots_down(protect(true, false)));
         assert!(shoots_down(PageTable::clear_some));
+    }
+
+    #[test]
+    fn tables_that_stay_in_cr3_are_loaded_again_only_after_a_loss() {
+        with_machine(|| {
+            let mut table = PageTable::new(drop).unwrap();
+            assert!(switch_to(0, table.root()));
+            table.map(PAGE, mapping()).unwrap();
+            assert!(!switch_to(0, table.root()));
+            table.unmap(PAGE);
+            assert!(switch_to(0, table.root()));
+            switch_to(0, 0);
+        })
     }
 
     #[test]

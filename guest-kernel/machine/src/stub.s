@@ -2,7 +2,7 @@
 # so these paths do only what ring 3 cannot.
 #
 # The page is mapped once for each CPU, with that CPU's `StubData` on the page after it. The stub
-# keeps no state and returns to no caller: every path ends in `iretq` or `hlt`.
+# keeps no state: every path ends in `iretq` or `hlt`.
 
 .section .text.stub, "ax"
 .balign 4096
@@ -11,14 +11,16 @@ redline_stub:
 .set data, redline_stub + 4096
 
 # Hands a trap to the kernel, through a frame prepared for this entry. The only register that it
-# changes is rsp, which the trap has saved.
+# changes is rsp, which the trap has saved. Under `--unikernel` the gates skip the load of CR3.
 .macro enter_kernel entry
+    .if \entry != {near_syscall}
+    mov esp, {kernel_cr3}
+    mov cr3, rsp
+    .endif
     .if \entry == 14
     mov rsp, cr2
     mov [rip + data + {cr2}], rsp
     .endif
-    mov esp, {kernel_cr3}
-    mov cr3, rsp
     lea rsp, [rip + data + {landings} + 40 * \entry]
     iretq
 .endm
@@ -26,7 +28,7 @@ redline_stub:
 .set entry, 0
 .rept {entries}
     .balign {entry_size}
-    .if entry == {syscall}
+    .if entry >= {syscall}
     mov [rip + data + {frame} + 24], rsp
     .endif
     enter_kernel entry
@@ -67,6 +69,26 @@ redline_halt_0:
     sti
     hlt
     jmp redline_halt_0
+
+# These return to the kernel with interrupts on. `switch` first loads CR3 from rsi.
+.irp request, switch, refresh
+.global redline_\request\()_2, redline_\request\()_1, redline_\request\()_0
+redline_\request\()_2:
+    then_end_interrupt
+redline_\request\()_1:
+    wrmsr
+redline_\request\()_0:
+    .ifc \request, switch
+    mov cr3, rsi
+    .endif
+    or byte ptr [rsp + 17], 2
+    iretq
+.endr
+
+.global redline_load_cr3
+redline_load_cr3:
+    mov cr3, rax
+    iretq
 
 .global redline_write_msr
 redline_write_msr:

@@ -5,7 +5,7 @@
 # redline_leave(switch: rdi, vector_state: rsi, mask: rdx)
 #
 # Loads the registers in `switch` and the vector state, if any, and makes the request. Returns
-# after the next trap, with both saved again.
+# after the next trap, with both saved again, or at once if an interrupt has been put off.
 .global redline_leave
 redline_leave:
     push rbx
@@ -17,6 +17,9 @@ redline_leave:
     push rsi
     push rdx
     mov [rdi + {kernel_rsp}], rsp
+redline_leaving:
+    cmp qword ptr [rdi + {put_off}], 0
+    jne redline_call_off
     test rsi, rsi
     jz 2f
     mov eax, edx
@@ -26,7 +29,19 @@ redline_leave:
     .irp register, rax, rbx, rcx, rdx, rsi, rdi, rbp, r8, r9, r10, r11, r12, r13, r14, r15
     pop \register
     .endr
+    cmp qword ptr [rsp + {is_direct} - {entry}], 0
+    jne 2f
     int3
+2:  add rsp, {frame} - {entry}
+    iretq
+redline_left:
+
+# Returns from `redline_leave` to a kernel that has not left after all. `switch` is in rdi.
+redline_call_off:
+    mov rsp, [rdi + {kernel_rsp}]
+    mov qword ptr [rdi + {kernel_rsp}], 0
+    add rsp, 16
+    jmp 6f
 
 # The stub comes here with rsp just above `Switch::entry`.
 .balign {slot_size}
@@ -36,16 +51,17 @@ redline_landings:
 .rept {entries}
     .balign {slot_size}
     push entry
-    jmp 3f
+    jmp redline_landed
     .set entry, entry + 1
 .endr
 
-3:  .irp register, r15, r14, r13, r12, r11, r10, r9, r8, rbp, rdi, rsi, rdx, rcx, rbx, rax
+redline_landed:
+    .irp register, r15, r14, r13, r12, r11, r10, r9, r8, rbp, rdi, rsi, rdx, rcx, rbx, rax
     push \register
     .endr
     mov rdi, rsp
-    xor eax, eax
-    xchg rax, [rdi + {kernel_rsp}]
+    mov rax, [rdi + {kernel_rsp}]
+    mov qword ptr [rdi + {kernel_rsp}], 0
     test rax, rax
     jz 5f
     mov rsp, rax
@@ -56,7 +72,7 @@ redline_landings:
     mov eax, edx
     shr rdx, 32
     xsave64 [rsi]
-    ldmxcsr [rip + kernel_mxcsr]
+6:  ldmxcsr [rip + kernel_mxcsr]
 4:  pop r15
     pop r14
     pop r13

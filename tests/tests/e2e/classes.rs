@@ -4,11 +4,15 @@ use redline_tests::{Guest, program};
 
 /// The shell is interactive if `shell_line` says so. /fixed and /loose have lines, and /plain none.
 fn run(shell_line: &str, script: &str) -> String {
+    run_in(Guest::with_busybox(), shell_line, script)
+}
+
+fn run_in(guest: Guest, shell_line: &str, script: &str) -> String {
     let load = program("load");
     let table = format!("{shell_line}\n/fixed:Iact:5:100:-\n/loose:Iact:5:100:R");
     let guest = ["/fixed", "/loose", "/plain"]
         .iter()
-        .fold(Guest::with_busybox(), |guest, path| guest.file(&load, path));
+        .fold(guest, |guest, path| guest.file(&load, path));
     let prelude = r#"
         start() { $1 sleep=300 & until [ "$(readlink /proc/$!/exe)" = $1 ]; do sleep 0.05; done; }
         give() { echo "$1" 2> /dev/null > /proc/$!/redline; echo $? $(head -n 2 /proc/$!/redline); }
@@ -35,6 +39,19 @@ fn an_interactive_process_may_give_a_spec_through_admission() {
 1 class: Iact spec: Iact:5:100:-:-:-
 ";
     assert_eq!(run("/bin/busybox:Iact:5:100:-", script), expected);
+}
+
+#[test]
+fn the_control_takes_a_spec_though_that_makes_no_difference() {
+    let control = Guest::with_busybox().option("--disable", "all");
+    assert_eq!(
+        run_in(
+            control,
+            "/bin/busybox:Iact:5:100:-",
+            "start /plain; give Iact:1:10:R"
+        ),
+        "0 class: Iact spec: Iact:1:10:R:-:-\n"
+    );
 }
 
 #[test]

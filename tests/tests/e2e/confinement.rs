@@ -4,7 +4,11 @@ use redline_tests::{Guest, is_emulated, program};
 
 /// Runs a group of `tests/programs/src/bin/cases`, which makes its own assertions.
 fn passes(group: &str) {
-    let mut guest = Guest::with_busybox().file(&program("cases"), "/cases");
+    passes_in(Guest::with_busybox(), group);
+}
+
+fn passes_in(guest: Guest, group: &str) {
+    let mut guest = guest.file(&program("cases"), "/cases");
     if is_emulated() {
         guest = guest.option("--env", "REDLINE_EMULATED=1");
     }
@@ -13,7 +17,12 @@ fn passes(group: &str) {
 
 #[test]
 fn a_task_reaches_nothing_but_its_own() {
-    passes("confinement");
+    passes_in(Guest::with_busybox().unikernel(false), "confinement");
+}
+
+#[test]
+fn a_task_that_shares_its_address_space_with_the_kernel_works_around_that() {
+    passes_in(Guest::with_busybox().unikernel(true), "unikernel");
 }
 
 #[test]

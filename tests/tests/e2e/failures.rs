@@ -3,7 +3,7 @@
 use std::fs;
 use std::process::Command;
 
-use redline_abi::layout::{BOOT_BLOCK, KERNEL, PAGE_SIZE};
+use redline_abi::layout::{BOOT_BLOCK, KERNEL, KERNEL_SPACE, PAGE_SIZE};
 use redline_tests::{Finished, Guest, busybox, monitor, program, run};
 
 #[track_caller]
@@ -104,9 +104,9 @@ fn a_bad_table_is_refused_before_boot() {
 
 #[test]
 fn a_guest_panic() {
-    // mov qword ptr [config_size], 0: the kernel then finds its configuration malformed.
-    let config_size = (BOOT_BLOCK as u32 + 8).to_le_bytes();
-    let code = [&[0x48, 0xc7, 0x04, 0x25][..], &config_size, &[0; 4]].concat();
+    // xor eax, eax; mov [config_size], rax: the kernel then finds its configuration malformed.
+    let config_size = (KERNEL_SPACE.start + BOOT_BLOCK + 8).to_le_bytes();
+    let code = [&[0x31, 0xc0, 0x48, 0xa3][..], &config_size].concat();
     assert_explains(
         boot_with_prologue(&code),
         125,
@@ -146,7 +146,8 @@ fn boot_with_prologue(code: &[u8]) -> Finished {
     let segments = elf[segments..][..usize::from(elf[SEGMENT_COUNT]) * SEGMENT_SIZE].to_vec();
 
     let (address, size) = (KERNEL.end - PAGE_SIZE as u64, code.len() as u64 + 5);
-    let jump = entry.wrapping_sub(address + size) as u32;
+    let mapped = KERNEL_SPACE.start + address;
+    let jump = entry.wrapping_sub(mapped + size) as u32;
     let offset = elf.len().next_multiple_of(PAGE_SIZE);
     elf.resize(offset, 0);
     elf.extend([code, &[0xe9], &jump.to_le_bytes()].concat());
@@ -156,7 +157,7 @@ fn boot_with_prologue(code: &[u8]) -> Finished {
     let segment = [
         LOADED_AND_EXECUTABLE,
         offset as u64,
-        address,
+        mapped,
         address,
         size,
         size,
@@ -167,7 +168,7 @@ fn boot_with_prologue(code: &[u8]) -> Finished {
             .into_iter()
             .chain(segment.into_iter().flat_map(u64::to_le_bytes)),
     );
-    elf[ENTRY..][..8].copy_from_slice(&address.to_le_bytes());
+    elf[ENTRY..][..8].copy_from_slice(&mapped.to_le_bytes());
     elf[SEGMENTS..][..8].copy_from_slice(&table.to_le_bytes());
     elf[SEGMENT_COUNT] += 1;
 

@@ -152,3 +152,23 @@ fn the_reserve_and_speed_bumps_act_unless_disabled() {
         );
     }
 }
+
+#[test]
+fn the_kernels_heap_shrinks_after_a_fork_bomb_and_grows_again() {
+    let script = "slab() { set -- $(grep Slab /proc/meminfo); echo $2; }
+        for round in 1 2; do
+            fork-bomb --tasks 400 --duration 0.1 | { read line; slab; cat > /dev/null; }
+            sleep 0.1
+            slab
+        done";
+    let guest = Guest::with_busybox()
+        .memory("256M")
+        .cpus(2)
+        .table("/bin/busybox:Iact:20:100:I\n/usr/bin/fork-bomb:BE");
+    let text = guest.shell(script).expect(0).text();
+    let kib: Vec<u32> = text.lines().map(|line| line.parse().unwrap()).collect();
+    assert!(
+        kib[1] < kib[0] * 2 / 3 && kib[3] < kib[2] * 2 / 3,
+        "{kib:?}"
+    );
+}

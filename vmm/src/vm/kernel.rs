@@ -47,7 +47,7 @@ impl Kernel {
             Some(signature) if signature != SIGNATURE => {
                 fail!("{name} is a kernel from another version of Redline; {REMEDY}")
             }
-            Some(_) if !elf.fits(layout::KERNEL) => {
+            Some(_) if !elf.fits(layout::KERNEL, layout::KERNEL_SPACE.start) => {
                 fail!("{name} is not linked for the guest's memory layout; {REMEDY}")
             }
             Some(_) => Ok(Self(bytes)),

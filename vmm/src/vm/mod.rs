@@ -134,7 +134,7 @@ impl Vm {
     pub fn boot(self, kernel: &Kernel, config: &Config, mailbox: Mailbox) -> Result<()> {
         let memory = &self.machine.memory;
         let entry = kernel.load(memory)?;
-        let config = config.encode();
+        let (unikernel, config) = (config.unikernel.into(), config.encode());
         // The kernel needs room to decode it, and to run something afterwards.
         if config.len() as u64 > self.high_ram_size / 4 {
             fail!(
@@ -150,6 +150,7 @@ impl Vm {
             unix_time: unix_time.as_nanos() as u64,
             counter,
             cpus: self.vcpus.len() as u64,
+            unikernel,
         };
         for (address, bytes) in [
             (PAGE_TABLES.start, page_tables::build(self.high_ram_size)),

@@ -1,19 +1,19 @@
 //! The page tables that the kernel starts on.
 
-use redline_abi::layout::{HIGH_RAM_START, LOW_RAM, MMIO, PAGE_SIZE, PAGE_TABLES};
+use redline_abi::layout::{HIGH_RAM_START, KERNEL_SPACE, LOW_RAM, MMIO, PAGE_SIZE, PAGE_TABLES};
 
 pub const LARGE_PAGE: u64 = 2 << 20;
 const ENTRIES: usize = 512;
 const PRESENT_WRITABLE_USER: u64 = 0b111;
 const LARGE: u64 = 1 << 7;
 
-/// Tables for [`PAGE_TABLES`] that map RAM and the devices one to one.
+/// Tables for [`PAGE_TABLES`] that map RAM and the devices into [`KERNEL_SPACE`].
 pub fn build(high_ram_size: u64) -> Vec<u8> {
     let link =
         |table: usize| (PAGE_TABLES.start + (table * PAGE_SIZE) as u64) | PRESENT_WRITABLE_USER;
     // The top level, the one table below it, and then one for each GiB that is in use.
     let mut tables = vec![[0u64; ENTRIES]; 2];
-    tables[0][0] = link(1);
+    tables[0][(KERNEL_SPACE.start >> 39) as usize] = link(1);
     let ranges = [
         LOW_RAM,
         MMIO,
@@ -43,6 +43,7 @@ mod tests {
     use super::*;
 
     fn translate(tables: &[u8], address: u64) -> Option<u64> {
+        let address = KERNEL_SPACE.start + address;
         let page = [39, 30, 21]
             .into_iter()
             .try_fold(PAGE_TABLES.start, |table, shift| {

@@ -2,6 +2,9 @@
 //!
 //! What is to be sent waits on the heap until the end of the step, and then goes in one chain. Data
 //! for best-effort tasks is left in its ring, with no interrupt, for as long as a reservation runs.
+//!
+//! Under heavy traffic an interrupt and a notification for each record would cost more than the records.
+//! The lane is then polled, and sends what several calls have queued together.
 
 use redline_abi::layout;
 use redline_abi::net::{Header, RECORD_ALIGNMENT, transmit_queue};
@@ -20,6 +23,9 @@ pub const CHAIN_PAGES: usize = 48;
 const MOST_IN_FLIGHT: usize = 16;
 const MOST_BUFFERS: usize = 128;
 const HEADER: usize = size_of::<Header>();
+
+/// So many records within this time make traffic heavy, for as long again.
+const HEAVY: (usize, Nanos) = (8, Nanos::from_millis(1));
 
 pub struct Record {
     pub header: Header,
@@ -47,13 +53,19 @@ pub struct Lane {
     interrupts: Cell<[bool; 2]>,
     /// How many chains the receive queue has been given so far.
     supplied: Cell<usize>,
+    /// How many records have come, and since when.
+    arrivals: Cell<(usize, Instant)>,
+    heavy_until: Cell<Instant>,
+    /// The executor has been told to come back soon.
+    is_polled: Cell<bool>,
 }
 
 /// Sets the device up, and returns the lane of each class.
 pub fn open() -> [Lane; 2] {
     let device = Device::open(layout::Device::Sockets, INDIRECT_DESCRIPTORS);
     let lanes = [Class::Interactive, Class::BestEffort].map(|class| {
-        let (outbox, in_flight, unsent_pages, supplied) = Default::default();
+        let (outbox, in_flight, unsent_pages, supplied, arrivals, heavy_until, is_polled) =
+            Default::default();
         Lane {
             class,
             transmit: RefCell::new(device.queue(transmit_queue(class))),
@@ -63,6 +75,9 @@ pub fn open() -> [Lane; 2] {
             in_flight,
             unsent_pages,
             supplied,
+            arrivals,
+            heavy_until,
+            is_polled,
         }
     });
     device.start();
@@ -75,6 +90,22 @@ impl Lane {
         self.unsent_pages
             .update(|pages| pages + record.payload.len());
         self.outbox.borrow_mut().push_back(record);
+        if !self.is_polled.get() {
+            crate::sched::end_step_soon();
+        }
+    }
+
+    fn count_arrival(&self) {
+        let ((count, since), time) = (self.arrivals.get(), now());
+        let (count, since) = if time < since + HEAVY.1 {
+            (count + 1, since)
+        } else {
+            (1, time)
+        };
+        self.arrivals.set((count, since));
+        if count >= HEAVY.0 {
+            self.heavy_until.set(time + HEAVY.1);
+        }
     }
 
     fn note(&self, start: Option<Instant>, is_sent: bool, bytes: usize) {
@@ -167,6 +198,7 @@ impl Lane {
                 rest.start += range.len();
                 payload.push(Buffer { frame, range });
             }
+            self.count_arrival();
             deliver(Record { header, payload });
         }
         for buffer in writable.iter_mut().take(len.div_ceil(PAGE_SIZE)) {
@@ -181,13 +213,17 @@ impl Lane {
     /// Says whether the device may interrupt, and returns whether there is work without that.
     pub fn listen(&self, may_interrupt: bool) -> bool {
         let has_unsent = !self.outbox.borrow().is_empty();
-        let wanted = [may_interrupt && has_unsent, may_interrupt];
+        // Under `--realtime` it takes an interrupt to raise the vCPU on the host.
+        let is_polled =
+            may_interrupt && now() < self.heavy_until.get() && !crate::sched::is_realtime();
+        self.is_polled.set(is_polled);
+        let wanted = [has_unsent, true].map(|it| it && may_interrupt && !is_polled);
         if self.interrupts.replace(wanted) != wanted {
             self.transmit.borrow_mut().set_interrupts(wanted[0]);
             self.receive.borrow_mut().set_interrupts(wanted[1]);
         }
         let can_send =
             self.in_flight.get() < MOST_IN_FLIGHT || self.transmit.borrow().has_finished();
-        may_interrupt && (self.has_received() || has_unsent && can_send)
+        may_interrupt && (is_polled || self.has_received() || has_unsent && can_send)
     }
 }

@@ -30,6 +30,7 @@ struct Stream {
 impl Stream {
     fn new(channel: Channel, device_access: Access) -> Self {
         let pipe = Pipe::new();
+        pipe.is_polled.set(true);
         let end = RefCell::new(Some(pipe.end(device_access)));
         let received = Cell::new(0);
         Self {

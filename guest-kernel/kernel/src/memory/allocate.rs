@@ -28,6 +28,20 @@ pub fn try_make_room(frames: usize) -> bool {
     }
 }
 
+/// Whether so much is free that frames may be spent on pages that a task has not touched yet.
+pub(super) fn is_abundant() -> bool {
+    free_frames() > total_frames() / 2
+}
+
+/// Gives back, in steps, the frames of the heap's free parts, if those have become large.
+pub async fn shrink_heap() {
+    const KEPT_FRAMES: usize = 256;
+    while heap_spare_frames() > KEPT_FRAMES.max(heap_frames() / 4) && redline_machine::shrink_heap()
+    {
+        sched::checkpoint().await;
+    }
+}
+
 /// How long the pages that `principal` uses stay protected, if at all.
 pub fn protection(principal: Principal) -> Option<Nanos> {
     let spec = principal.spec.filter(|_| MEMORY.mechanisms.protection);
@@ -82,8 +96,9 @@ pub fn has_room_for_record(held: usize) -> bool {
 /// since its touch would stop the CPU for interactive tasks too.
 fn must_wait_for_host(frames: usize) -> bool {
     if !MEMORY.backs_ahead.get() {
-        let principal = Principal::current();
-        if principal.owner() == 0 || protection(principal).is_none() {
+        let is_protected =
+            |principal: Principal| principal.owner() != 0 && protection(principal).is_some();
+        if frames == 0 || !is_protected(Principal::current()) {
             return false;
         }
         MEMORY.backs_ahead.set(true);
@@ -93,6 +108,11 @@ fn must_wait_for_host(frames: usize) -> bool {
         redline_machine::back_frames(frames + BACKED_AHEAD);
     }
     backed < frames + BACKED_FOR_INTERACTIVE && Principal::current().urgency() == Class::BestEffort
+}
+
+/// Whether [`make_room`] would not wait.
+pub(super) fn can_take_at_once(frames: usize) -> bool {
+    !must_wait_for_host(frames) && try_make_room(frames)
 }
 
 /// Makes sure that so many frames are free, as they stay until the next `await`. It fails only if

@@ -10,7 +10,9 @@ use redline_machine::{Entry, Mapping, Page, Permissions};
 use redline_policy::constants::SPEED_BUMP;
 
 use super::swap::{self, SlotRef, SwapEntry};
-use super::{AddressSpace, Area, MEMORY, PageSource, ReverseMapping, make_room, protection};
+use super::{
+    AddressSpace, Area, MEMORY, PageSource, ReverseMapping, is_abundant, make_room, protection,
+};
 use crate::prelude::*;
 use crate::records::trace;
 use crate::sched::{self, Principal};
@@ -19,6 +21,10 @@ use crate::sched::{self, Principal};
 const MOST_PAGES: u64 = 64;
 /// How many fresh pages the first fault of a run maps.
 const FIRST_ZEROS: u64 = 4;
+/// How many it maps or copies while memory is abundant.
+const FIRST_IF_ABUNDANT: u64 = 16;
+/// The most pages of code that one fault maps, if they are in memory already.
+const MOST_CODE_PAGES: u64 = 512;
 /// How many it reads from swap.
 const FIRST_FROM_SWAP: u64 = 16;
 
@@ -122,6 +128,29 @@ impl AddressSpace {
         Some(mapping.frame)
     }
 
+    /// Does the first fault of a program's segment that has just been mapped at `page`, as far as that
+    /// takes no waiting. Programs touch each of their segments at once.
+    pub fn map_ahead(&self, page: Page) {
+        let may = is_abundant()
+            && !self.changing.is_held()
+            && super::can_take_at_once(MOST_PAGES as usize);
+        let Some(area) = self
+            .area_for(page)
+            .filter(|area| may && area.permissions.read && !area.is_shared())
+        else {
+            return;
+        };
+        let first = page..area.pages.end.min(page + FIRST_IF_ABUNDANT);
+        // What is not mapped here is mapped when it is touched.
+        _ = match area.backing {
+            None => self.map_zeros(&area, first),
+            Some(_) if area.permissions.write => self
+                .map_resident(&area, page)
+                .and(self.copy_on_write(&area, first)),
+            Some(_) => self.map_resident(&area, page),
+        };
+    }
+
     /// All may have changed after a wait, so each step is worked out afresh, and one that has
     /// waited does nothing else.
     async fn fault(self: &Rc<Self>, page: Page, touch: AccessKind) -> Result<Frame, Fault> {
@@ -150,6 +179,8 @@ impl AddressSpace {
             let area = self.area_for(page).ok_or(Fault::Unmapped)?;
             let kind = self.diagnose(&area, page, touch)?;
             let (first_pages, takes_frames) = match kind {
+                FaultKind::Zeros if is_abundant() => (FIRST_IF_ABUNDANT, true),
+                FaultKind::Copy if is_abundant() => (FIRST_IF_ABUNDANT / 2, true),
                 FaultKind::Zeros => (FIRST_ZEROS, true),
                 FaultKind::Copy => (1, true),
                 FaultKind::FromSwap(entry) => {
@@ -276,8 +307,13 @@ impl AddressSpace {
     }
 
     fn map_resident(&self, area: &Area, page: Page) -> Result {
-        let start = Page(page.0 - page.0 % MOST_PAGES);
-        let pages = start.max(area.pages.start)..(start + MOST_PAGES).min(area.pages.end);
+        let most = if area.permissions.execute && is_abundant() {
+            MOST_CODE_PAGES
+        } else {
+            MOST_PAGES
+        };
+        let start = area.pages.start + (page - area.pages.start) / most * most;
+        let pages = start..(start + most).min(area.pages.end);
         let permissions = area.mapping_permissions(false);
         let mut table = self.table.borrow_mut();
         let before = table.mapped();

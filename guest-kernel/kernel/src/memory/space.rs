@@ -1,6 +1,6 @@
 //! An address space, and the changes to its layout.
 
-use redline_machine::{Entry, Mapping, Page, PageTable, Permissions, USER_END};
+use redline_machine::{Entry, Mapping, Page, PageTable, Permissions, USER_END, kernel_pages};
 
 use super::area::{Area, AreaFlags, Areas, Backing, PageSource};
 use super::fault::FaultAround;
@@ -223,6 +223,11 @@ impl AddressSpace {
     pub(super) fn area_for(&self, page: Page) -> Option<Area> {
         let found = self.areas.borrow().containing(page).cloned();
         found.or_else(|| {
+            // The kernel must not come to lie inside it.
+            let above = self.first_area_in(page..EVERYTHING.end)?;
+            kernel_among(&(page..above.pages.start))
+                .is_none()
+                .then_some(())?;
             self.areas
                 .borrow_mut()
                 .grow_to(page, EVERYTHING.end - self.ceiling)
@@ -345,6 +350,7 @@ impl AddressSpace {
     fn is_free(&self, pages: Range<Page>) -> bool {
         LOWEST_PAGE <= pages.start
             && pages.end <= EVERYTHING.end
+            && kernel_among(&pages).is_none()
             && self.first_area_in(pages).is_none()
     }
 
@@ -372,7 +378,9 @@ impl AddressSpace {
                 self.search_from.set(found.start);
                 return Ok(found);
             }
-            _ if pages.end > EVERYTHING.end => return Err(ENOMEM),
+            _ if pages.end > EVERYTHING.end || kernel_among(&pages).is_some() => {
+                return Err(ENOMEM);
+            }
             _ if pages.start < LOWEST_PAGE => return Err(EPERM),
             Placement::Exactly(_) => return Err(EEXIST),
             Placement::Over(_) => self.remove(pages.clone()).await,
@@ -389,7 +397,10 @@ impl AddressSpace {
                 .borrow()
                 .last_before(end)
                 .map(|area| area.pages.clone());
-            match obstacle.filter(|pages| pages.end > start) {
+            match obstacle
+                .filter(|pages| pages.end > start)
+                .or(kernel_among(&(start..end)))
+            {
                 Some(pages) => end = pages.start,
                 None => return Ok(start..end),
             }
@@ -443,6 +454,11 @@ impl AddressSpace {
         }
         None
     }
+}
+
+/// The kernel's own pages, if any of them are among these.
+fn kernel_among(pages: &Range<Page>) -> Option<Range<Page>> {
+    kernel_pages().filter(|own| own.start < pages.end && pages.start < own.end)
 }
 
 /// Puts a copy of `entry` at `page`.

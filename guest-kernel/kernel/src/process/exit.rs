@@ -115,6 +115,7 @@ async fn end_process(process: &Rc<Process>) {
     process.fs.workdir.replace(process.system.vfs.root());
     process.fs.root.replace(process.system.vfs.root());
     sched::run_deferred().await;
+    crate::memory::shrink_heap().await;
     process.is_zombie.set(true);
     process.changed.wake_all();
     process.announce(Event::Ended(exit));

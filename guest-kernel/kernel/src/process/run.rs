@@ -43,8 +43,8 @@ pub(super) fn start(thread: Rc<Thread>, first: impl AsyncFnOnce(&Thread) + 'stat
 
 async fn live(thread: &Thread) {
     loop {
-        // What was done in the last step may have made another task more urgent.
-        sched::suspend(Stop::Preempted).await;
+        // What it has just done may have made another task more urgent.
+        sched::end_step_if_due().await;
         while !thread.is_ending()
             && (thread.system.is_finished() || thread.attention() == Attention::Stopped)
         {

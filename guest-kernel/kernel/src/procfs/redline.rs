@@ -6,6 +6,7 @@ use redline_abi::spec::{Class, Spec};
 use super::Subject;
 use crate::memory::Owner;
 use crate::prelude::*;
+use crate::process::Process;
 use crate::sched;
 use crate::vfs::Caller;
 
@@ -14,6 +15,12 @@ fn class_name(class: Class) -> &'static str {
         Class::Interactive => "Iact",
         Class::BestEffort => "BE",
     }
+}
+
+fn is_interactive(process: &Process) -> bool {
+    process
+        .account()
+        .is_some_and(|it| it.nominal_class() == Class::Interactive)
 }
 
 /// A decimal number of `unit`s, with no needless zeros.
@@ -49,14 +56,11 @@ fn spec_line(spec: Spec) -> String {
 }
 
 pub(super) fn describe(subject: Subject) -> String {
-    let Some((cpu, process)) = subject
-        .process()
-        .ok()
-        .and_then(|it| Some((it.account()?.usage(), it)))
-    else {
+    let process = subject.process().ok();
+    let Some((account, process)) = process.and_then(|it| Some((it.account()?, it))) else {
         return String::new();
     };
-    let (memory, fsync) = (process.memory_use(), process.fsync.get());
+    let (cpu, memory, fsync) = (account.usage(), process.memory_use(), process.fsync.get());
     let counters = [
         ("cpu_us", cpu.time.0 / 1000),
         ("reserved_us", cpu.reserved_time.0 / 1000),
@@ -74,7 +78,7 @@ pub(super) fn describe(subject: Subject) -> String {
         ("fsync_us", fsync.total.0 / 1000),
     ];
     let (class, spec) = (
-        class_name(process.principal().class()),
+        class_name(account.nominal_class()),
         cpu.spec.map_or("-".into(), spec_line),
     );
     format!("class: {class}\nspec: {spec}\n") + &lines(&counters)
@@ -91,7 +95,7 @@ pub(super) fn survey(Subject { system, disk, .. }: Subject) -> Boxed<'static, St
         system
             .pids
             .for_each(|process| {
-                if process.principal().class() == Class::Interactive {
+                if is_interactive(&process) {
                     resident += process.own_space().map_or(0, |space| space.resident());
                 }
             })
@@ -122,7 +126,7 @@ pub(super) fn change(subject: Subject, caller: &dyn Caller, line: &[u8]) -> Resu
         subject.process()?,
     );
     let is_owner = caller.credentials().may_schedule(&target.credentials());
-    ensure(is_owner && writer.principal().spec.is_some(), EPERM)?;
+    ensure(is_owner && is_interactive(&writer), EPERM)?;
     let entries = redline_specs::parse(&[b"/process:", line].concat()).map_err(|_| EINVAL)?;
     let [entry] = entries.as_slice() else {
         return Err(EINVAL);
@@ -139,5 +143,5 @@ pub(super) fn change(subject: Subject, caller: &dyn Caller, line: &[u8]) -> Resu
             ..entry.spec
         }),
     );
-    ensure(account.principal().class() == entry.spec.class, EBUSY)
+    ensure(account.nominal_class() == entry.spec.class, EBUSY)
 }

@@ -42,3 +42,8 @@ pub fn take(backlog: usize) -> Vec<u8> {
     OUTBOX.backlog.set(backlog);
     OUTBOX.encoded.take()
 }
+
+/// Whether there are records to take.
+pub fn are_waiting() -> bool {
+    !OUTBOX.encoded.borrow().is_empty()
+}

@@ -21,7 +21,14 @@ const MOST_NOTICES: usize = 8;
 /// After how many misses by the host's fault the user is told. Any host has the odd hiccup.
 const LATE_ENOUGH: u64 = 10;
 
+/// The scheduler, for a change that may alter its decision.
 pub(super) fn scheduler() -> RefMut<'static, Scheduler> {
+    super::end_step_soon();
+    scheduler_quietly()
+}
+
+/// The same, for a question, or for a note that cannot alter its decision.
+pub(super) fn scheduler_quietly() -> RefMut<'static, Scheduler> {
     super::pauses::notice();
     SCHED.scheduler.borrow_mut()
 }
@@ -191,7 +198,7 @@ impl Account {
         if self.closed.get() {
             return Principal::default();
         }
-        let scheduler = scheduler();
+        let scheduler = scheduler_quietly();
         Principal {
             pid: self.pid,
             spec: scheduler
@@ -202,13 +209,19 @@ impl Account {
         }
     }
 
+    /// The class that its process is told it has, even where specs make no difference.
+    pub fn nominal_class(&self) -> Class {
+        let spec = scheduler_quietly().interactive_spec(self.id);
+        spec.map_or(Class::BestEffort, |spec| spec.class)
+    }
+
     pub fn as_helper(&self) -> Helper {
-        scheduler().as_helper(self.id)
+        scheduler_quietly().as_helper(self.id)
     }
 
     /// Whether it runs on a reservation.
     pub fn is_reserved(&self) -> bool {
-        scheduler().class(self.id) == Class::Interactive
+        scheduler_quietly().class(self.id) == Class::Interactive
     }
 
     /// Makes it best-effort for want of memory.
@@ -232,7 +245,7 @@ impl Account {
     }
 
     pub fn cpu_time(&self) -> Nanos {
-        scheduler().cpu_time(self.id, now())
+        scheduler_quietly().cpu_time(self.id, now())
     }
 
     /// The figures for the report. No class change or miss is reported after them.
@@ -247,7 +260,10 @@ impl Account {
 
     /// The number of its process or 0, also once that has ended, and its class on the CPU.
     pub(super) fn identity(&self) -> (u32, Class) {
-        (self.pid.map_or(0, |pid| pid.0), scheduler().class(self.id))
+        (
+            self.pid.map_or(0, |pid| pid.0),
+            scheduler_quietly().class(self.id),
+        )
     }
 
     pub fn usage(&self) -> CpuUse {

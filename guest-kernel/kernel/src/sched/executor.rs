@@ -1,8 +1,9 @@
 //! The loop, on each CPU, that asks the scheduler for a task and lets it take one step.
 //!
-//! A step is a stretch in the task's program up to the next trap, or at most about [`STEP`] of
-//! kernel work. Between steps the loop looks at the devices and the timers, and lets other CPUs
-//! into the kernel. Interrupts serve only to end a stretch in a program, or a halt.
+//! A step is a stretch in the task's program, or at most about [`STEP`] of kernel work. It goes on
+//! past a trap that has changed nothing for the scheduler, the timers or the devices. Between steps
+//! the loop looks at those, and lets other CPUs into the kernel. Interrupts serve only to end a
+//! stretch in a program, or a halt.
 //!
 //! A task that needs a lock lends its step to the holder. The holder then runs in the waiter's
 //! time and with the waiter's [`Principal`](super::Principal), so there is no priority inversion.
@@ -64,6 +65,8 @@ pub(super) struct Executor {
     /// When the scheduler wants to be asked again, or a timer is due.
     until: Cell<Option<Instant>>,
     step_end: Cell<Instant>,
+    /// The count of events when the step began.
+    events: Cell<u64>,
     pause: Cell<Pause>,
     /// What the step has ended in the middle of.
     obstacle: Cell<Option<Cause>>,
@@ -148,7 +151,8 @@ pub fn cpu_times(cpu: usize) -> CpuTimes {
 
 /// Interrupts the other CPUs that have something new to look at, unless they are on their way.
 fn call_other_cpus() {
-    let calls = (SCHED.calls.take() | scheduler().take_kicks()) & !(1 << current_cpu());
+    let calls =
+        (SCHED.calls.take() | account::scheduler_quietly().take_kicks()) & !(1 << current_cpu());
     let is_due = |cpu: &usize| calls >> cpu & 1 != 0 && SCHED.executors[*cpu].left.get().is_some();
     if calls != 0 {
         for cpu in (0..cpu_count()).filter(is_due) {
@@ -200,6 +204,7 @@ pub(super) fn run() -> ! {
         match decision.thread {
             Some(thread) => {
                 executor.until.set(until);
+                executor.events.set(SCHED.events.get());
                 executor.step_end.set(start + STEP);
                 executor.step(Task(thread), |why| {
                     let lost = lost();
@@ -382,8 +387,27 @@ pub async fn checkpoint() {
     }
 }
 
-/// Runs the current task's program until it traps, or at most until `limit`. Call it first in a
-/// step, since the scheduler's decision knows nothing of what has happened since. Other CPUs run
+/// Makes sure that the loop between steps runs before the current task is back in its program.
+pub fn end_step_soon() {
+    SCHED.events.update(|count| count + 1);
+}
+
+/// Ends the current step, unless the decision that began it still stands.
+pub async fn end_step_if_due() {
+    pauses::notice();
+    let (executor, time) = (this(), now());
+    let stands = executor.events.get() == SCHED.events.get()
+        && time < executor.step_end.get()
+        && executor.until.get().is_none_or(|until| time < until)
+        && executor.chain.borrow().len() == 1
+        && !crate::records::are_waiting();
+    if !stands {
+        suspend(Stop::Preempted).await;
+    }
+}
+
+/// Runs the current task's program until it traps, or at most until `limit`. Call it just after
+/// [`end_step_if_due`], since the scheduler's decision knows nothing of what has happened since. Other CPUs run
 /// kernel code meanwhile, so it is like an `await`.
 pub fn enter_user(
     context: &RefCell<Context>,
@@ -398,5 +422,8 @@ pub fn enter_user(
         cpu.run(context, space, deadline)
     });
     executor.step_end.set(now() + STEP);
+    if trap == Trap::Interrupt {
+        end_step_soon();
+    }
     trap
 }

@@ -2,7 +2,7 @@
 
 pub use redline_policy::cpu::{Helper, Wait};
 
-use super::account::scheduler;
+use super::account::scheduler_quietly;
 use super::{Account, Task};
 use crate::prelude::*;
 
@@ -25,9 +25,9 @@ impl Party {
     /// and it matters, `guess` is asked.
     pub fn find(&self, guess: impl FnOnce() -> Option<Helper>) -> Option<Helper> {
         let account = current_account();
-        let known =
-            (self.0.get()).filter(|&it| it != account.as_helper() && scheduler().exists(it));
-        if known.is_some() || !scheduler().can_lend(account.id) {
+        let known = (self.0.get())
+            .filter(|&it| it != account.as_helper() && scheduler_quietly().exists(it));
+        if known.is_some() || !scheduler_quietly().can_lend(account.id) {
             return known;
         }
         guess().inspect(|&helper| self.0.set(Some(helper)))
@@ -41,12 +41,12 @@ fn current_account() -> Rc<Account> {
 
 /// The current task has sent `helper` something that it may answer.
 pub fn note_request(helper: Helper) {
-    scheduler().note_request(current_account().id, helper, now());
+    scheduler_quietly().note_request(current_account().id, helper, now());
 }
 
 /// The current task has received something from `helper`.
 pub fn note_reply(helper: Helper) {
-    scheduler().note_reply(current_account().id, helper);
+    scheduler_quietly().note_reply(current_account().id, helper);
 }
 
 /// For as long as it exists, it says what its task waits for whenever that sleeps.

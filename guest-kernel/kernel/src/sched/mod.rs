@@ -17,15 +17,15 @@ pub use account::{Account, Principal, class_time, stolen_time};
 #[cfg(test)]
 pub use executor::driver;
 pub use executor::{
-    CpuTimes, all_cpus, blaming, checkpoint, cpu_times, enter_user, is_in_step, is_step_over,
-    payer, stall_behind, suspend,
+    CpuTimes, all_cpus, blaming, checkpoint, cpu_times, end_step_if_due, end_step_soon, enter_user,
+    is_in_step, is_step_over, payer, stall_behind, suspend,
 };
 pub use interruptible::{Attention, Interruptible, Sleep};
 pub use lending::{Helper, Party, Wait, Waiting, note_reply, note_request};
 pub use load::{busy_tasks, load_averages};
 pub use mutex::{Mutex, MutexGuard};
 pub use pauses::{Stopwatch, on_clock_change};
-pub use realtime::{enable_realtime, raise_host};
+pub use realtime::{enable_realtime, is_realtime, raise_host};
 pub use redline_machine::cpu_count;
 pub use redline_policy::cpu::Stop;
 pub use task::{Task, defer, detach, run_deferred, spawn_kernel_task};
@@ -56,6 +56,8 @@ struct State {
     hardware: OnceCell<executor::Hardware>,
     /// The CPUs that are to be interrupted, as bits.
     calls: Cell<u64>,
+    /// Counts what has happened that the loop between steps must see.
+    events: Cell<u64>,
     /// By CPU and rank. A timer fires on the CPU that started it.
     timers: Vec<[timer::Queue; 2]>,
     timer_serial: Serial,
@@ -102,6 +104,7 @@ pub fn init(disabled: Disabled, fits_in_memory: fn(Pid) -> bool) {
         told: RefCell::default(),
         pauses: pauses::Pauses::default(),
         made_late: Cell::new(0),
+        events: Cell::new(0),
         ignores_specs: disabled.is_everything(),
         realtime: OnceCell::new(),
         fits_in_memory,

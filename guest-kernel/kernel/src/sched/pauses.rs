@@ -23,6 +23,7 @@ pub fn on_clock_change(action: impl Fn() + 'static) {
 pub(super) fn notice() {
     let pauses = host::pauses();
     if SCHED.pauses.seen.replace(pauses) != pauses {
+        super::end_step_soon();
         clock::follow_host();
         SCHED.pauses.clock_changed.get().inspect(|action| action());
         SCHED.scheduler.borrow_mut().resume(now());

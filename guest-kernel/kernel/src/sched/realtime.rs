@@ -26,6 +26,10 @@ pub fn enable_realtime() {
     });
 }
 
+pub fn is_realtime() -> bool {
+    SCHED.realtime.get().is_some()
+}
+
 /// Has the threads of a device raised for a while.
 pub fn raise_host(service: Service) {
     let Some(requests) = SCHED.realtime.get() else {

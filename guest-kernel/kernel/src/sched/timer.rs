@@ -78,6 +78,7 @@ impl Timer {
     }
 
     fn start(time: Instant, action: Action, is_punctual: bool) -> Self {
+        super::end_step_soon();
         let key = (time, SCHED.timer_serial.next());
         let (rank, _token) = match executor::payer_if_any() {
             None => (Priority::Urgent, None),

@@ -147,6 +147,7 @@ impl Drop for WaitEntry<'_> {
 
 /// Has the executor wake a crowd, between steps.
 pub fn wake_later(tasks: impl Iterator<Item = Option<Task>> + 'static) {
+    super::end_step_soon();
     SCHED
         .backlog
         .borrow_mut()

@@ -170,6 +170,9 @@ pub async fn mmap(
         };
         // Failing to populate is no error.
         _ = populate(thread, start..start + count, touch).await;
+    } else if has(linux::MAP_DENYWRITE) {
+        // Only dynamic loaders still give that flag, for the segments of libraries.
+        thread.space().map_ahead(start);
     }
     Ok(start.address())
 }

@@ -33,7 +33,7 @@ impl Registers {
         crate::assert_in_guest();
         let fits = offset < DEVICE_SIZE as usize && offset.is_multiple_of(size_of::<T>());
         assert!(fits, "no such register");
-        (self.0.base() as usize + offset) as *mut T
+        (crate::mapped(self.0.base()) as usize + offset) as *mut T
     }
 
     pub fn get(self, register: Register) -> u32 {

@@ -217,8 +217,9 @@ fn write_chain<T>(
     let mut index = head;
     for (position, Buffer { frame, range }) in buffers.enumerate() {
         assert!(!range.is_empty(), "a buffer is empty");
+        assert!(range.end <= PAGE_SIZE, "a range leaves its frame");
         let mut descriptor = Descriptor {
-            address: frame.pointer(range.start, range.len()) as u64,
+            address: frame.address() + range.start as u64,
             len: range.len() as u32,
             flags: 0,
             next: 0,

@@ -102,6 +102,7 @@ impl Program {
             space
                 .map(Placement::Over(start), end - start, permissions, backing)
                 .await?;
+            space.map_ahead(start);
         }
         if !piece.cleared.is_empty() {
             let zeros = vec![0; (piece.cleared.end - piece.cleared.start) as usize];
@@ -116,6 +117,7 @@ impl Program {
             let (start, end) = pages(&piece.fresh);
             let place = Placement::Over(start);
             space.map(place, end - start, permissions, None).await?;
+            space.map_ahead(start);
         }
         Ok(())
     }

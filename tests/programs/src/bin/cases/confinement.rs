@@ -23,17 +23,18 @@ cases![
 ];
 
 const SEGFAULT: Status = Status::Killed(SIGSEGV);
-const DOORBELL: usize = 0xd000_0000;
+const KERNEL: usize = 0x6f00 << 32;
+const DOORBELL: usize = KERNEL + 0xd000_0000;
 const STUB: usize = 0xffff_ffff_8000_0000;
 /// In the kernel's address space: its code, the boot block, its page tables, the doorbell, the
 /// disk, free memory, the local APIC, and the stub's code, data and IDT.
 const FORBIDDEN: [usize; 10] = [
-    3 << 20,
-    5 << 20,
-    (5 << 20) + 3 * PAGE,
+    KERNEL + (3 << 20),
+    KERNEL + 0x57_8000,
+    KERNEL + 0x57_8000 + 3 * PAGE,
     DOORBELL,
     DOORBELL + PAGE,
-    1 << 32,
+    KERNEL + (1 << 32),
     0xfee0_0000,
     STUB,
     STUB + PAGE,

@@ -38,6 +38,7 @@ mod system_v;
 mod terminals;
 mod threads;
 mod time;
+mod unikernel;
 mod users;
 mod vectors;
 mod watching;
@@ -85,6 +86,7 @@ const GUEST_GROUPS: &[(&str, &[Case])] = &[
     ("ipc_limits", ipc_limits::CASES),
     ("limits", limits::CASES),
     ("mounts", mounts::CASES),
+    ("unikernel", unikernel::CASES),
     ("users", users::CASES),
     ("vast", limits::VAST),
 ];
