@@ -1,6 +1,7 @@
 //! The experiments, as data.
 
 mod outside;
+mod programs;
 mod real_disk;
 mod threads;
 
@@ -12,10 +13,12 @@ use crate::workloads::playing::{Player, Playing};
 use crate::workloads::{cpu, disk, helpers, memory, monitor, mplayer, speed};
 
 const REDLINE: System = System::Redline;
+const UNIKERNEL: System = System::Unikernel;
 const CONTROL: System = System::Without("all");
 const LINUX: System = System::Linux(LinuxPolicy::None);
 const FIFO: System = System::Linux(LinuxPolicy::Fifo);
 const TUNED: System = System::Linux(LinuxPolicy::Tuned);
+const BOTH_MODES: &[System] = &[REDLINE, CONTROL, UNIKERNEL];
 const EVERY_SYSTEM: &[System] = &[
     REDLINE,
     CONTROL,
@@ -24,6 +27,7 @@ const EVERY_SYSTEM: &[System] = &[
     System::Linux(LinuxPolicy::Nice),
     FIFO,
     System::Linux(LinuxPolicy::Deadline),
+    UNIKERNEL,
 ];
 
 const fn bounds(least: Option<f64>, most: Option<f64>, against: Option<System>) -> Option<Target> {
@@ -87,7 +91,7 @@ const FIGURE_5: Experiment = Experiment {
 /// What most experiments have in common.
 const COMPARED: Experiment = Experiment {
     paper: None,
-    systems: &[REDLINE, CONTROL],
+    systems: BOTH_MODES,
     ..FIGURE_5
 };
 
@@ -100,8 +104,16 @@ const FIGURE_1: Experiment = Experiment {
     workload: &mplayer::BesideMake {
         seconds: 20.0,
         drops_frames: false,
+        from_shell: false,
     },
-    systems: &[REDLINE, CONTROL, System::NicedControl, LINUX, TUNED],
+    systems: &[
+        REDLINE,
+        CONTROL,
+        System::NicedControl,
+        LINUX,
+        TUNED,
+        UNIKERNEL,
+    ],
     target: at_least(99.0),
     ..COMPARED
 };
@@ -116,7 +128,7 @@ const FIGURE_4A: Experiment = Experiment {
         rings: RINGS,
         interactive: false,
     },
-    systems: &[REDLINE, CONTROL, LINUX],
+    systems: &[REDLINE, CONTROL, LINUX, UNIKERNEL],
     target: None,
     ..COMPARED
 };
@@ -210,6 +222,7 @@ pub static EXPERIMENTS: &[Experiment] = &[
         workload: &mplayer::BesideMake {
             seconds: 20.0,
             drops_frames: true,
+            from_shell: false,
         },
         quick: false,
         ..FIGURE_1
@@ -223,7 +236,7 @@ pub static EXPERIMENTS: &[Experiment] = &[
             rings: RINGS,
             interactive: true,
         },
-        systems: COMPARED.systems,
+        systems: BOTH_MODES,
         quick: false,
         ..FIGURE_4A
     },
@@ -236,7 +249,7 @@ pub static EXPERIMENTS: &[Experiment] = &[
             sizes: CROWDS,
             interactive: true,
         },
-        systems: COMPARED.systems,
+        systems: BOTH_MODES,
         target: None,
         quick: false,
         ..FIGURE_4B
@@ -247,7 +260,7 @@ pub static EXPERIMENTS: &[Experiment] = &[
         title: "Figure 5(a): an interactive fork bomb of 50",
         method: "The same, but each spinner inherits 10:100.",
         workload: &beside(&[Load::spinners(50, GREEDY)], 30.0),
-        systems: COMPARED.systems,
+        systems: BOTH_MODES,
         quick: false,
         ..FIGURE_5
     },
@@ -336,7 +349,7 @@ pub static EXPERIMENTS: &[Experiment] = &[
              for about 10 s in one run, and for over a minute in another.",
         ),
         workload: &beside(&[memory_bombs(GREEDY)], 25.0),
-        systems: &[REDLINE, CONTROL, System::Without("reserve")],
+        systems: &[REDLINE, CONTROL, System::Without("reserve"), UNIKERNEL],
         ..FIGURE_7
     },
     Experiment {
@@ -457,6 +470,7 @@ pub static EXPERIMENTS: &[Experiment] = &[
     threads::HELPER,
     threads::HELPER_POLL,
     threads::HELPER_COMMAND,
+    threads::HELPER_MAKE,
     threads::BUSY_HOST,
     real_disk::PLAYER,
     real_disk::SAVE,
@@ -471,6 +485,11 @@ pub static EXPERIMENTS: &[Experiment] = &[
     outside::SERVER_CONNECTIONS,
     outside::STREAM_IN,
     outside::STREAM_OUT,
+    programs::SERVER_RATE,
+    programs::JOBS,
+    programs::JOBS_UNIKERNEL,
+    programs::TWO_COMPILERS,
+    programs::CALL,
     Experiment {
         name: "two-cpus",
         title: "Two vCPUs",
@@ -514,7 +533,7 @@ pub static EXPERIMENTS: &[Experiment] = &[
     },
     Experiment {
         name: "speed-wake-up",
-        systems: &[REDLINE, FIFO],
+        systems: &[REDLINE, FIFO, UNIKERNEL],
         target: bounds(None, Some(2.0), Some(FIFO)),
         rounds: 5,
         quick: false,
@@ -549,16 +568,56 @@ pub static EXPERIMENTS: &[Experiment] = &[
     },
 ];
 
+/// The experiments whose figures `docs/benchmarks.md` gives.
+pub const PUBLISHED: &[&str] = &[
+    "make",
+    "make-framedrop",
+    "forks-2000",
+    "memory",
+    "wake-up-poll",
+    "wake-up-fresh",
+    "threads-idle",
+    "threads-loaded",
+    "helper-read",
+    "busy-host",
+    "real-disk-player",
+    "real-disk-save",
+    "real-disk-everything",
+    "host-start",
+    "host-read-128k",
+    "server",
+    "server-stream-in",
+    "server-rate",
+    "jobs-default",
+    "jobs-unikernel",
+    "jobs-two-cpus",
+    "speed-unikernel-call",
+    "speed-compute",
+    "speed-call",
+    "speed-start",
+    "speed-memory",
+];
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_published_ones_exist() {
+        for name in PUBLISHED {
+            assert!(EXPERIMENTS.iter().any(|it| it.name == *name), "{name}");
+        }
+    }
 
     #[test]
     fn each_has_a_name_of_its_own_and_the_systems_that_it_compares() {
         for (index, experiment) in EXPERIMENTS.iter().enumerate() {
             let Experiment { name, systems, .. } = experiment;
             assert!(EXPERIMENTS[..index].iter().all(|it| it.name != *name));
-            assert!([REDLINE, System::Realtime].contains(&systems[0]), "{name}");
+            assert!(
+                [REDLINE, UNIKERNEL, System::Realtime].contains(&systems[0]),
+                "{name}"
+            );
             let against = experiment.target.and_then(|target| target.against);
             assert!(against.is_none_or(|it| systems.contains(&it)), "{name}");
         }

@@ -36,6 +36,8 @@ pub enum System {
     Redline,
     /// Redline with `--realtime`.
     Realtime,
+    /// Redline with `--unikernel`. It is held to the target too.
+    Unikernel,
     /// The control, with the task that is measured at nice -20.
     NicedControl,
     /// Redline with `--disable` and this.
@@ -54,10 +56,18 @@ pub enum LinuxPolicy {
     Deadline,
 }
 
+impl System {
+    /// Whether it has all of Redline's mechanisms.
+    pub fn is_redline(self) -> bool {
+        matches!(self, Self::Redline | Self::Realtime | Self::Unikernel)
+    }
+}
+
 impl fmt::Display for System {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         match self {
             Self::Redline => out.write_str("Redline"),
+            Self::Unikernel => out.write_str("--unikernel"),
             Self::Realtime => out.write_str("--realtime"),
             Self::NicedControl => out.write_str("--disable all, nice -20"),
             Self::Linux(LinuxPolicy::Tuned) => out.write_str("Linux, tuned"),

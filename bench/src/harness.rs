@@ -19,7 +19,7 @@ use tempfile::TempDir;
 
 use crate::experiment::{LinuxPolicy, Sample, System, Workload};
 use crate::scenario::{Action, Job, Report, Scenario, Trial};
-use crate::{Monitor, host};
+use crate::{Monitor, Options, host};
 
 /// The programs' working folder in the guest.
 const WORKDIR: &str = "/bench";
@@ -54,12 +54,13 @@ pub struct Harness<'a> {
     pub monitor: Monitor<'a>,
     folder: TempDir,
     quick: bool,
+    brief: bool,
     /// For the guests of the current sample: the time stolen from them, and their whole time.
     stolen: Cell<(f64, f64)>,
 }
 
 impl<'a> Harness<'a> {
-    pub fn new(monitor: Monitor<'a>, quick: bool) -> Result<Self> {
+    pub fn new(monitor: Monitor<'a>, options: &Options) -> Result<Self> {
         let folder = tempfile::Builder::new()
             .prefix("redline-bench-")
             .tempdir()?;
@@ -71,7 +72,8 @@ impl<'a> Harness<'a> {
         Ok(Self {
             monitor,
             folder,
-            quick,
+            quick: options.quick,
+            brief: options.brief,
             stolen: Cell::default(),
         })
     }
@@ -80,9 +82,13 @@ impl<'a> Harness<'a> {
         self.monitor.interrupted.load(Ordering::Relaxed)
     }
 
-    /// A length of time, which `--quick` shortens.
+    /// A length of time, which `--quick` and `--brief` shorten.
     pub fn seconds(&self, full: f64) -> f64 {
-        if self.quick { full / 8.0 } else { full }
+        match (self.quick, self.brief) {
+            (true, _) => full / 8.0,
+            (_, true) => full.min(6.0),
+            _ => full,
+        }
     }
 
     /// An amount of memory or data, which `--quick` lessens.
@@ -138,6 +144,7 @@ impl<'a> Harness<'a> {
         match system {
             System::Without(list) => _ = command.args(["--disable", list]),
             System::NicedControl => _ = command.args(["--disable", "all"]),
+            System::Unikernel => _ = command.arg("--unikernel"),
             System::Realtime => _ = command.arg("--realtime"),
             System::Redline | System::Linux(_) => {}
         }

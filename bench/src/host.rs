@@ -57,11 +57,11 @@ pub fn last_cpus(count: usize) -> Result<Vec<usize>> {
     Ok(cpus.take(count).collect())
 }
 
-/// Confines the processes that `work` starts to the last CPU, the monitor included.
-pub fn on_last_cpu<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
-    let (allowed, mut one) = (sched_getaffinity(None)?, CpuSet::new());
-    last_cpus(1)?.into_iter().for_each(|cpu| one.set(cpu));
-    sched_setaffinity(None, &one)?;
+/// Confines the processes that `work` starts to the last CPUs, the monitor included.
+pub fn on_last_cpus<T>(count: usize, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    let (allowed, mut some) = (sched_getaffinity(None)?, CpuSet::new());
+    last_cpus(count)?.into_iter().for_each(|cpu| some.set(cpu));
+    sched_setaffinity(None, &some)?;
     let result = work();
     sched_setaffinity(None, &allowed)?;
     result

@@ -22,7 +22,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use indicatif::{ProgressBar, ProgressStyle};
 
-use crate::catalogue::EXPERIMENTS;
+use crate::catalogue::{EXPERIMENTS, PUBLISHED};
 use crate::experiment::Experiment;
 use crate::harness::{Harness, NotRun};
 pub use crate::host::Ticks;
@@ -35,10 +35,20 @@ pub struct Options {
     pub names: Vec<String>,
     /// Shorter and smaller loads, and fewer experiments unless they are named.
     pub quick: bool,
+    /// Loads of full size that end sooner, one sample in each run, and only the published experiments
+    /// unless others are named.
+    pub brief: bool,
     /// How many times to run each.
     pub runs: u32,
     /// The folder for `results.json` and `index.html`.
     pub out: PathBuf,
+}
+
+impl Options {
+    /// How many are taken of each system.
+    fn samples(&self, experiment: &Experiment) -> u32 {
+        self.runs * if self.brief { 1 } else { experiment.rounds }
+    }
 }
 
 /// What the benchmarks need from the monitor.
@@ -59,6 +69,7 @@ fn select(options: &Options) -> Result<Vec<&'static Experiment>> {
         bail!("no experiment's name starts with {name}; `redline-vmm bench --list` shows them");
     }
     let wanted = |experiment: &&Experiment| match &options.names[..] {
+        [] if options.brief => PUBLISHED.contains(&experiment.name),
         [] => experiment.quick || !options.quick,
         names => names.iter().any(|start| experiment.name.starts_with(start)),
     };
@@ -81,16 +92,17 @@ pub fn run(options: &Options, monitor: Monitor) -> Result<Verdict> {
     fs::create_dir_all(out)
         .and_then(|()| tempfile::tempfile_in(out))
         .with_context(|| format!("cannot write in {} (choose another --out)", out.display()))?;
-    let harness = Harness::new(monitor, options.quick).context("cannot fill a temporary folder")?;
+    let harness = Harness::new(monitor, options).context("cannot fill a temporary folder")?;
     let mut results = Results::new(options);
 
     let samples = |experiment: &&Experiment| {
-        experiment.systems.len() as u64 * u64::from(options.runs * experiment.rounds)
+        experiment.systems.len() as u64 * u64::from(options.samples(experiment))
     };
     let style = ProgressStyle::with_template("{bar:30} {pos}/{len}, {elapsed}  {wide_msg}")?;
     let bar = ProgressBar::new(experiments.iter().map(samples).sum()).with_style(style);
     for experiment in experiments {
-        let Some(result) = run_experiment(experiment, options.runs, &harness, &bar) else {
+        let Some(result) = run_experiment(experiment, options.samples(experiment), &harness, &bar)
+        else {
             break;
         };
         // The files matter more than a reader that has gone.
@@ -106,12 +118,12 @@ pub fn run(options: &Options, monitor: Monitor) -> Result<Verdict> {
 /// user interrupts.
 fn run_experiment(
     experiment: &Experiment,
-    runs: u32,
+    samples: u32,
     harness: &Harness,
     bar: &ProgressBar,
 ) -> Option<ExperimentResult> {
     let mut outcomes = vec![Outcome::Measured(Vec::new()); experiment.systems.len()];
-    for _ in 0..runs * experiment.rounds {
+    for _ in 0..samples {
         for (&system, outcome) in experiment.systems.iter().zip(&mut outcomes) {
             bar.set_message(format!("{}: {system}", experiment.name));
             if let Outcome::Measured(samples) = outcome {

@@ -18,6 +18,7 @@ pub struct Results {
     version: u32,
     pub redline: &'static str,
     pub quick: bool,
+    pub brief: bool,
     pub runs: u32,
     pub host: Host,
     pub experiments: Vec<ExperimentResult>,
@@ -89,6 +90,7 @@ impl Results {
             version: VERSION,
             redline: env!("CARGO_PKG_VERSION"),
             quick: options.quick,
+            brief: options.brief,
             runs: options.runs,
             host: Host::describe(),
             experiments: Vec::new(),
@@ -181,8 +183,22 @@ impl ExperimentResult {
         }
         let against = experiment.target.and_then(|target| target.against);
         let other = systems().position(|system| Some(system) == against);
-        let ratio = other.and_then(|other| Some(ours? / rows[other].median()?));
-        let judged = if against.is_some() { ratio } else { ours };
+        let ratio_of = |row: &Row| Some(row.median()? / rows[other?].median()?);
+        let verdict_on = |row: &Row| {
+            let value = if against.is_some() {
+                ratio_of(row)
+            } else {
+                row.median()
+            };
+            judge(experiment.target, value, row)
+        };
+        let unikernel = systems()
+            .position(|it| it == System::Unikernel)
+            .unwrap_or(0);
+        let verdict = match rows.iter().any(|row| row.failed.is_some()) {
+            true => Verdict::Failed,
+            false => verdict_on(&rows[0]).max(verdict_on(&rows[unikernel])),
+        };
         Self {
             name: experiment.name,
             title: experiment.title,
@@ -190,8 +206,8 @@ impl ExperimentResult {
             paper: experiment.paper,
             metric,
             target: experiment.target.map(|it| in_words(it, metric.unit)),
-            ratio,
-            verdict: judge(experiment.target, judged, &rows),
+            ratio: ratio_of(&rows[0]),
+            verdict,
             systems: rows,
         }
     }
@@ -209,10 +225,9 @@ impl ExperimentResult {
     }
 }
 
-fn judge(target: Option<Target>, value: Option<f64>, rows: &[Row]) -> Verdict {
-    let any = |test: fn(&Sample) -> bool| rows[0].samples.iter().any(test);
+fn judge(target: Option<Target>, value: Option<f64>, row: &Row) -> Verdict {
+    let any = |test: fn(&Sample) -> bool| row.samples.iter().any(test);
     match (value, target) {
-        _ if rows.iter().any(|row| row.failed.is_some()) => Verdict::Failed,
         (None, _) => Verdict::NotRun,
         _ if any(|sample| sample.shortfall.is_some()) => Verdict::NotComparable,
         (_, None) => Verdict::Measured,
@@ -310,6 +325,15 @@ pub mod tests {
         assert!(found.systems[1].beats_redline);
         let found = result("speed-clock", values(&[41.0]), values(&[20.0]));
         assert_eq!(found.verdict, Verdict::Missed);
+    }
+
+    #[test]
+    fn both_modes_are_held_to_the_target() {
+        let verdict = |others| result("helper-make", values(&[100.0]), values(&[others])).verdict;
+        assert_eq!(
+            [100.0, 99.0].map(verdict),
+            [Verdict::OnTarget, Verdict::Missed]
+        );
     }
 
     #[test]

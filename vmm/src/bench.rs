@@ -26,6 +26,7 @@ pub fn bench(options: BenchOptions) -> Result<u8> {
     let options = Options {
         names: options.names,
         quick: options.quick,
+        brief: options.brief,
         runs: options.runs,
         out: options.out,
     };

@@ -77,6 +77,9 @@ pub enum Client {
     /// Asks Redis for the phase at this rate, whether or not it has answered, until it goes. Gives
     /// each answer, and its µs since the request was due.
     OpenLoop { per_second: u32 },
+    /// Has Redis answer so many connections for so long, each of which asks again as soon as it has its
+    /// answer, and then ends it. Gives requests a second.
+    ClosedLoop { connections: u32, seconds: f64 },
     /// Sends or receives one stream, until the server goes or for so long. Gives MB/s.
     Stream { sends: bool, seconds: f64 },
     /// Opens so many connections, and has a byte echoed twice on each. Gives the seconds.

@@ -61,7 +61,7 @@ pub const HOST_PLAYER: Experiment = Experiment {
         ..beside(&[readers(9), WRITERS], 20.0)
     },
     quick: false,
-    systems: &[REDLINE, CONTROL, LINUX, FIFO],
+    systems: &[REDLINE, CONTROL, LINUX, FIFO, UNIKERNEL],
     ..COMPARED
 };
 
@@ -93,6 +93,7 @@ pub const SERVER: Experiment = Experiment {
         LINUX,
         System::Linux(LinuxPolicy::Nice),
         FIFO,
+        UNIKERNEL,
     ],
     target: at_most(2.0),
     quick: false,
@@ -105,7 +106,7 @@ pub const SERVER_FLOOD: Experiment = Experiment {
     method: "The player runs at 5:30 for 20 s, while a client on the host makes and resets \
              connections to a best-effort server as fast as it can.",
     workload: &beside(&[Load::Served(Client::Churn)], 20.0),
-    systems: &[REDLINE, CONTROL, LINUX],
+    systems: &[REDLINE, CONTROL, LINUX, UNIKERNEL],
     target: at_least(100.0),
     ..SERVER
 };

@@ -11,7 +11,7 @@ pub const PLAYER: Experiment = Experiment {
         player: Player::FromRealDisk,
         ..beside(&[readers(9)], 12.0)
     },
-    systems: &[REDLINE, CONTROL, LINUX, TUNED],
+    systems: &[REDLINE, CONTROL, LINUX, TUNED, UNIKERNEL],
     quick: false,
     ..COMPARED
 };

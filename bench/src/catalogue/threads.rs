@@ -12,7 +12,7 @@ pub const WAKE_UP_POLL: Experiment = Experiment {
         polls: true,
         fresh_mib: 0,
     },
-    systems: &[REDLINE, FIFO],
+    systems: &[REDLINE, FIFO, UNIKERNEL],
     target: bounds(None, Some(1.5), Some(FIFO)),
     rounds: 3,
     quick: false,
@@ -42,7 +42,7 @@ pub const THREADS_IDLE: Experiment = Experiment {
         spinners: 0,
         line: (1, 35),
     },
-    systems: &[REDLINE, CONTROL, LINUX],
+    systems: &[REDLINE, CONTROL, LINUX, UNIKERNEL],
     target: at_least(99.0),
     quick: false,
     ..COMPARED
@@ -61,6 +61,7 @@ pub const THREADS_LOADED: Experiment = Experiment {
         LINUX,
         System::Linux(LinuxPolicy::Nice),
         FIFO,
+        UNIKERNEL,
     ],
     ..THREADS_IDLE
 };
@@ -71,7 +72,7 @@ pub const HELPER: Experiment = Experiment {
     method: "Every 40 ms for 8 s, a client at 5:30 asks an unlisted helper for 3 ms of work over a Unix \
              socket, beside 50 spinners. Tuned Linux favours the helper too.",
     workload: &helpers::Helped { polls: false },
-    systems: &[REDLINE, CONTROL, LINUX, FIFO, TUNED],
+    systems: &[REDLINE, CONTROL, LINUX, FIFO, TUNED, UNIKERNEL],
     ..THREADS_IDLE
 };
 
@@ -87,8 +88,22 @@ pub const HELPER_COMMAND: Experiment = Experiment {
     title: "A command at a listed shell",
     method: "In 256 MiB, bash at 10:100 runs ls three times, beside four bombs of 100 MiB on the hdd model.",
     workload: &helpers::Commands,
-    systems: COMPARED.systems,
+    systems: BOTH_MODES,
     target: None,
+    ..HELPER
+};
+
+pub const HELPER_MAKE: Experiment = Experiment {
+    name: "helper-make",
+    title: "make -j32 from a listed shell",
+    method: "Figure 1, but a bash at 10:100 starts make and waits for it.",
+    workload: &mplayer::BesideMake {
+        seconds: 20.0,
+        drops_frames: false,
+        from_shell: true,
+    },
+    systems: &[REDLINE, UNIKERNEL],
+    target: at_least(100.0),
     ..HELPER
 };
 

@@ -44,6 +44,9 @@ fn setting(results: &Results) -> Markup {
             @if results.quick {
                 strong { " This is a quick run: times are an eighth of those below, and sizes a fifth." }
             }
+            @if results.brief {
+                strong { " This is a brief run: no load lasts more than 6 s, whatever the text says." }
+            }
         }
         p.aside {
             "A figure is the median of its samples, with their range. The control, "
@@ -134,6 +137,7 @@ mod tests {
         let mut results = Results::new(&Options {
             names: Vec::new(),
             quick: false,
+            brief: false,
             runs: 1,
             out: "".into(),
         });

@@ -78,7 +78,7 @@ impl Workload for Mixer {
         }
         let (mut scenario, seconds) = (Scenario::default(), harness.seconds(10.0));
         scenario.cpus = 2;
-        if system == System::Redline {
+        if system.is_redline() {
             // So large a line is admitted only once the runner's own has ceased to count as load.
             scenario.pause(if self.line.1 > 32 { 8.0 } else { 2.0 });
         }
@@ -97,10 +97,8 @@ impl Workload for Mixer {
             .report
             .named(PROBE)
             .any(|it| it.reserved_cpu_ms < it.cpu_ms / 3.0);
-        Ok(Sample::of(trial.values(PROBE)?[0]).short_if(
-            system == System::Redline && is_unreserved,
-            "the line was refused",
-        ))
+        Ok(Sample::of(trial.values(PROBE)?[0])
+            .short_if(system.is_redline() && is_unreserved, "the line was refused"))
     }
 }
 

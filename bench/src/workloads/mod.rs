@@ -3,6 +3,7 @@
 pub mod cpu;
 pub mod disk;
 pub mod helpers;
+pub mod jobs;
 pub mod load;
 pub mod memory;
 pub mod monitor;

@@ -22,6 +22,8 @@ pub struct BesideMake {
     pub seconds: f64,
     /// Whether it keeps up with a sound track by dropping frames.
     pub drops_frames: bool,
+    /// Whether a listed shell starts make and waits for it, and so lends it a reservation.
+    pub from_shell: bool,
 }
 
 fn output(command: &mut Command) -> Result<String> {
@@ -161,8 +163,19 @@ impl Workload for BesideMake {
         };
         let arguments =
             format!("-s -j32 -f sources/Makefile CC={gcc} CFLAGS=-O2 CPPFLAGS=-nostdinc");
+        let mut build = Job::new("make", &make, &arguments);
+        if self.from_shell {
+            let bash = find("bash")?;
+            let script = format!("trap 'kill $!' TERM; \"$0\" {arguments} & wait $!; wait");
+            build = Job {
+                arguments: vec!["-c".into(), script, make],
+                inherits: false,
+                ..Job::new("make", &bash.to_string_lossy(), "").reserving(Some((10, 100)))
+            };
+            scenario.tools.push(bash);
+        }
         (scenario.start(player).pause(QUIET))
-            .start(Job::new("make", &make, &arguments))
+            .start(build)
             .wait("player")
             .stop("make");
         let trial = harness.run(&scenario, system)?;

@@ -31,17 +31,10 @@ impl Workload for Tail {
         let (mut scenario, seconds) = (Scenario::default(), harness.seconds(self.seconds));
         let per_second = self.per_second;
         let port = scenario.client("client", Client::OpenLoop { per_second })?;
-        // The program chooses what to be by its name, and Debian's is a link.
-        let redis = harness.once("redis-server", |path| {
-            Ok(fs::copy(harness::find("redis-server")?, path).map(drop)?)
-        })?;
-        let options = format!("--bind 127.0.0.1 --port {port} --loglevel warning --save");
-        let mut job = Job::new("redis", &redis.to_string_lossy(), &options);
-        job.arguments.push(String::new());
-        scenario.tools.push(redis);
+        let job = redis(harness, &mut scenario, port)?;
         let phase = |phase| Job::probe("phase", &Task::SetPhase { port, phase }).favoured(1, 20);
 
-        scenario.start(job.favoured(5, 10)).run(phase(0)).pause(1.0);
+        scenario.start(job).run(phase(0)).pause(1.0);
         scenario.run(phase(IDLE)).pause(seconds).run(phase(0));
         for load in self.loads {
             load.start(harness, &mut scenario, 1.25 * seconds)?;
@@ -88,10 +81,46 @@ impl Workload for Tail {
             .curve("idle", axes, curve(&idle))
             .curve("loaded", axes, curve(&loaded))
             .broken_if(
-                system == System::Redline && ratio(3.0) > 4.0,
+                system.is_redline() && ratio(3.0) > 4.0,
                 "p99.9 grew over 4 times",
             )
             .short_if(is_short, "the load fell short"))
+    }
+}
+
+fn redis(harness: &Harness, scenario: &mut Scenario, port: u16) -> Result<Job> {
+    // The program chooses what to be by its name, and Debian's is a link.
+    let redis = harness.once("redis-server", |path| {
+        Ok(fs::copy(harness::find("redis-server")?, path).map(drop)?)
+    })?;
+    let options = format!("--bind 127.0.0.1 --port {port} --loglevel warning --save");
+    let mut job = Job::new("redis", &redis.to_string_lossy(), &options);
+    job.arguments.push(String::new());
+    scenario.tools.push(redis);
+    Ok(job.favoured(5, 10))
+}
+
+/// The most requests that Redis answers.
+pub struct Rate;
+
+impl Workload for Rate {
+    fn metric(&self) -> Metric {
+        Metric::higher("requests", "a second")
+    }
+
+    fn measure(&self, harness: &Harness, system: System) -> Result<Sample> {
+        let (mut scenario, seconds) = (Scenario::default(), harness.seconds(2.0));
+        let port = scenario.client(
+            "client",
+            Client::ClosedLoop {
+                connections: 50,
+                seconds,
+            },
+        )?;
+        let job = redis(harness, &mut scenario, port)?;
+        Ok(Sample::of(
+            harness.run(scenario.run(job), system)?.values("client")?[0],
+        ))
     }
 }
 

@@ -37,7 +37,7 @@ impl Workload for Compute {
 
     fn measure(&self, harness: &Harness, system: System) -> Result<Sample> {
         // A host's cores can differ by more than the target allows.
-        let nanos = host::on_last_cpu(|| time(harness, system, Operation::Compute))?;
+        let nanos = host::on_last_cpus(1, || time(harness, system, Operation::Compute))?;
         Ok(Sample::of(1e3 / nanos))
     }
 }

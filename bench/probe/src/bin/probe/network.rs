@@ -24,6 +24,10 @@ const WILL_SEND: u8 = b's';
 const WILL_RECEIVE: u8 = b'r';
 const QUIT: u8 = b'q';
 
+const REQUEST: &[u8] = b"*2\r\n$3\r\nGET\r\n$5\r\nphase\r\n";
+/// `$1`, and a digit, each on a line.
+const REPLY: usize = 7;
+
 fn span(seconds: f64) -> Timespec {
     let span = Duration::from_secs_f64(seconds.max(0.0));
     span.try_into().expect("it is short")
@@ -123,6 +127,19 @@ pub fn client(port: u16, client: Client) -> Result<Vec<Point>> {
     let (mut first, start) = (await_server(port)?, now());
     let value = match client {
         Client::OpenLoop { per_second } => return open_loop(first, per_second),
+        Client::ClosedLoop {
+            connections,
+            seconds,
+        } => {
+            set_phase(port, 0)?;
+            let sockets: Vec<_> = (0..connections)
+                .map(|_| connect(port))
+                .collect::<io::Result<_>>()?;
+            let rate = closed_loop(&sockets, seconds)?;
+            first.write_all(b"SHUTDOWN\r\n")?;
+            _ = first.read(&mut [0]);
+            rate
+        }
         Client::Stream { sends, seconds } => {
             first.write_all(&[if sends { WILL_SEND } else { WILL_RECEIVE }])?;
             stream(&first, sends, start + seconds) as f64 / 1e6 / (now() - start)
@@ -159,10 +176,31 @@ pub fn client(port: u16, client: Client) -> Result<Vec<Point>> {
     Ok(vec![(start, value)])
 }
 
+fn closed_loop(sockets: &[TcpStream], seconds: f64) -> Result<f64> {
+    let watcher = epoll::create(epoll::CreateFlags::empty())?;
+    for (index, mut socket) in (0..).zip(sockets) {
+        epoll::add(
+            &watcher,
+            socket,
+            epoll::EventData::new_u64(index),
+            epoll::EventFlags::IN,
+        )?;
+        socket.write_all(REQUEST)?;
+    }
+    let (start, mut answers, mut events) = (now(), 0, Vec::with_capacity(sockets.len()));
+    while now() < start + seconds {
+        epoll::wait(&watcher, spare_capacity(&mut events), Some(&span(seconds)))?;
+        for event in events.drain(..) {
+            let mut socket = &sockets[event.data.u64() as usize];
+            socket.read_exact(&mut [0; REPLY])?;
+            socket.write_all(REQUEST)?;
+            answers += 1;
+        }
+    }
+    Ok(f64::from(answers) / (now() - start))
+}
+
 fn open_loop(mut redis: TcpStream, per_second: u32) -> Result<Vec<Point>> {
-    const REQUEST: &[u8] = b"*2\r\n$3\r\nGET\r\n$5\r\nphase\r\n";
-    /// `$1`, and a digit, each on a line.
-    const REPLY: usize = 7;
     // A real client has a machine of its own. Without this, its own delays on a small host would
     // be the tail of every system.
     _ = crate::runner::set_scheduling(Policy::Fifo, None);
