@@ -95,7 +95,7 @@ pub(super) fn survey(Subject { system, disk, .. }: Subject) -> Boxed<'static, St
         system
             .pids
             .for_each(|process| {
-                if is_interactive(&process) {
+                if is_interactive(process) {
                     resident += process.own_space().map_or(0, |space| space.resident());
                 }
             })
