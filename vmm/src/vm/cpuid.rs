@@ -12,6 +12,7 @@ const FEATURES: u32 = 1;
 const MORE_FEATURES: u32 = 7;
 const XSAVE_STATE: u32 = 0xd;
 const KVM_FEATURES: u32 = 0x4000_0001;
+const EXTENDED_FEATURES: u32 = 0x8000_0001;
 const NAME: RangeInclusive<u32> = 0x8000_0002..=0x8000_0004;
 const ADDRESS_SIZES: u32 = 0x8000_0008;
 
@@ -36,6 +37,14 @@ const AMX_COMPLEX: u32 = 1 << 8;
 const APX: u32 = 1 << 21;
 // KVM_FEATURES, EAX.
 const STEAL_TIME: u32 = 1 << 5;
+
+/// Instructions that need nothing from a kernel or a hypervisor but the vector state: for each leaf, their
+/// bits in EBX, ECX and EDX. They are SSE3 to AVX-512, and those for bits, strings, ciphers and random numbers.
+const PLAIN_INSTRUCTIONS: [(u32, [u32; 3]); 3] = [
+    (FEATURES, [0, 0x72d8_3203, 0]),
+    (MORE_FEATURES, [0xf02f_0328, 0x5f42, 0x10]),
+    (EXTENDED_FEATURES, [0, 0x161, 0]),
+];
 
 /// The XCR0 bits of x87, SSE, AVX and the three parts of AVX-512.
 const VECTOR_STATE: u32 = 0b1110_0111;
@@ -70,6 +79,12 @@ impl CpuModel {
         let xcr0 = (leaf(XSAVE_STATE).eax & VECTOR_STATE).into();
         let has_steal_time = leaf(KVM_FEATURES).eax & STEAL_TIME != 0;
         let address_space = 1 << (leaf(ADDRESS_SIZES).eax & 0xff).clamp(36, 52);
+        if leaf(FEATURES).ecx & XSAVE == 0 {
+            cpuid
+                .as_mut_slice()
+                .iter_mut()
+                .for_each(add_plain_instructions);
+        }
         cpuid.as_mut_slice().iter_mut().for_each(adjust);
         Ok(Self {
             cpuid,
@@ -84,6 +99,20 @@ impl CpuModel {
         let mut cpuid = self.cpuid.clone();
         position.describe(&mut cpuid);
         cpuid
+    }
+}
+
+/// A list that lacks XSAVE lacks these too. On some such hosts programs are shown that list, and would keep
+/// to SSE2 or refuse to start.
+fn add_plain_instructions(entry: &mut kvm_cpuid_entry2) {
+    let found = PLAIN_INSTRUCTIONS
+        .iter()
+        .find(|(leaf, _)| (*leaf, 0) == (entry.function, entry.index));
+    if let Some(&(leaf, [ebx, ecx, edx])) = found {
+        let own = __cpuid_count(leaf, 0);
+        entry.ebx |= own.ebx & ebx;
+        entry.ecx |= own.ecx & ecx;
+        entry.edx |= own.edx & edx;
     }
 }
 
@@ -108,5 +137,26 @@ fn adjust(entry: &mut kvm_cpuid_entry2) {
             (entry.eax, entry.ebx, entry.ecx, entry.edx) = (own.eax, own.ebx, own.ecx, own.edx);
         }
         _ => {}
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_short_list_from_kvm_hides_no_vector_instructions() {
+        const SSE4_2_AND_AVX: u32 = 1 << 20 | 1 << 28;
+        let shown = |ecx| {
+            let entry = kvm_cpuid_entry2 {
+                function: FEATURES,
+                ecx,
+                ..Default::default()
+            };
+            let model = CpuModel::new(CpuId::from_entries(&[entry]).unwrap()).unwrap();
+            model.cpuid.as_slice()[0].ecx & SSE4_2_AND_AVX
+        };
+        assert_eq!(shown(0), __cpuid_count(FEATURES, 0).ecx & SSE4_2_AND_AVX);
+        assert_eq!(shown(XSAVE), 0);
     }
 }
