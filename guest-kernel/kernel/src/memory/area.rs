@@ -91,6 +91,8 @@ pub struct Backing {
     pub shared: bool,
     /// The area may be made writable.
     pub may_write: bool,
+    /// It is a segment of a program or a library, whose file is not expected to change.
+    pub is_code: bool,
     /// What was mapped, such as an open file. The area keeps it, and knows nothing else of it.
     pub object: Option<Rc<dyn Any>>,
     /// By this the source counts the mappings that may come to write to it.
@@ -105,6 +107,7 @@ impl Backing {
             first: 0,
             shared,
             may_write: true,
+            is_code: false,
             object: None,
             _writer: None,
         }

@@ -180,7 +180,12 @@ impl AddressSpace {
             let kind = self.diagnose(&area, page, touch)?;
             let (first_pages, takes_frames) = match kind {
                 FaultKind::Zeros if is_abundant() => (FIRST_IF_ABUNDANT, true),
-                FaultKind::Copy if is_abundant() => (FIRST_IF_ABUNDANT / 2, true),
+                // A page that has been copied no longer follows its file.
+                FaultKind::Copy
+                    if is_abundant() && area.backing.as_ref().is_none_or(|it| it.is_code) =>
+                {
+                    (FIRST_IF_ABUNDANT / 2, true)
+                }
                 FaultKind::Zeros => (FIRST_ZEROS, true),
                 FaultKind::Copy => (1, true),
                 FaultKind::FromSwap(entry) => {

@@ -39,6 +39,7 @@ pub struct Thread {
     pub(super) dismissed: Cell<bool>,
     /// The time that its steps have taken.
     pub(super) cpu_time: Cell<Nanos>,
+    clock: crate::sched::HighWater,
     /// Measures the step that it is in, which that does not include yet.
     pub(super) step: Cell<Option<Stopwatch>>,
 }
@@ -71,6 +72,7 @@ impl Thread {
             robust_list: Cell::new(UserPtr::new(0)),
             dismissed: Cell::new(false),
             cpu_time: Cell::default(),
+            clock: Default::default(),
             step: Cell::default(),
         })
     }
@@ -137,11 +139,11 @@ impl Thread {
     }
 
     pub fn cpu_time(&self) -> Nanos {
-        self.cpu_time.get()
-            + self
-                .step
-                .get()
-                .map_or(Nanos::ZERO, |watch| watch.cpu_time())
+        let in_step = self
+            .step
+            .get()
+            .map_or(Nanos::ZERO, |watch| watch.cpu_time());
+        self.clock.raise(self.cpu_time.get() + in_step)
     }
 
     /// What it has used. Only its CPU time is kept apart from its process's.

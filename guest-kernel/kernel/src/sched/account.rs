@@ -21,6 +21,18 @@ const MOST_NOTICES: usize = 8;
 /// After how many misses by the host's fault the user is told. Any host has the odd hiccup.
 const LATE_ENOUGH: u64 = 10;
 
+/// The latest reading of a CPU clock. What the host has stolen from a step is taken off only when that
+/// becomes known, and the clock must not go back then.
+#[derive(Default)]
+pub struct HighWater(Cell<Nanos>);
+
+impl HighWater {
+    pub fn raise(&self, reading: Nanos) -> Nanos {
+        self.0.update(|highest| highest.max(reading));
+        self.0.get()
+    }
+}
+
 /// The scheduler, for a change that may alter its decision.
 pub(super) fn scheduler() -> RefMut<'static, Scheduler> {
     super::end_step_soon();
@@ -136,6 +148,7 @@ pub struct Account {
     reserve_budget: Cell<Budget>,
     from_reserve: Cell<u64>,
     closed: Cell<bool>,
+    clock: HighWater,
     /// Each of its urgent timers holds a reference.
     pub(super) timers: Rc<()>,
 }
@@ -171,6 +184,7 @@ impl Account {
             reserve_budget: Cell::default(),
             from_reserve: Cell::new(0),
             closed: Cell::new(false),
+            clock: HighWater::default(),
             timers: Rc::default(),
         })
     }
@@ -245,7 +259,8 @@ impl Account {
     }
 
     pub fn cpu_time(&self) -> Nanos {
-        scheduler_quietly().cpu_time(self.id, now())
+        self.clock
+            .raise(scheduler_quietly().cpu_time(self.id, now()))
     }
 
     /// The figures for the report. No class change or miss is reported after them.

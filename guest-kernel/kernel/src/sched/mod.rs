@@ -13,7 +13,7 @@ mod task;
 mod timer;
 mod wait;
 
-pub use account::{Account, Principal, class_time, stolen_time};
+pub use account::{Account, HighWater, Principal, class_time, stolen_time};
 #[cfg(test)]
 pub use executor::driver;
 pub use executor::{

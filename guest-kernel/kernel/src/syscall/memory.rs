@@ -147,7 +147,11 @@ pub async fn mmap(
                 !(permissions.execute && file.path.is_mounted(MountFlags::NO_EXECUTE)),
                 EPERM,
             )?;
-            Some(file.backing(first, shared)?)
+            // Only dynamic loaders still give that flag, for the segments of libraries.
+            Some(Backing {
+                is_code: has(linux::MAP_DENYWRITE),
+                ..file.backing(first, shared)?
+            })
         }
     };
     let start = thread
@@ -171,7 +175,6 @@ pub async fn mmap(
         // Failing to populate is no error.
         _ = populate(thread, start..start + count, touch).await;
     } else if has(linux::MAP_DENYWRITE) {
-        // Only dynamic loaders still give that flag, for the segments of libraries.
         thread.space().map_ahead(start);
     }
     Ok(start.address())

@@ -269,6 +269,7 @@ impl File {
             first,
             shared,
             may_write,
+            is_code: false,
             object,
         })
     }

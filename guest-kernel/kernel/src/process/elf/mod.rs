@@ -97,7 +97,9 @@ impl Program {
             execute: has(PF_X),
         };
         if !piece.from_file.is_empty() {
-            let backing = Some(self.file.backing(piece.offset / PAGE, false)?);
+            let mut backing = self.file.backing(piece.offset / PAGE, false)?;
+            backing.is_code = true;
+            let backing = Some(backing);
             let (start, end) = pages(&piece.from_file);
             space
                 .map(Placement::Over(start), end - start, permissions, backing)

@@ -15,6 +15,7 @@ cases![
     alarms,
     cpu_timers,
     a_threads_clock_is_up_to_date,
+    cpu_clocks_never_go_back,
     vdso_version
 ];
 
@@ -134,6 +135,14 @@ fn a_threads_clock_is_up_to_date() {
         of_thread > (clock(CLOCK_PROCESS_CPUTIME_ID) - process) / 2
     };
     show!((0..5).filter(|&round| is_up_to_date(round)).count() >= 3);
+}
+
+/// They could when the host takes the CPU away in between, as other tests see to.
+fn cpu_clocks_never_go_back() {
+    for id in [CLOCK_PROCESS_CPUTIME_ID, CLOCK_THREAD_CPUTIME_ID] {
+        let end = clock(CLOCK_MONOTONIC) + 10 * SHORT;
+        show!(std::iter::from_fn(|| (clock(CLOCK_MONOTONIC) < end).then(|| clock(id))).is_sorted());
+    }
 }
 
 /// They stand still while their owner sleeps.
