@@ -2,11 +2,13 @@
 
 mod outside;
 mod programs;
+mod published;
 mod real_disk;
 mod threads;
 
 use redline_probe::Operation;
 
+pub use self::published::PUBLISHED;
 use crate::experiment::{Experiment, LinuxPolicy, System, Target};
 use crate::workloads::load::{GREEDY, Load};
 use crate::workloads::playing::{Player, Playing};
@@ -489,6 +491,7 @@ pub static EXPERIMENTS: &[Experiment] = &[
     programs::JOBS,
     programs::JOBS_UNIKERNEL,
     programs::TWO_COMPILERS,
+    programs::TWO_COMPILERS_ON_HOST,
     programs::CALL,
     Experiment {
         name: "two-cpus",
@@ -566,36 +569,6 @@ pub static EXPERIMENTS: &[Experiment] = &[
         rounds: 1,
         ..ALONE
     },
-];
-
-/// The experiments whose figures `docs/benchmarks.md` gives.
-pub const PUBLISHED: &[&str] = &[
-    "make",
-    "make-framedrop",
-    "forks-2000",
-    "memory",
-    "wake-up-poll",
-    "wake-up-fresh",
-    "threads-idle",
-    "threads-loaded",
-    "helper-read",
-    "busy-host",
-    "real-disk-player",
-    "real-disk-save",
-    "real-disk-everything",
-    "host-start",
-    "host-read-128k",
-    "server",
-    "server-stream-in",
-    "server-rate",
-    "jobs-default",
-    "jobs-unikernel",
-    "jobs-two-cpus",
-    "speed-unikernel-call",
-    "speed-compute",
-    "speed-call",
-    "speed-start",
-    "speed-memory",
 ];
 
 #[cfg(test)]

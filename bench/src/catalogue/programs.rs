@@ -29,11 +29,20 @@ pub const JOBS_UNIKERNEL: Experiment = Experiment {
 pub const TWO_COMPILERS: Experiment = Experiment {
     name: "jobs-two-cpus",
     title: "Two compile jobs",
-    method: "Two jobs each compile and link a small program, on one CPU and then on two.",
-    workload: &jobs::TwoCompilers,
+    method: "Two jobs each compile a small program three times, on one CPU and then on two. The compiler \
+             is on the guest's disk.",
+    workload: &jobs::TwoCompilers { on_disk: true },
     systems: &[REDLINE, UNIKERNEL, LINUX],
     target: at_least(1.6),
     ..JOBS
+};
+
+pub const TWO_COMPILERS_ON_HOST: Experiment = Experiment {
+    name: "jobs-two-cpus-host",
+    method: "The same under --host, where the monitor's file server needs a core as well.",
+    workload: &jobs::TwoCompilers { on_disk: false },
+    systems: &[REDLINE, UNIKERNEL],
+    ..TWO_COMPILERS
 };
 
 pub const CALL: Experiment = Experiment {

@@ -1,13 +1,13 @@
 //! Everyday jobs of the host's own programs, under `--host` and on Linux.
 
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, bail, ensure};
 
 use crate::experiment::{Metric, Sample, System, Workload, median};
-use crate::harness::{Harness, NotRun};
+use crate::harness::{Harness, NotRun, find};
 use crate::host;
 
 /// Leaves out version managers, whose wrappers would be most of a short job.
@@ -107,8 +107,9 @@ fn make_input(folder: &Path) -> Result<()> {
     )?)
 }
 
-/// Does the job once to warm the caches, and then twice more. Returns their mean in ms.
-fn time(harness: &Harness, system: System, cpus: u8, job: &Job) -> Result<f64> {
+/// Does the job once to warm the caches, and then twice more. Returns their mean in ms. The guest has
+/// `tools` on its own disk, or if there are none, `--host`.
+fn time(harness: &Harness, system: System, cpus: u8, tools: &[PathBuf], job: &Job) -> Result<f64> {
     let input = harness.once("jobs", make_input)?;
     let scratch = tempfile::tempdir_in(harness.file(""))?;
     let Job {
@@ -128,7 +129,19 @@ fn time(harness: &Harness, system: System, cpus: u8, job: &Job) -> Result<f64> {
         harness.guest(system)
     };
     if !is_linux {
-        command.args(["--host", &format!("--cpus={cpus}"), "--"]);
+        if tools.is_empty() {
+            command.arg("--host");
+        } else {
+            let source = input.join("main.c");
+            command.args(
+                tools
+                    .iter()
+                    .chain([&source])
+                    .map(|file| format!("--add={}", file.display())),
+            );
+            command.arg(format!("--env=INPUT={}", input.display()));
+        }
+        command.args([&format!("--cpus={cpus}"), "--"]);
     }
     command
         .args(["bash", "-ec", &script])
@@ -176,7 +189,7 @@ impl Workload for Jobs {
     fn measure(&self, harness: &Harness, system: System) -> Result<Sample> {
         let mut sample = Sample::of(1.0);
         for job in &JOBS {
-            let ratio = time(harness, system, 1, job)? / time(harness, LINUX, 1, job)?;
+            let ratio = time(harness, system, 1, &[], job)? / time(harness, LINUX, 1, &[], job)?;
             sample.value *= ratio.powf(1.0 / JOBS.len() as f64);
             sample = sample
                 .detail(job.name, ratio, "times")
@@ -187,7 +200,10 @@ impl Workload for Jobs {
 }
 
 /// Two compile jobs on two CPUs, against the same on one.
-pub struct TwoCompilers;
+pub struct TwoCompilers {
+    /// Whether the compiler and its headers are on the guest's disk. If not, each `open` goes to the host.
+    pub on_disk: bool,
+}
 
 impl Workload for TwoCompilers {
     fn metric(&self) -> Metric {
@@ -198,11 +214,25 @@ impl Workload for TwoCompilers {
         if host::cores() < 2 {
             bail!(NotRun("the host has one core".into()));
         }
-        let both = "build() { gcc -O2 main.c -o $1; }; build a & build b; wait $!";
+        let mut tools = Vec::new();
+        if self.on_disk {
+            tools = super::mplayer::compiler()?;
+            tools.extend([
+                find("bash")?,
+                find("cp")?,
+                find("mktemp")?,
+                "/usr/include".into(),
+            ]);
+            let headers = Command::new(find("gcc")?)
+                .arg("-print-file-name=include")
+                .output()?;
+            tools.push(String::from_utf8(headers.stdout)?.trim().into());
+        }
+        let both = "build() { for i in 1 2 3; do gcc -c -O2 main.c -o $1; done; }; build a & build b; wait $!";
         let job = job("gcc", SOURCE, both);
         let (one, two) = (
-            time(harness, system, 1, &job)?,
-            time(harness, system, 2, &job)?,
+            time(harness, system, 1, &tools, &job)?,
+            time(harness, system, 2, &tools, &job)?,
         );
         Ok(Sample::of(one / two).detail("on one", one, "ms"))
     }

@@ -62,11 +62,15 @@ fn make_sources(folder: &Path) -> Result<()> {
     Ok(fs::write(folder.join("Makefile"), rule)?)
 }
 
-/// mplayer, make, gcc, and what gcc needs.
+/// gcc, and the programs that it needs to compile.
+pub fn compiler() -> Result<Vec<PathBuf>> {
+    let gcc = find("gcc")?;
+    let proper = output(Command::new(&gcc).arg("-print-prog-name=cc1"))?;
+    Ok(vec![gcc, find("as")?, proper.into()])
+}
+
 fn tools() -> Result<Vec<PathBuf>> {
-    let mut tools = vec![find("mplayer")?, find("make")?, find("gcc")?, find("as")?];
-    tools.push(output(Command::new(&tools[2]).arg("-print-prog-name=cc1"))?.into());
-    Ok(tools)
+    Ok([vec![find("mplayer")?, find("make")?], compiler()?].concat())
 }
 
 /// When each status line came, and how many frames mplayer had dropped by then.
