@@ -1,6 +1,7 @@
-//! Routing netlink sockets, as far as they list the interfaces and their addresses.
+//! Netlink sockets. Those for routing list the interfaces and their addresses. Those for news of
+//! devices hear none, since no device ever comes or goes.
 
-use linux_raw_sys::net::{AF_INET, AF_INET6, AF_NETLINK, MSG_PEEK};
+use linux_raw_sys::net::{AF_INET, AF_INET6, AF_NETLINK, MSG_PEEK, SO_ATTACH_FILTER, SOL_SOCKET};
 
 use crate::prelude::*;
 use crate::sched::WaitQueue;
@@ -8,6 +9,8 @@ use crate::socket::interfaces::{Interface, LOOPBACK};
 use crate::socket::{self, Common, Family, MessageHeader, Socket, SocketType, may_wait};
 use crate::vfs::{Caller, Events, FileOps, Transfer};
 
+const NETLINK_ROUTE: u32 = 0;
+const NETLINK_KOBJECT_UEVENT: u32 = 15;
 const NLMSG_ERROR: u16 = 2;
 const NLMSG_DONE: u16 = 3;
 /// The reply to each of the requests is two less.
@@ -35,7 +38,7 @@ pub struct Netlink {
     pub ports: Serial,
 }
 
-struct RouteSocket {
+struct NetlinkSocket {
     common: Common,
     interfaces: &'static [Interface],
     port: Cell<u32>,
@@ -54,8 +57,11 @@ impl Family for Netlink {
             matches!(kind, SocketType::Raw | SocketType::Datagram),
             ESOCKTNOSUPPORT,
         )?;
-        ensure(protocol == 0, EPROTONOSUPPORT)?;
-        Ok(Rc::new(RouteSocket {
+        ensure(
+            matches!(protocol, NETLINK_ROUTE | NETLINK_KOBJECT_UEVENT),
+            EPROTONOSUPPORT,
+        )?;
+        Ok(Rc::new(NetlinkSocket {
             common: Common::new(AF_NETLINK, kind, protocol),
             interfaces: self.interfaces,
             port: Cell::new(self.ports.next() as u32),
@@ -127,7 +133,7 @@ fn address_of(port: u32) -> Vec<u8> {
     [AF_NETLINK, port, 0].as_bytes().into()
 }
 
-impl RouteSocket {
+impl NetlinkSocket {
     fn answer(&self, request: Header, body: &[u8]) -> Vec<u8> {
         let message = |kind, flags, body: &[u8]| {
             let (len, port) = ((size_of::<Header>() + body.len()) as u32, self.port.get());
@@ -175,7 +181,7 @@ impl RouteSocket {
     }
 }
 
-impl Socket for RouteSocket {
+impl Socket for NetlinkSocket {
     fn common(&self) -> &Common {
         &self.common
     }
@@ -206,6 +212,7 @@ impl Socket for RouteSocket {
 
     fn send<'a>(&'a self, transfer: &'a mut Transfer<'_>, _: MessageHeader, _: u32) -> Boxed<'a> {
         Box::pin(async {
+            ensure(self.common.protocol == NETLINK_ROUTE, EOPNOTSUPP)?;
             ensure(transfer.remaining() <= PAGE_SIZE, EMSGSIZE)?;
             ensure(self.replies.borrow().len() < MOST_REPLIES, ENOBUFS)?;
             if let Ok((request, body)) =
@@ -251,10 +258,16 @@ impl Socket for RouteSocket {
         Err(EOPNOTSUPP)
     }
 
+    /// A filter has nothing to do on a socket that gets no message.
+    fn set_option(&self, level: u32, name: u32, _: &[u8]) -> Option<Result> {
+        let is_silent = self.common.protocol == NETLINK_KOBJECT_UEVENT;
+        (is_silent && (level, name) == (SOL_SOCKET, SO_ATTACH_FILTER)).then_some(Ok(()))
+    }
+
     fn close(&self) {}
 }
 
-impl FileOps for RouteSocket {
+impl FileOps for NetlinkSocket {
     fn poll(&self) -> Events {
         Events::when(!self.replies.borrow().is_empty(), true)
     }

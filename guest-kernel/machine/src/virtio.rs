@@ -104,8 +104,8 @@ impl Device {
         }
     }
 
-    /// Reads a word of the device's configuration.
-    pub fn config(&self, offset: usize) -> u32 {
+    /// Reads a field of the device's configuration, with an access of the field's own width.
+    pub fn config<T: zerocopy::FromBytes>(&self, offset: usize) -> T {
         self.registers.config(offset)
     }
 

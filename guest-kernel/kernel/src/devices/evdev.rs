@@ -1,7 +1,7 @@
 //! `/dev/input/event*`: Linux's evdev interface to the window's keyboard and pointer.
 
 use crate::clock::Clock;
-use crate::drivers::input::{Event, Input, Inputs};
+use crate::drivers::input::{Event, Input, Inputs, select};
 use crate::memory::UserPtr;
 use crate::prelude::*;
 use crate::sched::WaitQueue;
@@ -21,17 +21,8 @@ const DROPPED: Event = Event {
     value: 0,
 };
 
-/// What can be asked of a virtio-input device.
-mod select {
-    pub const NAME: u8 = 0x01;
-    pub const IDS: u8 = 0x03;
-    pub const PROPERTIES: u8 = 0x10;
-    pub const CODES: u8 = 0x11;
-    pub const AXIS: u8 = 0x12;
-}
-
 /// `struct input_event`.
-#[derive(Immutable, IntoBytes)]
+#[derive(FromBytes, Immutable, IntoBytes)]
 #[repr(C)]
 struct Record {
     seconds: u64,
@@ -145,6 +136,22 @@ impl FileOps for Reader {
         })
     }
 
+    /// As on Linux, readers get an event if the device could have sent it, and others are dropped.
+    fn write<'a>(&'a self, transfer: &'a mut Transfer<'_>) -> Boxed<'a, ()> {
+        Box::pin(async move {
+            ensure(transfer.remaining() >= size_of::<Record>(), EINVAL)?;
+            while transfer.remaining() >= size_of::<Record>() {
+                let bytes = transfer.take_bytes(size_of::<Record>()).await?;
+                let Record { event, .. } = Record::read_from_bytes(&bytes).or(Err(EINVAL))?;
+                if self.input.could_send(event) {
+                    self.input.add(event);
+                    self.input.changed.wake_all();
+                }
+            }
+            Ok(())
+        })
+    }
+
     fn poll(&self) -> Events {
         Events::when(self.has_events(), false)
     }
@@ -168,6 +175,8 @@ impl FileOps for Reader {
             }
             let ([number, family, ..], size) = (request.to_le_bytes(), request >> 16 & 0x3fff);
             ensure(family == b'E' && request >> 30 == 2, EINVAL)?;
+            // It has no physical path and no serial number.
+            ensure(!matches!(number, 0x07 | 0x08), ENOENT)?;
             let mut answer = self.answer(number).ok_or(EINVAL)?;
             answer.truncate(size as usize);
             UserPtr::new(argument).write_array(caller, &answer).await?;

@@ -19,6 +19,8 @@ pub const MAJOR: u32 = 29;
 const FBIOGET_VSCREENINFO: u32 = 0x4600;
 const FBIOPUT_VSCREENINFO: u32 = 0x4601;
 const FBIOGET_FSCREENINFO: u32 = 0x4602;
+const FBIOGETCMAP: u32 = 0x4604;
+const FBIOPUTCMAP: u32 = 0x4605;
 const FBIOPAN_DISPLAY: u32 = 0x4606;
 const FBIOBLANK: u32 = 0x4611;
 const FB_ACTIVATE_MASK: u32 = 15;
@@ -76,7 +78,18 @@ struct Properties {
     unused: [u32; 7],
 }
 
+/// `struct fb_cmap`, with the addresses of its red, green, blue and alpha values.
+#[derive(FromBytes, Immutable, IntoBytes)]
+#[repr(C)]
+struct ColourMap {
+    start: u32,
+    len: u32,
+    channels: [u64; 4],
+}
+
 pub struct Screen {
+    /// Red, green and blue. In true colour, as on Linux, they are only kept.
+    colours: RefCell<[[u16; 256]; 3]>,
     gpu: &'static Gpu,
     /// Made when the device is first opened.
     memory: RefCell<Option<Rc<SharedMemory>>>,
@@ -97,6 +110,7 @@ impl Screen {
         });
         let (memory, stale, last_pan, refresh, user) = Default::default();
         Self {
+            colours: RefCell::new([core::array::from_fn(|level| level as u16 * 0x101); 3]),
             gpu,
             memory,
             size,
@@ -228,6 +242,27 @@ impl Screen {
                     ..Properties::default()
                 };
                 UserPtr::new(argument).write(caller, properties).await
+            }
+            FBIOGETCMAP | FBIOPUTCMAP => {
+                let ColourMap {
+                    start,
+                    len,
+                    channels,
+                } = UserPtr::new(argument).read(caller).await?;
+                let range = start as usize..start as usize + len as usize;
+                let mut colours = *self.colours.borrow();
+                for (values, address) in colours.iter_mut().zip(channels) {
+                    let (values, at) = (
+                        values.get_mut(range.clone()).ok_or(EINVAL)?,
+                        UserPtr::new(address),
+                    );
+                    match request {
+                        FBIOGETCMAP => at.write_array(caller, values).await?,
+                        _ => values.copy_from_slice(&at.read_array(caller, range.len()).await?),
+                    }
+                }
+                self.colours.replace(colours);
+                Ok(())
             }
             FBIOPAN_DISPLAY => {
                 ensure(mode.read(caller).await?.offset == [0, 0], EINVAL)?;

@@ -221,7 +221,8 @@ impl Disk {
     pub fn open(classes: bool) -> Self {
         let features = INDIRECT_DESCRIPTORS | FEATURE_FLUSH | FEATURE_MULTIQUEUE | FEATURE_CLASSES;
         let device = Device::open(layout::Device::Root, features);
-        let size = SECTOR * (u64::from(device.config(4)) << 32 | u64::from(device.config(0)));
+        let size = SECTOR
+            * (u64::from(device.config::<u32>(4)) << 32 | u64::from(device.config::<u32>(0)));
         let queues = [0, 1].map(|index| RefCell::new(device.queue(index)));
         device.start();
         let (finished_requests, moved) = Default::default();

@@ -11,6 +11,15 @@ const BUFFERS: usize = 64;
 /// How many events are kept for readers that lag.
 const HISTORY: usize = 1024;
 
+/// What can be asked of a device.
+pub mod select {
+    pub const NAME: u8 = 0x01;
+    pub const IDS: u8 = 0x03;
+    pub const PROPERTIES: u8 = 0x10;
+    pub const CODES: u8 = 0x11;
+    pub const AXIS: u8 = 0x12;
+}
+
 /// A key press or the like, as virtio and Linux both have it.
 #[derive(Clone, Copy, Default, FromBytes, Immutable, IntoBytes)]
 #[repr(C)]
@@ -23,6 +32,8 @@ pub struct Event {
 pub struct Input {
     device: Device,
     queue: RefCell<Queue<(), BUFFERS>>,
+    /// Its keys, wheels and axes, as bits.
+    codes: OnceCell<[Vec<u8>; 3]>,
     /// The latest events, and how many there have been in all.
     history: RefCell<VecDeque<(Instant, Event)>>,
     pub count: Cell<u64>,
@@ -65,10 +76,11 @@ impl Input {
                 tag: (),
             }
         }));
-        let (history, count, state, changed) = Default::default();
+        let (codes, history, count, state, changed) = Default::default();
         Self {
             device,
             queue: RefCell::new(queue),
+            codes,
             history,
             count,
             state,
@@ -81,12 +93,54 @@ impl Input {
         const DATA: usize = 8;
         self.device.set_config(0, select);
         self.device.set_config(1, subselect);
-        let len = usize::from((self.device.config(0) >> 16) as u8).min(128);
+        let len = usize::from(self.device.config::<u8>(2)).min(128);
+        // Each field must be read at its own width.
+        let width = match select {
+            select::IDS => 2,
+            select::AXIS => 4,
+            _ => 1,
+        };
+        let field = |offset| match width {
+            2 => self.device.config::<u16>(offset).into(),
+            4 => self.device.config::<u32>(offset),
+            _ => self.device.config::<u8>(offset).into(),
+        };
         (DATA..DATA + len)
-            .step_by(4)
-            .flat_map(|offset| self.device.config(offset).to_le_bytes())
-            .take(len)
+            .step_by(width)
+            .flat_map(|offset| field(offset).to_le_bytes().into_iter().take(width))
             .collect()
+    }
+
+    /// Whether it has the key or axis of `event`, or that ends a report with something in it.
+    pub fn could_send(&self, Event { kind, code, .. }: Event) -> bool {
+        if kind == 0 {
+            return code == 0
+                && self
+                    .history
+                    .borrow()
+                    .back()
+                    .is_some_and(|it| it.1.kind != 0);
+        }
+        let codes = self
+            .codes
+            .get_or_init(|| [1, 2, 3].map(|kind| self.query(select::CODES, kind)));
+        let byte = codes
+            .get(usize::from(kind) - 1)
+            .and_then(|it| it.get(usize::from(code / 8)));
+        byte.is_some_and(|byte| byte >> (code % 8) & 1 != 0)
+    }
+
+    /// Makes it the latest event.
+    pub fn add(&self, event: Event) {
+        let mut history = self.history.borrow_mut();
+        if history.len() == HISTORY {
+            history.pop_front();
+        }
+        history.push_back((now(), event));
+        self.state
+            .borrow_mut()
+            .insert((event.kind, event.code), event.value);
+        self.count.update(|count| count + 1);
     }
 
     /// The event of this number, unless it is too old or yet to come.
@@ -109,15 +163,7 @@ impl Input {
         for Buffer { frame, range } in requests.iter().map(|request| &request.writable[0]) {
             let mut event = Event::default();
             frame.read(range.start, event.as_mut_bytes());
-            let mut history = self.history.borrow_mut();
-            if history.len() == HISTORY {
-                history.pop_front();
-            }
-            history.push_back((now(), event));
-            self.state
-                .borrow_mut()
-                .insert((event.kind, event.code), event.value);
-            self.count.update(|count| count + 1);
+            self.add(event);
         }
         if !requests.is_empty() {
             queue.submit(requests);

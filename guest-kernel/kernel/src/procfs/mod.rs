@@ -7,6 +7,7 @@ mod process;
 mod redline;
 mod status;
 mod sysctl;
+mod sysfs;
 mod system;
 
 use crate::drivers::block::Disk;
@@ -54,6 +55,7 @@ enum Item {
     /// An item of a process that only those may see who could trace that.
     Private(&'static Item),
     Link(fn(Subject, &dyn Caller) -> Option<Link>),
+    FixedLink(&'static str),
 }
 
 /// The children of a folder whose names are a prefix and a number.
@@ -88,7 +90,7 @@ impl Tree {
     }
 
     pub fn sys(system: &'static System, disk: &'static Disk) -> Rc<Self> {
-        Self::new(("sysfs", linux::SYSFS_MAGIC), &system::SYS, system, disk)
+        Self::new(("sysfs", linux::SYSFS_MAGIC), &sysfs::SYS, system, disk)
     }
 
     fn new(
@@ -202,7 +204,9 @@ impl TreeNode {
             Item::Survey(text) => text(self.subject).await?.into(),
             Item::About(text) => text(&self.subject.process()?, self.subject).into(),
             Item::Slow(text) => text(self.subject.process()?).await?,
-            Item::Folder(..) | Item::Link(_) | Item::Private(_) => return Err(EISDIR),
+            Item::Folder(..) | Item::Link(_) | Item::FixedLink(_) | Item::Private(_) => {
+                return Err(EISDIR);
+            }
         })
     }
 }
@@ -211,7 +215,7 @@ impl Inode for TreeNode {
     fn metadata(&self) -> Metadata {
         let (file_type, permissions) = match self.item.inner() {
             Item::Folder(..) => (FileType::Directory, 0o555),
-            Item::Link(_) => (FileType::Symlink, 0o777),
+            Item::Link(_) | Item::FixedLink(_) => (FileType::Symlink, 0o777),
             Item::Setting(..) => (FileType::Regular, 0o644),
             _ => (FileType::Regular, 0o444),
         };
@@ -282,6 +286,7 @@ impl Inode for TreeNode {
         };
         ready(self.item_for(caller).and_then(|item| match item {
             Item::Link(target) => target(self.subject, caller).ok_or(ENOENT),
+            Item::FixedLink(target) => Ok(Link::Text(target.as_bytes().into())),
             _ => Err(EINVAL),
         }))
     }

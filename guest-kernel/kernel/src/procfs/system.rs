@@ -3,7 +3,7 @@
 use redline_machine::{clock, free_frames, heap_frames, table_frames, total_frames};
 
 use super::process::PROCESSES;
-use super::{Item, Numbered, Subject};
+use super::{Item, Subject};
 use crate::memory;
 use crate::prelude::*;
 use crate::process::{RELEASE, TICK};
@@ -17,10 +17,7 @@ pub(super) static PROC: Item = Item::Folder(
         ("filesystems", Item::Text(file_systems)),
         ("loadavg", Item::Text(load_average)),
         ("meminfo", Item::Text(memory_info)),
-        (
-            "mounts",
-            Item::Link(|_, _| Some(Link::Text(b"self/mounts".into()))),
-        ),
+        ("mounts", Item::FixedLink("self/mounts")),
         (
             "self",
             Item::Link(|_, caller| Some(Link::Text(format!("{}", caller.pid().0).into()))),
@@ -58,30 +55,6 @@ const TERMINAL_DRIVERS: &str = "\
 pty_slave            /dev/pts      136 0-4095 pty:slave
 ";
 
-pub(super) static SYS: Item = Item::Folder(
-    &[(
-        "devices",
-        Item::Folder(&[("system", Item::Folder(&[("cpu", CPU)], None))], None),
-    )],
-    None,
-);
-
-const CPU: Item = Item::Folder(
-    &[
-        ("online", Item::Text(cpu_list)),
-        ("possible", Item::Text(cpu_list)),
-        ("present", Item::Text(cpu_list)),
-    ],
-    Some(&Numbered {
-        prefix: "cpu",
-        first: |subject, number| {
-            ((number as usize) < sched::cpu_count())
-                .then_some((number, Subject { number, ..subject }))
-        },
-        item: Item::Folder(&[("online", Item::Constant("1\n"))], None),
-    }),
-);
-
 fn file_systems(subject: Subject) -> String {
     let virtual_ones = subject
         .system
@@ -90,13 +63,6 @@ fn file_systems(subject: Subject) -> String {
         .into_iter()
         .map(|name| format!("nodev\t{name}\n"));
     virtual_ones.chain(["\text3\n".into()]).collect()
-}
-
-fn cpu_list(_: Subject) -> String {
-    match sched::cpu_count() {
-        1 => "0\n".into(),
-        count => format!("0-{}\n", count - 1),
-    }
 }
 
 fn hundredths(count: u64) -> String {

@@ -67,12 +67,9 @@ impl Registers {
         unsafe { self.at::<T>(offset).write_volatile(value) }
     }
 
-    pub fn config(self, offset: usize) -> u32 {
-        // SAFETY: as in `get`.
-        unsafe {
-            self.at::<u32>(CONFIG.saturating_add(offset))
-                .read_volatile()
-        }
+    pub fn config<T: zerocopy::FromBytes>(self, offset: usize) -> T {
+        // SAFETY: as in `get`, and any bytes make a `T`.
+        unsafe { self.at::<T>(CONFIG.saturating_add(offset)).read_volatile() }
     }
 
     pub fn set_config(self, offset: usize, value: u8) {
