@@ -1,6 +1,6 @@
-//! Block, file system, socket, console, GPU and input devices on the virtio 1.2 MMIO transport.
+//! Block, file system, socket, console, GPU, input and sound devices on the virtio 1.2 MMIO transport.
 //!
-//! [`block::Disk`], [`fs::FileServer`], [`net::Network`], [`console`], [`gpu`] and [`input`] each
+//! [`block::Disk`], [`fs::FileServer`], [`net::Network`], [`console`], [`gpu`], [`input`] and [`sound`] each
 //! describe a [`Device`], and [`Mmio`] puts one behind registers.
 //!
 //! Every device has threads of its own, so one that waits for the host holds up no
@@ -19,6 +19,7 @@ pub mod input;
 mod mmio;
 pub mod net;
 mod queue;
+pub mod sound;
 mod threads;
 
 use std::io;

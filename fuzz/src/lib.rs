@@ -18,7 +18,7 @@ mod spec;
 use arbitrary::{Arbitrary, Unstructured};
 
 pub use self::avi::avi;
-pub use self::devices::{block, console, files, gpu, input, network};
+pub use self::devices::{block, console, files, gpu, input, network, sound};
 pub use self::elf::elf;
 pub use self::ext3::ext3;
 pub use self::records::records;
@@ -94,6 +94,7 @@ mod tests {
         gpu: 150, 2000;
         console: 150, 1000;
         input: 150, 1000;
+        sound: 150, 2000;
         spec: 1000, 100;
         elf: 5000, 100;
         ext3: 150, 60;

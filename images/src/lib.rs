@@ -16,6 +16,9 @@ use std::process::ExitCode;
 
 use anyhow::{Result, anyhow};
 
+/// Where the player's sound goes.
+pub const SOUND_DEVICE: &str = "/dev/snd/pcmC0D0p";
+
 /// The main function of the program `name`. Its `options` are `None` if the user asked for help.
 pub fn main<T>(
     name: &str,

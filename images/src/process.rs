@@ -16,7 +16,23 @@ pub fn catch_interrupts() {
     }
 }
 
-/// Whether one of those signals has come.
+static SWITCHED: AtomicBool = AtomicBool::new(false);
+
+/// From now on each SIGUSR1 turns [`is_switched`] over.
+pub fn catch_switches() {
+    extern "C" fn note(_signal: libc::c_int) {
+        SWITCHED.fetch_not(Ordering::Relaxed);
+    }
+    // SAFETY: the handler only changes an atomic.
+    unsafe { libc::signal(libc::SIGUSR1, note as *const () as libc::sighandler_t) };
+}
+
+/// Whether SIGUSR1 has come an odd number of times.
+pub fn is_switched() -> bool {
+    SWITCHED.load(Ordering::Relaxed)
+}
+
+/// Whether SIGINT or SIGTERM has come.
 pub fn is_interrupted() -> bool {
     INTERRUPTED.load(Ordering::Relaxed)
 }

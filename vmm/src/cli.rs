@@ -174,6 +174,11 @@ pub struct RunOptions {
     /// Where the guest's screen goes
     #[arg(long, value_name = "MODE", default_value = "auto")]
     pub display: DisplayMode,
+    /// Where the guest's sound goes: to the host's sound server, nowhere, or into a file
+    /// [default: none, or auto for the demo]
+    #[arg(long, value_name = "auto|none|FILE.wav")]
+    #[arg(value_parser = OsStringValueParser::new().try_map(AudioMode::parse))]
+    audio: Option<AudioMode>,
     /// At the end, save the last frame that the guest drew
     #[arg(long, value_name = "PNG")]
     pub screenshot: Option<PathBuf>,
@@ -212,6 +217,25 @@ pub enum DisplayMode {
     Window,
     /// No window
     None,
+}
+
+#[derive(Clone, Debug)]
+pub enum AudioMode {
+    Auto,
+    /// The guest has no sound card.
+    None,
+    File(PathBuf),
+}
+
+impl AudioMode {
+    fn parse(text: OsString) -> Result<Self, &'static str> {
+        match text.as_bytes() {
+            b"auto" => Ok(Self::Auto),
+            b"none" => Ok(Self::None),
+            name if name.to_ascii_lowercase().ends_with(b".wav") => Ok(Self::File(text.into())),
+            _ => Err("write auto, none, or the name of a file that ends in .wav"),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
@@ -262,6 +286,14 @@ impl RunOptions {
     /// Whether the guest sees any folder of the host's.
     pub fn has_shares(&self) -> bool {
         self.host || self.root.is_some() || !self.share.is_empty()
+    }
+
+    pub fn audio(&self) -> &AudioMode {
+        match &self.audio {
+            Some(mode) => mode,
+            None if self.command.is_empty() => &AudioMode::Auto,
+            None => &AudioMode::None,
+        }
     }
 
     pub fn has_network(&self) -> bool {

@@ -1,5 +1,6 @@
 //! The Redline monitor: runs one Linux program in a KVM guest under Redline's kernel.
 
+mod audio;
 mod bench;
 mod builtin;
 mod cli;

@@ -5,6 +5,8 @@ use std::io::{self, BufWriter, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
+use rustix::fs::{OFlags, fcntl_setfl};
+
 use crate::failure::{Context, Result};
 
 pub struct OutputFile {
@@ -28,6 +30,21 @@ impl OutputFile {
             file,
             placeholder,
         })
+    }
+
+    /// Empties it, for a writer that goes back and forth in it during the run.
+    pub fn take(mut self) -> Result<(PathBuf, File)> {
+        let empty = || {
+            fcntl_setfl(&self.file, OFlags::empty())?;
+            self.file.set_len(0)?;
+            self.file.try_clone()
+        };
+        let file = empty().cannot_so(
+            format_args!("write {}", self.path.display()),
+            "name a regular file",
+        )?;
+        self.placeholder = false;
+        Ok((self.path.clone(), file))
     }
 
     pub fn write(mut self, fill: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<()> {

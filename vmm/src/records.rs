@@ -10,6 +10,7 @@ use redline_abi::time::{Instant, Nanos};
 use redline_abi::trace::Event;
 use redline_devices::block::{Ledger, Usage};
 use redline_devices::net::Traffic;
+use redline_devices::sound::Counts;
 
 /// Roughly how many bytes of records are kept. Later ones are only counted.
 const BUDGET: usize = 256 << 20;
@@ -40,6 +41,9 @@ pub struct Records {
     pub kernel_disk: Usage,
     /// What has crossed the socket device, by class.
     pub traffic: Arc<[Traffic; 2]>,
+    pub sound: Arc<Counts>,
+    /// How often the kernel stopped a stream of sound that had run dry.
+    pub underruns: u64,
     pub trace: Trace,
     pub dropped: u64,
     ledger: Ledger,
@@ -101,6 +105,7 @@ impl Records {
             }
             Record::Syncing | Record::LineNotKept { .. } => {}
             Record::InputTaken(count) => self.input_taken = Some(count),
+            Record::Underruns(count) => self.underruns = count,
             Record::Wrote(path) => self.written = Some(path),
             Record::SyncFailed { reason } => self.sync_failure = Some(reason),
             Record::Trace { events, dropped } => {

@@ -37,6 +37,8 @@ pub struct Report<'a> {
     stolen_ms: Option<f64>,
     display_flushes: u64,
     display_changes_ms: Vec<f64>,
+    audio_ms: f64,
+    audio_underruns: u64,
     specs: Vec<TableLine<'a>>,
     unknown_syscalls: Vec<UnknownSyscall>,
     out_of_memory: Vec<Victim<'a>>,
@@ -215,6 +217,11 @@ impl<'a> Report<'a> {
             unknown_syscalls: unknown.collect(),
             out_of_memory: victims.collect(),
             kernel_disk: records.kernel_disk.into(),
+            audio_ms: records.sound.frames.load(Relaxed) as f64 * 1e3
+                / f64::from(redline_abi::sound::RATE),
+            audio_underruns: records
+                .underruns
+                .saturating_add(records.sound.gaps.load(Relaxed)),
             network: [Class::Interactive, Class::BestEffort].map(|class| {
                 let traffic = &records.traffic[class as usize];
                 NetworkUse {

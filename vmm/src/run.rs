@@ -26,7 +26,7 @@ use crate::spec_table::SpecTable;
 use crate::supervisor::{Ending, Summary, Supervisor};
 use crate::terminal::Terminal;
 use crate::vm::{Host, Kernel, Vm};
-use crate::{builtin, hints, streams};
+use crate::{audio, builtin, hints, streams};
 
 /// Returns the exit status.
 pub fn run(options: &RunOptions) -> Result<u8> {
@@ -46,6 +46,7 @@ fn execute(options: &RunOptions, trace: bool) -> Result<Summary> {
         crate::vm::check_realtime()?;
     }
     let outputs = Outputs::open(options)?;
+    let audio = audio::Output::open(options.audio())?;
     let network = Network::open(options)?;
     let workdir = configure::workdir(options)?;
     let prepare = |argument: &OsString| CopyOut::prepare(argument, &workdir);
@@ -64,6 +65,7 @@ fn execute(options: &RunOptions, trace: bool) -> Result<Summary> {
     let mut root = Root::over(shares::lower(options)?, table.text, stored)?;
     let shares = Shares::place(options, &mut root)?;
     root.provide_host_names(network.names.as_ref().map(|names| &*names.settings))?;
+    root.provide_udev_data()?;
     let (terminal, typed) = Terminal::find().unzip();
     let configured = configure(options, workdir, command, terminal.is_some(), &mut root);
     // Damage makes files seem missing, so it is the better explanation.
@@ -78,6 +80,7 @@ fn execute(options: &RunOptions, trace: bool) -> Result<Summary> {
         trace,
         realtime: options.realtime,
         unikernel: options.unikernel,
+        sound: audio.is_some(),
         ..configured?
     };
 
@@ -98,6 +101,9 @@ fn execute(options: &RunOptions, trace: bool) -> Result<Summary> {
         Box::new(typed)
     });
     let (mut devices, commands) = streams::consoles(&mailbox, input)?;
+    let audio = audio.map(|it| it.into_device(records.sound.clone(), mailbox.clone()));
+    let (card, recording) = audio.transpose()?.unzip();
+    devices.extend(card.map(|card| (layout::Device::Sound, card)));
     devices.extend(inputs);
     devices.extend(sockets.map(|sockets| (layout::Device::Sockets, sockets)));
     devices.extend(files.map(|files| (layout::Device::Shares, files)));
@@ -123,6 +129,9 @@ fn execute(options: &RunOptions, trace: bool) -> Result<Summary> {
     drop(raw);
     stdin.finish(summary.records.input_taken);
 
+    if let Some(Err(failure)) = recording.flatten().map(audio::Recording::finish) {
+        summary.fail(failure);
+    }
     if !copies.is_empty() {
         plug.pull();
         let copied = copy_all(&copies, &image, &mut summary.warnings);

@@ -133,6 +133,7 @@ pub enum Role {
     Device,
     FileServer,
     Governor,
+    Audio,
     Network { may_connect: bool },
 }
 
@@ -244,6 +245,7 @@ fn filter(role: Role) -> std::result::Result<BpfProgram, BackendError> {
             requests.push(TIOCGPGRP);
         }
         Role::Governor => calls.extend([SYS_ppoll, SYS_read, SYS_sched_setscheduler]),
+        Role::Audio => calls.extend([SYS_pwrite64, SYS_read, SYS_recvfrom]),
         Role::FileServer => {
             calls.extend(FILE_SERVER);
             commands.extend([F_OFD_GETLK, F_OFD_SETLK]);

@@ -8,4 +8,5 @@ mod gpu;
 mod guest;
 mod hostile;
 mod input;
+mod sound;
 mod transport;

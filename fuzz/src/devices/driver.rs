@@ -103,6 +103,7 @@ pub struct Driver {
     queues: [Queue; 2],
     /// Which queues the device takes buffers from.
     served: [bool; 2],
+    second: u32,
     free: u64,
     /// Since the last reset nothing can have hurt the rings, so every chain must come back.
     orderly: bool,
@@ -112,6 +113,11 @@ pub struct Driver {
 
 impl Driver {
     pub fn new(device: Device, served: [bool; 2]) -> Self {
+        Self::with_second_queue(device, served, 1)
+    }
+
+    /// A driver whose second queue is the one with this index.
+    pub fn with_second_queue(device: Device, served: [bool; 2], second: u32) -> Self {
         let memory = GuestMemoryMmap::from_ranges(&[(GuestAddress(0), DATA.end as usize)]).unwrap();
         let interrupt = EventFd::new(EFD_NONBLOCK).unwrap();
         let mut driver = Self {
@@ -119,6 +125,7 @@ impl Driver {
             memory,
             queues: Default::default(),
             served,
+            second,
             free: DATA.start,
             orderly: true,
             meanwhile: Box::new(|| ()),
@@ -188,7 +195,7 @@ impl Driver {
         }
         for queue in 0..2 {
             let page = queue * PAGE as u32;
-            self.set(VIRTIO_MMIO_QUEUE_SEL, queue);
+            self.set(VIRTIO_MMIO_QUEUE_SEL, queue * self.second);
             self.set(VIRTIO_MMIO_QUEUE_NUM, QUEUE_SIZE.into());
             self.set(VIRTIO_MMIO_QUEUE_DESC_LOW, page);
             self.set(VIRTIO_MMIO_QUEUE_AVAIL_LOW, page + AVAILABLE as u32);
@@ -251,7 +258,7 @@ impl Driver {
         *posted = posted.wrapping_add(count);
         let index = GuestAddress(queue as u64 * PAGE + AVAILABLE + 2);
         self.memory.store(*posted, index, SeqCst).unwrap();
-        self.set(VIRTIO_MMIO_QUEUE_NOTIFY, queue as u32);
+        self.set(VIRTIO_MMIO_QUEUE_NOTIFY, queue as u32 * self.second);
     }
 
     fn is_idle(&self, queue: usize) -> bool {

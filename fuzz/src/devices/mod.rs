@@ -3,6 +3,7 @@
 mod driver;
 mod files;
 mod network;
+mod sound;
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -20,6 +21,7 @@ use zerocopy::IntoBytes;
 use self::driver::{DATA, Driver, Request};
 pub use self::files::files;
 pub use self::network::network;
+pub use self::sound::sound;
 use crate::Number;
 
 const SECTOR: usize = 512;

@@ -102,6 +102,8 @@ pub struct Config {
     /// What the monitor puts in [`BootBlock::unikernel`].
     #[serde(skip)]
     pub unikernel: bool,
+    /// Whether there is a [`Device::Sound`](crate::layout::Device::Sound).
+    pub sound: bool,
     /// Whether to send a trace.
     pub trace: bool,
     /// The monitor's standard output and error are one file. The kernel then sends both through

@@ -96,6 +96,8 @@ pub enum Record {
     Wrote(Vec<u8>),
     /// Sent at the end with how many bytes of standard input programs have read.
     InputTaken(u64),
+    /// Sent at the end with how often a stream of sound was stopped because it had run dry.
+    Underruns(u64),
     /// The kernel is still syncing the disk at the end of the run, and getting on with it.
     Syncing,
     /// Some data never reached the disk.

@@ -76,7 +76,7 @@ pub const DISPLAY_WIDTH: u32 = 1280;
 /// The display's height in pixels.
 pub const DISPLAY_HEIGHT: u32 = 720;
 
-/// The virtio devices. All but the last two are always present.
+/// The virtio devices. All but the last three are always present.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Device {
     /// virtio-blk with the root file system.
@@ -99,6 +99,8 @@ pub enum Device {
     Shares,
     /// The [socket device](crate::net), if the guest has any way to the host's network.
     Sockets,
+    /// [virtio-snd](crate::sound), if the guest's sound goes anywhere.
+    Sound,
 }
 
 impl Device {

@@ -18,6 +18,7 @@ pub mod miss;
 pub mod net;
 pub mod realtime;
 pub mod report;
+pub mod sound;
 pub mod spec;
 pub mod time;
 pub mod trace;

@@ -71,6 +71,7 @@ errors! {
     EAGAIN "try again",
     EALREADY "it is connecting already",
     EBADF "bad file descriptor",
+    EBADFD "it is not in the state for that",
     EBUSY "it is in use",
     ECHILD "no such child",
     ECONNABORTED "the connection has ended",

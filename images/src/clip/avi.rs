@@ -1,6 +1,6 @@
-//! Writes the AVI container: one video stream, with an index.
+//! Writes the AVI container: a video stream and a sound track, with an index.
 
-use super::{FRAME_RATE, HEIGHT, WIDTH};
+use super::{FRAME_RATE, HEIGHT, WIDTH, music};
 
 const HAS_INDEX: usize = 0x10;
 const KEY_FRAME: usize = 0x10;
@@ -9,10 +9,12 @@ const KEY_FRAME: usize = 0x10;
 pub fn wrap(frames: &[Vec<u8>]) -> Vec<u8> {
     let mut movie = b"movi".to_vec();
     let mut index = Vec::new();
-    for frame in frames {
-        index.extend(b"00dc");
-        index.extend(words(&[KEY_FRAME, movie.len(), frame.len()]));
-        movie.extend(chunk(b"00dc", &[frame]));
+    for (number, frame) in frames.iter().enumerate() {
+        for (id, body) in [(b"01wb", &music::for_frame(number)), (b"00dc", frame)] {
+            index.extend(id);
+            index.extend(words(&[KEY_FRAME, movie.len(), body.len()]));
+            movie.extend(chunk(id, &[body]));
+        }
     }
     let largest = frames.iter().map(Vec::len).max().unwrap_or(0);
     let headers = headers(frames.len(), largest);
@@ -28,7 +30,7 @@ pub fn wrap(frames: &[Vec<u8>]) -> Vec<u8> {
 }
 
 fn headers(frames: usize, largest: usize) -> Vec<u8> {
-    let (frame_micros, byte_rate, streams) = (1_000_000 / FRAME_RATE, largest * FRAME_RATE, 1);
+    let (frame_micros, byte_rate, streams) = (1_000_000 / FRAME_RATE, largest * FRAME_RATE, 2);
     let timing = words(&[frame_micros, byte_rate, 0, HAS_INDEX, frames, 0]);
     let main = chunk(
         b"avih",
@@ -58,6 +60,40 @@ fn headers(frames: usize, largest: usize) -> Vec<u8> {
             b"hdrl",
             &main,
             &chunk(b"LIST", &[b"strl", &stream, &format]),
+            &sound_headers(frames * music::RATE / FRAME_RATE),
+        ],
+    )
+}
+
+fn sound_headers(samples: usize) -> Vec<u8> {
+    let (plain_in_one_channel, sample_bytes) = (1 << 16 | 1, 2);
+    let stream = words(&[
+        0,
+        0,
+        0,
+        0,
+        1,
+        music::RATE,
+        0,
+        samples,
+        0,
+        0,
+        sample_bytes,
+        0,
+        0,
+    ]);
+    let format = words(&[
+        plain_in_one_channel,
+        music::RATE,
+        music::RATE * sample_bytes,
+        16 << 16 | sample_bytes,
+    ]);
+    chunk(
+        b"LIST",
+        &[
+            b"strl",
+            &chunk(b"strh", &[b"auds", &stream]),
+            &chunk(b"strf", &[&format]),
         ],
     )
 }

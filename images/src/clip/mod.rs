@@ -1,6 +1,7 @@
-//! The built-in clip: a Motion-JPEG AVI that loops without a seam.
+//! The built-in clip: a Motion-JPEG AVI with sound, which loops without a seam.
 
 mod avi;
+mod music;
 mod scene;
 
 use std::thread;

@@ -66,7 +66,7 @@ impl Screen {
         }
     }
 
-    /// Has `watcher` called after each new frame. It must not block, and there can be only one.
+    /// Has `watcher` called after each frame that differs from the last. It must not block, and there can be only one.
     fn watch(&self, watcher: impl Fn() + Send + Sync + 'static) {
         self.0.watcher.get_or_init(|| Box::new(watcher));
     }
@@ -76,17 +76,18 @@ impl Display for Screen {
     fn show(&mut self, frame: Frame) {
         let frame = Arc::new(frame);
         let before = lock(&self.0.latest).replace(frame.clone());
+        let is_new = before.is_none_or(|it| it.width != frame.width || it.pixels != frame.pixels);
         if let Some((start, times)) = self.0.changes.get()
             && let mut times = lock(times)
             && times.len() < MOST_CHANGES
-            && before.is_none_or(|before| before.pixels != frame.pixels)
+            && is_new
         {
             times.push(start.elapsed());
         }
         if self.0.flushes.fetch_add(1, Ordering::Relaxed) == 0 {
             self.0.mailbox.send(Event::FirstFrame);
         }
-        if let Some(watcher) = self.0.watcher.get() {
+        if let Some(watcher) = self.0.watcher.get().filter(|_| is_new) {
             watcher();
         }
     }

@@ -154,6 +154,35 @@ impl Root {
         Ok(())
     }
 
+    /// Leaves the notes that udev would have made of the input devices. Xorg uses no device without them.
+    pub fn provide_udev_data(&mut self) -> Result<()> {
+        const NOTES: [(&str, &[u8]); 2] = [
+            (
+                "/run/udev/data/c13:64",
+                b"I:1\nE:ID_INPUT=1\nE:ID_INPUT_KEY=1\nE:ID_INPUT_KEYBOARD=1\n",
+            ),
+            (
+                "/run/udev/data/c13:65",
+                b"I:1\nE:ID_INPUT=1\nE:ID_INPUT_MOUSE=1\n",
+            ),
+        ];
+        for (path, text) in NOTES {
+            let path = Path::new(path);
+            let nearest = path.ancestors().find_map(|above| self.at(above));
+            if self.lower.is_some()
+                && matches!(nearest, Some(Found::Folder))
+                && self.in_share(path).is_none()
+                && self.at(path).is_none()
+            {
+                self.insert(
+                    path,
+                    super::builtin_file(0o644, text.into(), self.top.mtime),
+                )?;
+            }
+        }
+        Ok(())
+    }
+
     pub(super) fn lend_lower_attributes(&mut self) {
         if let Some(lower) = &self.lower {
             lower.lend_attributes(&mut self.top, Path::new("/"));

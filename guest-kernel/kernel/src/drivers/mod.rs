@@ -6,6 +6,7 @@ pub mod fuse;
 pub mod gpu;
 pub mod input;
 pub mod sockets;
+pub mod sound;
 
 use redline_machine::virtio::Buffer;
 

@@ -17,6 +17,7 @@ use redline_machine::Boot;
 use self::monitor::Monitor;
 use self::shares::Shares;
 use crate::credentials::Credentials;
+use crate::devices::alsa::{self, Card};
 use crate::devices::framebuffer::{self, Screen};
 use crate::devices::{evdev, mem};
 use crate::drivers::block::Disk;
@@ -40,6 +41,7 @@ use crate::{pipe, records, sched, syscall, unix};
 #[derive(Clone, Copy)]
 struct Kernel {
     system: &'static System,
+    card: Option<&'static Card>,
     disk: &'static Disk,
     files: Option<&'static FuseDevice>,
     gpu: &'static Gpu,
@@ -106,12 +108,15 @@ pub fn main(Boot { cpus, config }: Boot) -> ! {
     register(mem::MAJOR, Rc::new(mem::MemoryDevices(system.random)));
     register(evdev::MAJOR, Rc::new(evdev::Evdev(inputs)));
     register(framebuffer::MAJOR, Rc::new(screen));
+    let card = config.sound.then(|| leak(Card::open()));
+    card.inspect(|&card| register(alsa::MAJOR, Rc::new(card)));
     register(terminal::CONSOLE.0, Rc::new(system.terminals));
     register(terminal::PTY_MAJOR, Rc::new(system.terminals));
     vfs.register(Special::Fifo, Rc::new(pipe::Fifos));
 
     let kernel = Kernel {
         system,
+        card,
         disk,
         files,
         gpu,
@@ -133,6 +138,7 @@ impl sched::Devices for Kernel {
         self.files.inspect(|files| files.poll());
         self.network.inspect(|network| network.poll(is_reserved));
         self.gpu.poll();
+        self.card.inspect(|card| card.sound.poll());
         self.inputs.poll();
         self.monitor.poll();
     }
@@ -170,6 +176,8 @@ impl Kernel {
             self.unmount(Some(&**root).filter(|_| !discard_disk), shares)
                 .await;
         }
+        self.card
+            .inspect(|card| records::send(&Record::Underruns(card.underruns.get())));
         records::send(&Record::InputTaken(self.monitor.input_taken()));
         self.monitor.drain_outputs().await;
         records::trace::finish();

@@ -2,7 +2,7 @@
 
 use redline_abi::boot::Config;
 
-use crate::devices::{evdev, framebuffer, mem};
+use crate::devices::{alsa, evdev, framebuffer, mem};
 use crate::drivers::block::Disk;
 use crate::memory::Quota;
 use crate::prelude::*;
@@ -15,10 +15,10 @@ use crate::vfs::{self, Caller, DeviceNumber, FileType, MountFlags, Name, NewInod
 /// The most files and pages in `/dev`.
 const DEV_PAGES: usize = 256;
 
-/// The mode of the console, the screen and the input devices, which are the first user's alone.
+/// The mode of the console, the screen, and the input and sound devices. They are the first user's alone.
 const PRIVATE: u32 = 0o600;
 
-const DEVICES: [(&str, DeviceNumber, u32); 11] = [
+const DEVICES: [(&str, DeviceNumber, u32); 13] = [
     ("console", terminal::CONSOLE, PRIVATE),
     ("fb0", DeviceNumber(framebuffer::MAJOR, 0), PRIVATE),
     ("full", DeviceNumber(mem::MAJOR, 7), 0o666),
@@ -35,6 +35,8 @@ const DEVICES: [(&str, DeviceNumber, u32); 11] = [
     ("null", DeviceNumber(mem::MAJOR, 3), 0o666),
     ("ptmx", terminal::MULTIPLEXER, 0o666),
     ("random", DeviceNumber(mem::MAJOR, 8), 0o666),
+    ("snd/controlC0", alsa::CONTROL, PRIVATE),
+    ("snd/pcmC0D0p", alsa::PLAYBACK, PRIVATE),
     ("tty", terminal::OWN, 0o666),
     ("urandom", DeviceNumber(mem::MAJOR, 9), 0o666),
     ("zero", DeviceNumber(mem::MAJOR, 5), 0o666),
@@ -101,6 +103,9 @@ pub(super) async fn mount_all(thread: &Thread, disk: &'static Disk, config: &Con
     };
     let plain = NewInode::default();
     make("input", FileType::Directory, 0o755, plain).await?;
+    if config.sound {
+        make("snd", FileType::Directory, 0o755, plain).await?;
+    }
     let pts = make("pts", FileType::Directory, 0o755, plain).await?;
     vfs.mount(b"devpts", b"devpts", "", MountFlags::empty(), pts)?;
     let shm = make("shm", FileType::Directory, 0o755, plain).await?;
@@ -115,7 +120,12 @@ pub(super) async fn mount_all(thread: &Thread, disk: &'static Disk, config: &Con
         )?,
     }
     for (name, device, permissions) in DEVICES {
-        if config.terminal.is_some() || device != terminal::CONSOLE {
+        let exists = match device {
+            terminal::CONSOLE => config.terminal.is_some(),
+            alsa::CONTROL | alsa::PLAYBACK => config.sound,
+            _ => true,
+        };
+        if exists {
             let file = make(
                 name,
                 FileType::CharacterDevice,

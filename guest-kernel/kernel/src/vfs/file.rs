@@ -153,6 +153,14 @@ pub trait FileOps: Any {
         Err(ENODEV)
     }
 
+    /// A mapping must start before this page.
+    fn mappable_pages(&self) -> u64 {
+        u64::MAX
+    }
+
+    /// Its file has new status flags. A read or a write is told them anyway.
+    fn set_flags(&self, _flags: u32) {}
+
     /// Whether it is sealed against new mappings that can write to it.
     fn is_sealed(&self) -> bool {
         false
@@ -260,6 +268,7 @@ impl File {
 
     /// What an area has behind it that maps the file from page `first` on.
     pub fn backing(self: &Rc<Self>, first: u64, shared: bool) -> Result<Backing> {
+        ensure(first < self.ops.mappable_pages(), ENXIO)?;
         let may_write = !shared || self.access.contains(Access::WRITE) && !self.ops.is_sealed();
         let (source, object) = (self.ops.pages()?, Some(self.clone() as Rc<dyn Any>));
         let _writer = (shared && may_write).then(|| self.path.vnode().writable_mappings.clone());
@@ -305,6 +314,7 @@ impl File {
     pub fn set_flags(&self, new: u32) {
         self.flags
             .update(|old| old & !CHANGEABLE | new & CHANGEABLE);
+        self.ops.set_flags(self.flags());
     }
 
     /// Reads or writes, as `direction` says, at `position` or else at the file's own.

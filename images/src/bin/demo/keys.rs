@@ -16,6 +16,7 @@ const PRESSED: i32 = 1;
 pub enum Action {
     Bomb(Kind),
     Spec,
+    Sound,
     Quit,
 }
 
@@ -27,6 +28,7 @@ impl Action {
             50 | 3 => Self::Bomb(Kind::Memory),
             32 | 4 => Self::Bomb(Kind::Disk),
             31 | 5 => Self::Spec,
+            30 | 6 => Self::Sound,
             16 | 1 => Self::Quit,
             _ => return None,
         })

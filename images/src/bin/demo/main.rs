@@ -30,7 +30,8 @@ const USAGE: &str = "\
 Usage: demo [OPTIONS]
 
 Plays the built-in clip in a Redline guest, with a graph of its frame rate and meters. F, M and D
-start and stop bombs, S takes the player's spec away and gives it back, and Q ends the demo.
+start and stop bombs, S takes the player's spec away and gives it back, A turns its sound on and
+off, and Q ends the demo.
 
   --once  end when the clip does
   --tour  press F and S by itself at first, until one of the keys is pressed";
@@ -127,6 +128,7 @@ impl Demo {
         match action {
             Action::Bomb(kind) => self.bombs[kind as usize].toggle(),
             Action::Spec => self.trouble = self.player.toggle_spec().err(),
+            Action::Sound => self.trouble = self.player.toggle_sound().err(),
             Action::Quit => {
                 self.bombs.iter_mut().for_each(Bomb::stop);
                 self.player.stop();

@@ -51,12 +51,18 @@ pub struct Player {
     /// The last interactive spec that it had.
     pub spec: Option<String>,
     pub history: VecDeque<Snapshot>,
+    pub has_sound: bool,
 }
 
 impl Player {
     pub fn start(place: Rect, repeat: bool) -> Result<Self> {
         let mut child = Command::new("/usr/bin/player")
-            .args(["--frames", "--at", &format!("{},{}", place.x, place.y)])
+            .args([
+                "--frames",
+                "--muted",
+                "--at",
+                &format!("{},{}", place.x, place.y),
+            ])
             .args(repeat.then_some("--loop"))
             .arg("/usr/share/redline/clip.avi")
             .stdout(Stdio::piped())
@@ -75,6 +81,7 @@ impl Player {
             class: SchedulingClass::default(),
             spec: None,
             history: VecDeque::new(),
+            has_sound: false,
         })
     }
 
@@ -143,6 +150,19 @@ impl Player {
             Some(libc::EBUSY) => "The kernel has no room for the reservation now.".into(),
             _ => format!("The spec cannot be changed: {error}"),
         })
+    }
+
+    /// Turns its sound on or off, once it is playing. The error is for the screen.
+    pub fn toggle_sound(&mut self) -> Result<(), String> {
+        if !std::path::Path::new(redline_images::SOUND_DEVICE).exists() {
+            return Err("There is no sound card. Start redline-vmm with --audio auto.".into());
+        }
+        if self.start.is_some() {
+            self.has_sound = !self.has_sound;
+            // SAFETY: `kill` has no preconditions, and the child has not been waited for.
+            unsafe { libc::kill(self.child.id() as i32, libc::SIGUSR1) };
+        }
+        Ok(())
     }
 
     /// Asks it to report and end.

@@ -42,7 +42,8 @@ pub fn draw(canvas: &mut Canvas, demo: &Demo) {
     let purpose = "keeps chosen programs responsive, whatever else runs.";
     canvas.text([x + 14, 31], Font::BODY, TEXT, purpose);
     let help = match demo.tour {
-        [] => "Q quits",
+        [] if demo.player.has_sound => "A mutes, Q quits",
+        [] => "A for sound, Q quits",
         _ => "A tour: F, M, D or S takes over",
     };
     canvas.text(

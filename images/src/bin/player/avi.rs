@@ -1,4 +1,4 @@
-//! Reads the video frames of an AVI file in order.
+//! Reads the video frames of an AVI file in order, and a plain sound track that lies among them.
 //!
 //! The reader steps into every list and over every chunk that it has no use for. So it needs no
 //! index and no list sizes, and reads OpenDML, piped and unfinished files alike.
@@ -11,6 +11,7 @@ use anyhow::{Context, Result, bail, ensure};
 /// About ten frames of the built-in clip, so that most frames cost no `read`.
 const BUFFER_SIZE: usize = 128 << 10;
 const MAX_FRAME_SIZE: u32 = 64 << 20;
+const MAX_SOUND_SIZE: usize = 256 << 10;
 const MAX_SIDE: u32 = 8192;
 
 type FourCc = [u8; 4];
@@ -42,6 +43,17 @@ pub struct Reader<R> {
     pub format: Format,
     /// The two digits that start the id of each chunk of the video stream.
     stream: [u8; 2],
+    /// The sound that lay before the latest frame.
+    pub sound: Sound,
+}
+
+/// Signed 16-bit samples, with the channels in turn.
+#[derive(Default)]
+pub struct Sound {
+    /// It is zero unless the file's last stream is such a track, and follows the video.
+    pub rate: usize,
+    pub channels: usize,
+    pub bytes: Vec<u8>,
 }
 
 impl<R: Read + Seek> Reader<R> {
@@ -61,16 +73,56 @@ impl<R: Read + Seek> Reader<R> {
             input,
             format,
             stream: [b'0' + stream / 10, b'0' + stream % 10],
+            sound: Sound::default(),
         })
     }
 
     /// Puts the next frame in `frame`, or returns false at the end of the file. An empty frame
     /// means that the picture stays as it is.
     pub fn next_frame(&mut self, frame: &mut Vec<u8>) -> Result<bool> {
+        self.sound.bytes.clear();
         loop {
             let Some((id, size)) = next_chunk(&mut self.input)? else {
                 return Ok(false);
             };
+            if &id == b"strf" && (16..=18).contains(&size) {
+                let mut header = Vec::new();
+                self.input
+                    .by_ref()
+                    .take(padded(size))
+                    .read_to_end(&mut header)?;
+                if let [
+                    1,
+                    0,
+                    channels @ 1..=2,
+                    0,
+                    low,
+                    high,
+                    0,
+                    0,
+                    _,
+                    _,
+                    _,
+                    _,
+                    _,
+                    _,
+                    16,
+                    0,
+                    ..,
+                ] = header[..]
+                {
+                    (self.sound.rate, self.sound.channels) =
+                        (u16::from_le_bytes([low, high]).into(), channels.into());
+                }
+                continue;
+            }
+            if &id[2..] == b"wb" && self.sound.bytes.len() + size as usize <= MAX_SOUND_SIZE {
+                self.input
+                    .by_ref()
+                    .take(padded(size))
+                    .read_to_end(&mut self.sound.bytes)?;
+                continue;
+            }
             if id[..2] != self.stream || !matches!(&id[2..], b"dc" | b"db") {
                 skip(&mut self.input, padded(size))?;
                 continue;

@@ -4,6 +4,7 @@ mod avi;
 mod picture;
 mod score;
 mod screen;
+mod speaker;
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -14,12 +15,13 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use lexopt::prelude::*;
 use redline_images::clock;
-use redline_images::process::{catch_interrupts, is_interrupted};
+use redline_images::process::{catch_interrupts, catch_switches, is_interrupted, is_switched};
 use redline_images::stats::Playback;
 
 use crate::picture::Picture;
 use crate::score::{FrameOutcome, Score};
 use crate::screen::Screen;
+use crate::speaker::Speaker;
 
 const USAGE: &str = "\
 Usage: player [OPTIONS] FILE
@@ -31,6 +33,8 @@ Plays a Motion-JPEG AVI file, and reports its frame rate at the end or on SIGINT
   --device PATH       the framebuffer, or `none` to draw nowhere (default: /dev/fb0)
   --at X,Y            draw at this place, and leave the rest of the screen as it is
   --frames            print a line of JSON for each frame that is presented
+  --sound             play the sound track too; SIGUSR1 then turns it off and on
+  --muted             the same, but start with it off
   --snapshot FILE     save the last picture as a PPM image
   --stats             report as JSON, with figures for each second";
 
@@ -42,6 +46,8 @@ struct Options {
     device: Option<PathBuf>,
     corner: Option<[usize; 2]>,
     frames: bool,
+    /// Whether the sound is on at first, if it can be on at all.
+    sound: Option<bool>,
     snapshot: Option<PathBuf>,
     stats: bool,
 }
@@ -67,6 +73,8 @@ fn parse_options() -> Result<Option<Options>, lexopt::Error> {
             }
             Long("at") => options.corner = Some(parser.value()?.parse_with(parse_place)?),
             Long("frames") => options.frames = true,
+            Long("sound") => options.sound = Some(true),
+            Long("muted") => options.sound = Some(false),
             Long("snapshot") => options.snapshot = Some(parser.value()?.into()),
             Long("stats") => options.stats = true,
             Long("help") | Short('h') => return Ok(None),
@@ -89,6 +97,13 @@ fn main() -> ExitCode {
 
 fn run(options: &Options) -> Result<()> {
     catch_interrupts();
+    if options.sound.is_some() {
+        catch_switches();
+    }
+    let speaker = (options.sound == Some(true))
+        .then(Speaker::open)
+        .transpose();
+    let speaker = speaker.context("cannot play sound (give redline-vmm --audio)")?;
     keep_freed_memory();
     let name = || options.file.display().to_string();
     let reader =
@@ -106,6 +121,8 @@ fn run(options: &Options) -> Result<()> {
         reader,
         repeat: options.repeat,
         announce: options.frames,
+        starts_with_sound: speaker.is_some(),
+        speaker,
         frame: Vec::new(),
         picture: Picture::new(width, height),
         screen: screen.transpose()?,
@@ -134,6 +151,8 @@ struct Player {
     frame: Vec<u8>,
     picture: Picture,
     screen: Option<Screen>,
+    starts_with_sound: bool,
+    speaker: Option<Speaker>,
 }
 
 impl Player {
@@ -142,6 +161,7 @@ impl Player {
         ensure!(self.read_frame()?, "the file has no frames");
         self.decode().context("cannot decode the first frame")?;
         self.show();
+        self.play_sound();
         let start = clock::now();
         let mut end = duration.map_or(Duration::MAX, |duration| start + duration);
         let mut score = Score::new(self.reader.format, start);
@@ -154,7 +174,7 @@ impl Player {
             }
             let outcome = if clock::now() >= score.expiry() {
                 FrameOutcome::Dropped
-            } else if self.decode().is_err() {
+            } else if self.prepare().is_err() {
                 FrameOutcome::Damaged
             } else if wait_until(score.due()) {
                 self.show();
@@ -182,6 +202,22 @@ impl Player {
         }
         self.reader.rewind()?;
         self.reader.next_frame(&mut self.frame)
+    }
+
+    /// Sends the current frame's sound on its way, and decodes its picture.
+    fn prepare(&mut self) -> Result<()> {
+        self.play_sound();
+        self.decode()
+    }
+
+    fn play_sound(&mut self) {
+        let is_on = self.starts_with_sound != is_switched() && self.reader.sound.rate > 0;
+        self.speaker = is_on
+            .then(|| self.speaker.take().or_else(|| Speaker::open().ok()))
+            .flatten();
+        if let Some(speaker) = &mut self.speaker {
+            speaker.play(&self.reader.sound);
+        }
     }
 
     fn decode(&mut self) -> Result<()> {
