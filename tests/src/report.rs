@@ -11,6 +11,8 @@ pub struct Report {
     pub version: u32,
     pub disabled: Vec<String>,
     pub ended_by: String,
+    pub audio_ms: f64,
+    pub audio_underruns: u64,
     pub complete: bool,
     pub duration_ms: f64,
     pub stolen_ms: f64,

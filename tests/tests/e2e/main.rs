@@ -27,6 +27,7 @@ mod sandbox;
 mod scheduling;
 mod shares;
 mod sockets;
+mod sound;
 mod streams;
 mod swap;
 mod users;

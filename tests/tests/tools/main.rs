@@ -4,22 +4,26 @@
 mod bench;
 mod clips;
 mod debian;
+mod desktop;
 mod docs;
 mod e2fsprogs;
 mod host;
 mod images;
+mod input;
 mod kills;
 mod libraries;
 mod limits;
 mod misses;
 mod postgres;
 mod servers;
+mod sound;
 mod stress;
 mod suggest;
 mod terminal;
 mod trace;
 mod wayland;
 mod x11;
+mod x_server;
 
 use std::process::Stdio;
 
