@@ -5,6 +5,7 @@ mod programs;
 mod published;
 mod real_disk;
 mod threads;
+mod x11;
 
 use redline_probe::Operation;
 
@@ -312,21 +313,10 @@ pub static EXPERIMENTS: &[Experiment] = &[
         quick: false,
         ..COMPARED
     },
-    Experiment {
-        name: "desktop",
-        title: "Figure 6: competing interactive tasks",
-        method: "A player at 5:30 draws through a display server at 15:30, which has one queue. \
-                 For 20 s a window manager at 3:30 floods it with requests, each of which costs \
-                 the server twice what it costs the sender.",
-        paper: Some("On Linux, dragging a window made the frame rate erratic. Redline's held."),
-        workload: &Playing {
-            player: Player::Client,
-            ..beside(&[Load::Flood], 20.0)
-        },
-        systems: EVERY_SYSTEM,
-        target: at_least(99.0),
-        ..COMPARED
-    },
+    x11::DRAGGING,
+    x11::SOUND,
+    x11::TYPING,
+    x11::BROWSER,
     WAKE_UP,
     Experiment {
         name: "share",

@@ -39,7 +39,7 @@ impl fmt::Display for NotRun {
 impl std::error::Error for NotRun {}
 
 /// A client or a load on the host, which does not outlive its run.
-struct Outsider(Child);
+pub struct Outsider(pub Child);
 
 impl Drop for Outsider {
     fn drop(&mut self) {
@@ -138,7 +138,7 @@ impl<'a> Harness<'a> {
         self.guest_showing(system, "none")
     }
 
-    fn guest_showing(&self, system: System, display: &str) -> Command {
+    pub fn guest_showing(&self, system: System, display: &str) -> Command {
         let mut command = Command::new(&self.monitor.executable);
         command.args(["--timeout", TIMEOUT, "--display", display]);
         match system {

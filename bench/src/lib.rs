@@ -12,6 +12,8 @@ mod page;
 mod results;
 mod scenario;
 mod workloads;
+mod x_server;
+mod x_session;
 
 use std::fs;
 use std::io::{self, Write};

@@ -198,6 +198,8 @@ pub struct Report {
     pub duration_ms: f64,
     pub stolen_ms: f64,
     pub display_changes_ms: Vec<f64>,
+    pub audio_ms: f64,
+    pub audio_underruns: u64,
     pub kernel_disk: DiskUse,
     pub processes: Vec<Process>,
 }

@@ -10,8 +10,6 @@ use serde::{Deserialize, Serialize};
 
 /// The exit status when Linux does not permit a program's [`Policy`].
 pub const NOT_PERMITTED: u8 = 3;
-/// Frames a second of [`Task::Animate`].
-pub const FRAME_RATE: u32 = 25;
 
 /// What the program does. Unless it says otherwise, it prints a list of [`Point`]s as JSON.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -48,13 +46,6 @@ pub enum Task {
     Watch { name: String, seconds: f64 },
     /// Gives ns for one operation, in each of several batches.
     Repeat { operation: Operation, batches: u32 },
-    /// Is a display server with one queue of requests, and prints a line once it has that. It
-    /// ends on SIGTERM.
-    Serve { display: bool },
-    /// Draws through the server until SIGTERM, and prints the player's statistics.
-    Animate,
-    /// Asks the server to repaint as fast as it can.
-    Flood { seconds: f64 },
     /// Gathers up to so many descriptors, timers, threads and the like, one kind after another,
     /// and makes the calls that deal with them all. It prints nothing, and is only for a guest.
     Hoard { most: u32 },

@@ -36,8 +36,6 @@ pub enum Load {
     },
     /// Tasks that each rewrite a file, on the `hdd` model.
     Writers { tasks: u32, mib: u32 },
-    /// An interactive task that floods the display server.
-    Flood,
     /// A hostile task that gathers up to so many of each thing. It takes the time that it needs.
     Hoards(u32),
     /// A best-effort server, and this client of it on the host.
@@ -59,7 +57,6 @@ impl Load {
             Self::Memory { .. } => "bomb",
             Self::Readers { .. } => "readers",
             Self::Writers { .. } => "writers",
-            Self::Flood => "flood",
             Self::Hoards(_) => "hoarder",
             Self::Served(_) => "listener",
         }
@@ -105,10 +102,6 @@ impl Load {
                 let options = format!("--size {} {files}", harness.size(mib));
                 scenario.start(job("disk-hog", options))
             }
-            Self::Flood => {
-                let flood = Job::probe(self.name(), &Task::Flood { seconds });
-                scenario.start(flood.reserving(Some((3, 30))))
-            }
             Self::Hoards(most) => {
                 let most = harness.size(most);
                 scenario.start(Job::probe(self.name(), &Task::Hoard { most }))
@@ -138,7 +131,7 @@ impl Load {
                 let spans = tasks.iter().map(|task| task.started..task.ended);
                 (spans.fold(trial.span(self.name()), overlap), true)
             }
-            Self::Flood | Self::Hoards(_) | Self::Served(_) => (trial.span(self.name()), true),
+            Self::Hoards(_) | Self::Served(_) => (trial.span(self.name()), true),
         };
         Ok(span.start..if reached { span.end } else { span.start })
     }

@@ -1,6 +1,7 @@
 //! The ways to take a sample. The catalogue gives them their figures.
 
 pub mod cpu;
+pub mod desktop;
 pub mod disk;
 pub mod helpers;
 pub mod jobs;

@@ -13,7 +13,7 @@ use crate::frames::FrameSchedule;
 use crate::harness::{Harness, NotRun, find};
 use crate::scenario::{Job, Scenario, Trial};
 
-const FRAME_RATE: usize = 25;
+pub const FRAME_RATE: usize = 25;
 /// The seconds that mplayer has to itself. Its frames in that time set the schedule.
 const QUIET: f64 = 3.0;
 const SOURCES: usize = 1000;
@@ -33,19 +33,19 @@ fn output(command: &mut Command) -> Result<String> {
     Ok(String::from_utf8(output.stdout)?.trim().into())
 }
 
-/// The size and bit rate are those of the paper's video.
-fn make_movie(path: &Path, seconds: f64) -> Result<()> {
+/// The size and bit rate are those of the paper's video. `sound` is one of ffmpeg's sources.
+pub fn make_movie(path: &Path, seconds: f64, sound: &str) -> Result<()> {
     let source = format!("testsrc2=size=520x274:rate={FRAME_RATE}:duration={seconds}");
     let mut ffmpeg = Command::new(find("ffmpeg")?);
     ffmpeg.args(["-nostdin", "-v", "error", "-f", "lavfi", "-i", &source]);
-    ffmpeg.args(["-f", "lavfi", "-i", "anullsrc", "-shortest"]);
+    ffmpeg.args(["-f", "lavfi", "-i", sound, "-shortest"]);
     ffmpeg.args(["-c:v", "libx264", "-pix_fmt", "yuv420p", "-b:v", "924k"]);
     let made = output(ffmpeg.arg(path));
     made.map_err(|error| NotRun(format!("ffmpeg cannot make H.264: {error}")))?;
     Ok(())
 }
 
-fn make_sources(folder: &Path) -> Result<()> {
+pub fn make_sources(folder: &Path) -> Result<()> {
     fs::create_dir(folder)?;
     for file in 0..SOURCES {
         let function = |n| {
@@ -143,7 +143,7 @@ impl Workload for BesideMake {
         find("ffmpeg")?;
         let mut scenario = Scenario {
             files: vec![
-                harness.once("movie.mp4", |path| make_movie(path, seconds))?,
+                harness.once("movie.mp4", |path| make_movie(path, seconds, "anullsrc"))?,
                 harness.once("sources", make_sources)?,
             ],
             tools,

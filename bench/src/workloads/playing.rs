@@ -5,7 +5,6 @@ use std::ops::Range;
 
 use anyhow::Result;
 use redline_images::stats::Playback;
-use redline_probe::Task;
 
 use super::load::{Load, OUTSIDER, overlap};
 use crate::experiment::{Axes, Metric, Sample, System, Workload};
@@ -40,19 +39,11 @@ pub enum Player {
     FromRealDisk,
     /// It loops, and so many spinners run on the host as well.
     OnBusyHost(u32),
-    /// It draws through a display server at 15:30.
-    Client,
 }
 
 impl Playing {
     fn player(&self, harness: &Harness, scenario: &mut Scenario, display: bool) -> Result<Job> {
         let clip = match self.player {
-            Player::Client => {
-                scenario.prepare(
-                    Job::probe("server", &Task::Serve { display }).reserving(Some((15, 30))),
-                );
-                return Ok(Job::probe(PLAYER, &Task::Animate).favoured(5, 30));
-            }
             // The player reads on through files that are joined end to end.
             Player::FromDisk | Player::FromShare | Player::FromRealDisk => {
                 harness.once("long.avi", |path| {

@@ -1,7 +1,6 @@
 //! Carries out one [`Task`], given as JSON.
 
 mod cost;
-mod desktop;
 mod helper;
 mod hoard;
 mod load;
@@ -32,9 +31,6 @@ fn run() -> Result<()> {
     let argument = std::env::args().nth(1).context("give a task as JSON")?;
     let points: Vec<Point> = match serde_json::from_str(&argument)? {
         Task::RunSteps(steps) => return print(runner::run(steps)?),
-        Task::Animate => return print(desktop::animate()?),
-        Task::Serve { display } => return desktop::serve(display),
-        Task::Flood { seconds } => return desktop::flood(seconds),
         Task::Hoard { most } => return hoard::all(most as usize),
         Task::CreateVm { furnished } => return cost::create_vm(furnished),
         Task::Listen { port, seconds } => return network::listen(port, seconds),
