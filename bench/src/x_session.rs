@@ -5,7 +5,7 @@
 
 use std::fs;
 use std::io::{BufRead, BufReader, Write};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::{ChildStdout, Command, Stdio};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -38,9 +38,14 @@ pub struct Session<'a> {
 }
 
 impl<'a> Session<'a> {
-    /// The guest has 1 GiB and the `hdd` model, with `on_disk` on that. The shell's working folder is the
-    /// harness's, and `$TMPDIR` is an empty one, which in the guest is on its disk.
-    pub fn start(harness: &'a Harness<'a>, system: System, on_disk: &[PathBuf]) -> Result<Self> {
+    /// The guest has 1 GiB and the `hdd` model, to which each of `on_disk` is copied from the first path to the
+    /// second. The lines of the table follow their programs there. The shell's working folder is the harness's,
+    /// and `~` is an empty one, which in the guest is on its disk.
+    pub fn start(
+        harness: &'a Harness<'a>,
+        system: System,
+        on_disk: &[(String, String)],
+    ) -> Result<Self> {
         ["Xvfb", "xinit", "Xorg", "openbox", "xterm"]
             .into_iter()
             .try_for_each(|name| find(name).map(drop))?;
@@ -64,6 +69,14 @@ impl<'a> Session<'a> {
             ));
         }
         let folder = tempfile::tempdir_in(harness.file(""))?;
+        let (spec, mut table) = (
+            folder.path().join("spec.tab"),
+            redline_specs::DEFAULT_TABLE.to_owned(),
+        );
+        on_disk.iter().for_each(|(from, to)| {
+            table = table.replace(&format!("\n{from}/"), &format!("\n{to}/"))
+        });
+        fs::write(&spec, table)?;
         let launch = || {
             let screen = XServer::start(favoured("Xvfb"), folder.path())?;
             let mut command = Command::new("bash");
@@ -74,8 +87,9 @@ impl<'a> Session<'a> {
                 command.args(
                     on_disk
                         .iter()
-                        .map(|path| format!("--add={}", path.display())),
+                        .map(|(from, to)| format!("--add={from}:{to}")),
                 );
+                command.arg("--spec").arg(&spec);
                 command.arg("--audio").arg(folder.path().join("sound.wav"));
                 command
                     .arg("--report")

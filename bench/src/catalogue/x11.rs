@@ -7,10 +7,10 @@ pub const DRAGGING: Experiment = Experiment {
     name: "desktop",
     title: "Figure 6: dragging a window",
     method: "mplayer plays H.264 under Xorg and Openbox, while a pointer in the monitor's window drags an xterm \
-             in circles for 20 s. On Linux the programs draw on Xvfb, and SCHED_FIFO is for all four.",
+             in circles for 20 s. On Linux the three draw on Xvfb, and all four have SCHED_FIFO.",
     paper: Some("On Linux, dragging a window made the frame rate erratic. Redline's held."),
     workload: &desktop::Movie::BesideDragging,
-    systems: &[REDLINE, CONTROL, LINUX, FIFO, UNIKERNEL],
+    systems: &[REDLINE, CONTROL, FIFO, UNIKERNEL],
     target: at_least(99.0),
     quick: false,
     ..COMPARED

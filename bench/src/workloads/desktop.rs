@@ -2,7 +2,6 @@
 
 use std::f64::consts::TAU;
 use std::ops::Range;
-use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 use std::{fs, thread};
@@ -56,19 +55,28 @@ fn start_memory_bombs(session: &mut Session, harness: &Harness) -> Result<()> {
 }
 
 /// The files that the disk hogs read.
-fn hog_files(harness: &Harness) -> Result<Vec<PathBuf>> {
-    (0..2)
-        .map(|number| harness.data(number, harness.size(100)))
-        .collect()
+fn hog_files(harness: &Harness) -> Result<Vec<(String, String)>> {
+    let place = |number| {
+        Ok((
+            harness
+                .data(number, harness.size(100))?
+                .display()
+                .to_string(),
+            format!("/tmp/data-{number}"),
+        ))
+    };
+    (0..2).map(place).collect()
 }
 
 /// Starts the memory bombs, and then `make -j32`, two readers and two writers.
 fn start_load(session: &mut Session, harness: &Harness) -> Result<()> {
     start_memory_bombs(session, harness)?;
     let size = harness.size(100);
+    let read = |(host, guest)| format!(" --read '{}'", if session.is_guest { guest } else { host });
+    let readers: String = hog_files(harness)?.into_iter().map(read).collect();
     session.run(&format!(
         "ln -s \"$PWD/sources\" ~; timeout {LONGEST} make -C ~ -s -j32 -f sources/Makefile CC=gcc CFLAGS=-O2 & \
-         ./disk-hog --duration {LONGEST} --size {size} --read data-0-{size} --read data-1-{size} --write ~/a --write ~/b &"
+         ./disk-hog --duration {LONGEST} --size {size} {readers} --write ~/a --write ~/b &"
     ))?;
     session.pause(SETTLING / 2)
 }
@@ -255,15 +263,16 @@ fn time_start(harness: &Harness, system: System, is_loaded: bool) -> Result<Opti
     const PAGE: &str = "<body style='background: #123456'>";
     let program = find("firefox-esr")?.canonicalize()?;
     harness.once("page.html", |path| Ok(fs::write(path, PAGE)?))?;
-    let mut session = Session::start(
-        harness,
-        system,
-        &[program.parent().context("no folder")?.into()],
-    )?;
+    // Its links lead to folders beside its own, so the copy lies there too.
+    let folder = program.parent().context("no folder")?.display().to_string();
+    let copy = format!("{folder}.copy");
+    let mut session = Session::start(harness, system, &[(folder, copy.clone())])?;
     if is_loaded {
         start_memory_bombs(&mut session, harness)?;
     }
-    session.run("mkdir ~/profile; firefox-esr --profile ~/profile page.html &")?;
+    session.run(&format!(
+        "mkdir ~/profile; '{copy}/firefox-esr' --profile ~/profile page.html &"
+    ))?;
     let place = Rect {
         x: 100,
         y: 400,
