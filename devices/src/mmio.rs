@@ -174,7 +174,10 @@ impl Mmio {
             VIRTIO_MMIO_STATUS => self.advance(&mut registers, value),
             _ => {
                 if let Some(queue) = self.queues.get(registers.queue as usize) {
-                    queue.with_ring(|ring| configure(ring, offset, value));
+                    match offset {
+                        VIRTIO_MMIO_QUEUE_READY => queue.set_ready(value == 1),
+                        _ => queue.with_ring(|ring| configure(ring, offset, value)),
+                    }
                 }
             }
         }
@@ -217,7 +220,6 @@ impl Registers {
 
 fn configure(ring: &mut virtio_queue::Queue, offset: u32, value: u32) {
     match offset {
-        VIRTIO_MMIO_QUEUE_READY => ring.set_ready(value == 1),
         _ if ring.ready() => {}
         VIRTIO_MMIO_QUEUE_NUM => ring.set_size(value.try_into().unwrap_or(0)),
         VIRTIO_MMIO_QUEUE_DESC_LOW => ring.set_desc_table_address(Some(value), None),

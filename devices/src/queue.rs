@@ -73,6 +73,13 @@ struct State {
     in_flight: u16,
 }
 
+impl State {
+    /// Whether the chains that were taken in `epoch` are still the device's.
+    fn owns(&self, epoch: u64) -> bool {
+        self.epoch == epoch && self.ring.ready()
+    }
+}
+
 pub type Chain<'a> = DescriptorChain<&'a GuestMemoryMmap>;
 
 impl Queue {
@@ -117,10 +124,21 @@ impl Queue {
         state.in_flight = 0;
     }
 
+    /// Once the driver has taken a queue out of use, nothing in it is touched.
+    pub fn set_ready(&self, is_ready: bool) {
+        let _no_loans = self.loans.write().expect("no holder of the lock panics");
+        self.state().ring.set_ready(is_ready);
+    }
+
+    /// How many resets there have been.
+    pub fn epoch(&self) -> u64 {
+        self.state().epoch
+    }
+
     /// Keeps the driver from taking back the buffers of this epoch, unless it already has.
     pub fn borrow(&self, epoch: u64) -> Option<RwLockReadGuard<'_, ()>> {
         let loan = self.loans.read().expect("no holder of the lock panics");
-        (self.state().epoch == epoch).then_some(loan)
+        self.state().owns(epoch).then_some(loan)
     }
 
     /// Serves requests until the device is removed.
@@ -145,8 +163,10 @@ impl Queue {
     /// Whether the driver has offered a chain that has not been taken.
     pub fn has_more(&self) -> bool {
         let ring = &self.state().ring;
-        let offered = ring.avail_idx(&self.device.memory, Ordering::Acquire);
-        offered.is_ok_and(|index| index.0 != ring.next_avail())
+        ring.ready()
+            && ring
+                .avail_idx(&self.device.memory, Ordering::Acquire)
+                .is_ok_and(|index| index.0 != ring.next_avail())
     }
 
     /// The next chain, and the epoch that it belongs to.
@@ -172,7 +192,7 @@ impl Queue {
     pub fn complete(&self, epoch: u64, head: u16, written: u32) {
         let memory = &self.device.memory;
         let mut state = self.state();
-        if state.epoch != epoch {
+        if !state.owns(epoch) {
             return;
         }
         state.in_flight -= 1;
@@ -238,7 +258,7 @@ impl<'a> Request<'a> {
     /// Copies to or from the guest, unless the driver has taken its buffers back by a reset.
     fn copy(&mut self, copy: impl FnOnce(&mut Self) -> io::Result<usize>) -> io::Result<usize> {
         let state = self.queue.state();
-        if state.epoch != self.epoch {
+        if !state.owns(self.epoch) {
             return Err(io::ErrorKind::ConnectionReset.into());
         }
         copy(self)

@@ -2,7 +2,7 @@
 // on any thread that runs a vCPU, or else on any that waits for a kick, as $ROLE says.
 // With the role `disk`, `fdatasync` fails instead, for as long as the file $SWITCH starts with 1.
 // While it starts with 2 a write finds the disk full, with 3 a write of a `z` waits,
-// and with 4 the host's clock is a day ahead.
+// with 4 the host's clock is a day ahead, and with 5 KVM_RUN gives EAGAIN.
 
 #define _GNU_SOURCE
 #include <errno.h>
@@ -16,6 +16,9 @@
 #include <time.h>
 #include <unistd.h>
 
+// The file is mapped at the start, since a confined thread could not open it.
+static const volatile char *disk_switch = "0";
+
 static void misbehave(const char *role) {
     const char *call = getenv("CALL"), *path = getenv("TRACE");
     if (strcmp(role, getenv("ROLE")) || gettid() == getpid()) return;
@@ -27,6 +30,7 @@ static void misbehave(const char *role) {
 
 int ioctl(int fd, unsigned long request, void *argument) {
     if (request == 0xae80) misbehave("vcpu");
+    if (request == 0xae80 && *disk_switch == '5') return errno = EAGAIN, -1;
     return syscall(SYS_ioctl, fd, request, argument);
 }
 
@@ -34,9 +38,6 @@ ssize_t read(int fd, void *bytes, size_t len) {
     if (len == 8) misbehave("device");
     return syscall(SYS_read, fd, bytes, len);
 }
-
-// The file is mapped at the start, since a confined thread could not open it.
-static const volatile char *disk_switch = "0";
 
 __attribute__((constructor)) static void map_switch(void) {
     if (strcmp("disk", getenv("ROLE"))) return;

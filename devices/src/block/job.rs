@@ -148,10 +148,21 @@ impl Drop for Job {
         let Some(last) = self.chain.len(Side::Writable).checked_sub(1) else {
             return self.chain.give_back(0);
         };
-        self.chain.write(last, &[status as u8]);
-        self.chain.give_back(match status {
-            VIRTIO_BLK_S_OK => self.reply + 1,
-            _ => 1,
+        // A driver may look only at as many bytes as it is told of, and all of those must have been written.
+        let filled = if status == VIRTIO_BLK_S_OK {
+            self.reply
+        } else {
+            0
+        };
+        self.chain.lend(Side::Writable, filled..last, |slices| {
+            let pages = slices.iter().flat_map(|slice| {
+                (0..slice.len())
+                    .step_by(4096)
+                    .flat_map(|at| slice.offset(at))
+            });
+            pages.for_each(|rest| rest.copy_from(&[0_u8; 4096]));
         });
+        self.chain.write(last, &[status as u8]);
+        self.chain.give_back(last + 1);
     }
 }

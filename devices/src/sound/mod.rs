@@ -125,8 +125,9 @@ impl Mixer {
     }
 
     fn follow_resets(&mut self) {
-        while self.control.borrow(self.epoch).is_none() {
-            (self.streams, self.epoch) = (Default::default(), self.epoch + 1);
+        let epoch = self.control.epoch();
+        if std::mem::replace(&mut self.epoch, epoch) != epoch {
+            self.streams = Default::default();
         }
     }
 

@@ -73,3 +73,14 @@ fn floods_cut_short_by_resets_touch_nothing_afterwards() {
         assert_eq!(queue.returned(), returned);
     }
 }
+
+#[test]
+fn a_failed_read_has_written_every_byte_that_it_reports() {
+    let (mut bus, ..) = disk();
+    let [mut queue] = RawQueue::start(&mut bus);
+    let reply = queue.call(&mut bus, &header(0, 1 << 40), 5121);
+    assert_eq!(
+        (queue.wait(), reply),
+        (5121, [&[0; 5120][..], &[1]].concat())
+    );
+}

@@ -1,3 +1,6 @@
+use std::io::{Read, Write};
+use std::sync::mpsc::{Sender, channel};
+
 use virtio_bindings::virtio_mmio::*;
 use virtio_bindings::virtio_ring::VRING_AVAIL_F_NO_INTERRUPT;
 use virtio_drivers::transport::{DeviceStatus, Transport};
@@ -6,7 +9,7 @@ use vm_memory::{Bytes, GuestAddress};
 
 use crate::block::{disk, header};
 use crate::guest::{
-    NEXT, RAM, RawQueue, VERSION_1, WRITE, allocate, quiet_console, store, wait_until,
+    Bus, NEXT, RAM, RawQueue, VERSION_1, WRITE, allocate, load, quiet_console, store, wait_until,
 };
 
 #[test]
@@ -83,4 +86,31 @@ fn it_works_after_random_register_accesses() {
     }
     let [mut queue] = RawQueue::start(&mut bus);
     assert_eq!(queue.call(&mut bus, &header(0, 0), 1), [0]);
+}
+
+#[test]
+fn a_queue_that_is_taken_out_of_use_is_not_touched() {
+    /// Tells when it is read.
+    struct Watched(std::io::PipeReader, Sender<()>);
+
+    impl Read for Watched {
+        fn read(&mut self, bytes: &mut [u8]) -> std::io::Result<usize> {
+            self.1.send(()).unwrap();
+            self.0.read(bytes)
+        }
+    }
+
+    let ((reader, mut writer), (sender, reading)) = (std::io::pipe().unwrap(), channel());
+    let input = Box::new(Watched(reader, sender));
+    let mut bus = Bus::new(redline_devices::console(
+        Some(input),
+        Box::new(std::io::sink()),
+    ));
+    let ([mut queue], buffer) = (RawQueue::start(&mut bus), store(b"old"));
+    queue.post(&mut bus, &[Descriptor::new(buffer, 3, WRITE, 0)]);
+    reading.recv().unwrap();
+    bus.set(VIRTIO_MMIO_QUEUE_READY, 0);
+    writer.write_all(b"new").unwrap();
+    std::thread::sleep(std::time::Duration::from_millis(50));
+    assert_eq!((load(buffer, 3), queue.returned()), (b"old".into(), vec![]));
 }

@@ -58,6 +58,10 @@ impl Device {
         );
         // SAFETY: it has no queue yet, and these features leave the format of the rings as it is.
         unsafe {
+            registers.set(Register::Status, 0);
+            while registers.get(Register::Status) != 0 {
+                core::hint::spin_loop();
+            }
             registers.set(Register::Status, FOUND);
             for word in 0..2 {
                 registers.set(Register::DriverFeaturesSelect, word);

@@ -168,3 +168,19 @@ fn realtime_raises_a_vcpu_for_reserved_work_and_for_nothing_else() {
         (25..75).contains(&raised_percent(&session)).then_some(())
     });
 }
+
+#[test]
+fn a_kvm_that_always_asks_to_try_again_ends_the_run() {
+    let guest = Guest::with_busybox();
+    fs::write(guest.scratch("switch"), "5").unwrap();
+    let mut command = guest.command(&["busybox", "true"]);
+    command.env("LD_PRELOAD", redline_tests::program("faulty.so"));
+    command
+        .env("ROLE", "disk")
+        .env("SWITCH", guest.scratch("switch"));
+    let finished = redline_tests::run(&mut command, b"").expect(125);
+    assert!(
+        finished.stderr.contains("limits on processes"),
+        "{finished}"
+    );
+}

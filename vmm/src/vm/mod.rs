@@ -6,6 +6,7 @@ mod cpuid;
 mod host;
 mod kernel;
 mod page_tables;
+mod ram;
 mod realtime;
 mod registers;
 mod topology;
@@ -26,8 +27,6 @@ use redline_abi::layout::{
     self, BOOT_BLOCK, DEVICE_VECTOR, HIGH_RAM_START, LOW_RAM, MIN_MEMORY, PAGE_TABLES,
 };
 use redline_devices::Device;
-use rustix::mm::Advice::LinuxHugepage;
-use rustix::mm::madvise;
 use vm_memory::{
     Address, Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion,
 };
@@ -96,9 +95,9 @@ impl Vm {
         if HIGH_RAM_START + high_ram_size > host.cpu.address_space {
             fail!("this CPU cannot address so much guest memory; lower --memory");
         }
-        let memory = GuestMemoryMmap::from_ranges(&[
-            (GuestAddress(LOW_RAM.start), low_ram_size as usize),
-            (GuestAddress(HIGH_RAM_START), high_ram_size as usize),
+        let memory = ram::map(&[
+            (LOW_RAM.start, low_ram_size),
+            (HIGH_RAM_START, high_ram_size),
         ])
         .cannot_so("reserve the guest's memory", "lower --memory")?;
 
@@ -168,9 +167,6 @@ impl Vm {
 
 fn give_memory(vm: &VmFd, memory: &GuestMemoryMmap) -> Result<()> {
     for (slot, region) in (0..).zip(memory.iter()) {
-        // Large pages spare the host a fault for each 4 KiB. A host that refuses is only slower.
-        // SAFETY: The range is the region's own mapping, and this advice changes none of its bytes.
-        let _ = unsafe { madvise(region.as_ptr().cast(), region.len() as usize, LinuxHugepage) };
         let region = kvm_userspace_memory_region {
             slot,
             flags: 0,

@@ -3,7 +3,7 @@
 use std::io::ErrorKind::{Interrupted, WouldBlock};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 use std::{io, thread};
 
 use kvm_ioctls::{VcpuExit, VcpuFd, VmFd};
@@ -22,6 +22,9 @@ use crate::sandbox::{self, Role};
 
 const YIELD: [u8; 4] = (Doorbell::Yield as u32).to_le_bytes();
 const CLOCK: [u8; 4] = (Doorbell::Clock as u32).to_le_bytes();
+
+/// How often in a row KVM may ask to be tried again, with a millisecond in between.
+const MOST_RETRIES: u32 = 1000;
 
 pub struct Vcpu {
     fd: VcpuFd,
@@ -72,7 +75,9 @@ impl Vcpu {
 
     /// Runs the guest until it powers off.
     fn run(&mut self, machine: &Machine) -> Result<()> {
+        let mut retries = 0;
         let misdeed = loop {
+            let earlier_retries = std::mem::take(&mut retries);
             match self.fd.run().map_err(io::Error::from) {
                 Ok(VcpuExit::MmioWrite(DOORBELL, data)) if data == YIELD => {
                     // Otherwise the place would go to some other process, for a whole time slice.
@@ -107,7 +112,17 @@ impl Vcpu {
                 Err(error) if error.kind() == Interrupted => {
                     with_word(&machine.memory, PAUSES, |word| word.fetch_add(1, SeqCst));
                 }
-                Err(error) if error.kind() == WouldBlock => {}
+                Err(error) if error.kind() == WouldBlock && earlier_retries < MOST_RETRIES => {
+                    retries = earlier_retries + 1;
+                    thread::sleep(Duration::from_millis(1));
+                }
+                // KVM starts a thread of its own at the first run.
+                Err(error) if error.kind() == WouldBlock => {
+                    return Err(error).cannot_so(
+                        "run the guest",
+                        "check the host's limits on processes and threads",
+                    );
+                }
                 Err(error) => return Err(error).cannot("run the guest"),
             }
         };

@@ -138,5 +138,15 @@ fn nice_values() {
 }
 
 fn unknown_calls() {
-    show!(sys!(SYS_tuxcall), sys!(SYS_tuxcall), sys!(9999));
+    // A container's filter may answer in the kernel's place.
+    let is_filtered = std::fs::read_to_string("/proc/self/status")
+        .unwrap()
+        .contains("Seccomp:\t2");
+    for number in [SYS_tuxcall, SYS_tuxcall, 9999] {
+        let result = sys!(number);
+        show!(
+            result.is_err()
+                && (is_filtered || std::io::Error::last_os_error().raw_os_error() == Some(ENOSYS))
+        );
+    }
 }

@@ -34,10 +34,10 @@ fn kernel_addresses() {
         errno(reserve(KERNEL.start - PAGE, 2 * PAGE, MAP_FIXED)),
         Some(ENOMEM)
     );
-    assert!(!KERNEL.contains(&(reserve(code, PAGE, 0).unwrap() as usize)));
+    assert!(!KERNEL.contains(&(reserve(code, PAGE, 0).unwrap())));
     // This is more than there is room for above the kernel.
     let len = 20 << 40;
-    assert!(reserve(0, len, 0).unwrap() as usize + len <= KERNEL.start);
+    assert!(reserve(0, len, 0).unwrap() + len <= KERNEL.start);
 
     sys!(SYS_munmap, KERNEL.start, KERNEL.len()).unwrap();
     assert_eq!(
