@@ -11,13 +11,13 @@ readonly TRIPLE=x86_64-unknown-linux-gnu
 readonly PACKAGES=(
     busybox-static cpio e2fsprogs ffmpeg gcc git procps qemu-system-x86 vim weston xdotool xvfb xz-utils
     curl fio golang-go make mplayer nginx-light nodejs openssl postgresql python3 redis-server rt-tests
-    sqlite3 stress-ng
+    jq sqlite3 stress-ng
     alsa-utils firefox-esr openbox pulseaudio pulseaudio-utils x11-utils xfonts-base xinit xterm
     xserver-xorg-core xserver-xorg-input-evdev xserver-xorg-video-fbdev
     libc6-dev musl-tools ncurses-base libx11-xcb1 libxcursor1 libxi6 libxkbcommon-x11-0
 )
 # An emulated CPU is too slow for the tests with these words in their names.
-readonly NEED_SPEED=(demo firefox sound:: endless_player flood_of_timers postgres random_damage small_servers a_script_is_suggested)
+readonly NEED_SPEED=(demo firefox sound:: tutorial endless_player flood_of_timers postgres random_damage small_servers a_script_is_suggested)
 extent=${1:-}
 if [[ ! $extent =~ ^(--quick|--thorough)?$ ]] || (($# > 1)); then
     echo "Usage: tests/run.sh [--quick | --thorough]" >&2

@@ -174,7 +174,8 @@ fn other_files_are_refused_with_the_cause() {
 #[test]
 fn the_built_in_clip_is_small_and_plays() {
     let clip = redline_images::clip::generate();
-    assert!(clip.len() < 3 << 20, "{}", clip.len());
+    // The sound track has a quarter of a MiB.
+    assert!(clip.len() < 13 << 18, "{}", clip.len());
     let stats = stats(&play("built-in", &clip, &["--duration", "0.4"]));
     assert_eq!(
         (stats.frames, stats.damaged, stats.frame_rate),

@@ -87,14 +87,7 @@ pub const SERVER: Experiment = Experiment {
         ],
         seconds: 20.0,
     },
-    systems: &[
-        REDLINE,
-        CONTROL,
-        LINUX,
-        System::Linux(LinuxPolicy::Nice),
-        FIFO,
-        UNIKERNEL,
-    ],
+    systems: &[REDLINE, CONTROL, LINUX, FIFO, UNIKERNEL],
     target: at_most(2.0),
     quick: false,
     ..COMPARED

@@ -1,4 +1,4 @@
-//! The experiments whose figures `docs/benchmarks.md` gives.
+//! The experiments whose figures `docs/benchmarks.md` gives, but for those on a desktop.
 
 pub const PUBLISHED: &[&str] = &[
     "make",
@@ -11,7 +11,6 @@ pub const PUBLISHED: &[&str] = &[
     "threads-loaded",
     "helper-read",
     "busy-host",
-    "real-disk-player",
     "real-disk-save",
     "real-disk-everything",
     "host-start",

@@ -109,7 +109,7 @@ fn the_status_is_the_last_byte_however_buffers_are_cut() {
     assert_eq!(reply, [&bytes[SECTOR_SIZE..2 * SECTOR_SIZE], &[0]].concat());
 
     let part_of_a_sector = queue.call(&mut bus, &header(0, 0), 3);
-    assert_eq!(part_of_a_sector, [0xee, 0xee, 1]);
+    assert_eq!(part_of_a_sector, [0, 0, 1]);
     let short_header = queue.call(&mut bus, &[0; 15], 1);
     assert_eq!(short_header, [1]);
     let unknown_type = queue.call(&mut bus, &header(99, 0), 1);

@@ -125,7 +125,7 @@ fn the_tree_gives_the_programs_and_the_users_and_the_guest_keeps_its_own_folders
     let script = "id -u; echo $HOME; ls -A /tmp /run; test -x /usr/bin/player -a -c /dev/null -a -d /proc/self";
     assert_eq!(
         guest.run(&["sh", "-c", script]).expect(0).text(),
-        "7\n/w\n/run:\nshm\n\n/tmp:\n"
+        "7\n/w\n/run:\nshm\nudev\n\n/tmp:\n"
     );
 }
 

@@ -1,6 +1,10 @@
 //! The docs say what the code does.
 
 use std::collections::BTreeSet;
+use std::os::unix::fs::symlink;
+use std::process::Command;
+
+use redline_tests::{in_own_network, monitor, run};
 
 #[test]
 fn the_page_of_system_calls_lists_the_kernels_table() {
@@ -25,4 +29,35 @@ fn the_page_of_system_calls_lists_the_kernels_table() {
     let implemented = names("Implemented");
     assert_eq!(&implemented | &names("Answered"), served);
     assert!(page.contains(&format!("implements {} of", implemented.len())));
+}
+
+#[test]
+fn the_tutorials_commands_work() {
+    in_own_network(|| {
+        let page = include_str!("../../../docs/tutorial.md");
+        let script: String = page
+            .split("```")
+            .filter_map(|block| block.strip_prefix("sh\n"))
+            .collect();
+        let folder = tempfile::tempdir().unwrap();
+        symlink(monitor(), folder.path().join("redline-vmm")).unwrap();
+        let mut shell = Command::new("bash");
+        shell
+            .args(["-eo", "pipefail", "-c", &script])
+            .current_dir(&folder);
+        shell.env("PATH", format!("{}:/usr/bin:/bin", folder.path().display()));
+        let finished = run(&mut shell, b"").expect(0);
+        for (text, count) in [
+            ("frames were late", 4),
+            ("\n--reserve ", 1),
+            ("\"budget\"", 1),
+            ("p99_latency_ms", 2),
+        ] {
+            assert_eq!(
+                finished.text().matches(text).count(),
+                count,
+                "{text} in {finished}"
+            );
+        }
+    });
 }

@@ -61,7 +61,7 @@ fn dropped_tables_give_back_every_frame_and_number() {
 }
 
 #[test]
-#[should_panic(expected = "outside the task's half")]
+#[should_panic(expected = "not the task's")]
 fn nothing_can_be_mapped_beyond_a_tasks_addresses() {
     with_machine(|| {
         let mut table = PageTable::new(drop).unwrap();
