@@ -227,6 +227,7 @@ pub static EXPERIMENTS: &[Experiment] = &[
             drops_frames: true,
             from_shell: false,
         },
+        systems: &[REDLINE, CONTROL, LINUX, TUNED, UNIKERNEL],
         quick: false,
         ..FIGURE_1
     },

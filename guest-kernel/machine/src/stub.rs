@@ -285,19 +285,26 @@ impl Stub {
     ///
     /// It must be the caller's own stub, or one that is not in use yet.
     unsafe fn route(self, handler: u64) {
-        let gate = Gate::new(handler, Stack::Request).callable();
-        // SAFETY: no CPU is reading the table, which is never freed.
-        unsafe { (*self.kernel_idt.as_ptr())[entry::BREAKPOINT] = gate };
+        // SAFETY: the caller's promise is the same.
+        unsafe { self.set_breakpoint_gate(Gate::new(handler, Stack::Request)) };
     }
 
-    /// Between requests, a breakpoint in the kernel is just that.
+    /// # Safety
+    ///
+    /// As for [`route`](Self::route).
+    unsafe fn set_breakpoint_gate(self, gate: Gate) {
+        // SAFETY: no CPU is reading the table, which is never freed.
+        unsafe { (*self.kernel_idt.as_ptr())[entry::BREAKPOINT] = gate.callable() };
+    }
+
+    /// Between requests a breakpoint is a trap like any other. Under `--unikernel` it may be a task's.
     ///
     /// # Safety
     ///
     /// It must be the caller's own stub, or one that is not in use yet.
     pub unsafe fn rest(self) {
         // SAFETY: as in `prepare`.
-        unsafe { self.route(self.entry(entry::BREAKPOINT)) };
+        unsafe { self.set_breakpoint_gate(Gate::new(self.entry(entry::BREAKPOINT), Stack::Trap)) };
     }
 
     /// # Safety

@@ -85,11 +85,16 @@ fn stale_pages() {
 
 /// The kernel makes its requests of the stub with the same instruction, through the same gate.
 fn breakpoints() {
-    handle(SIGTRAP, 0, count);
+    extern "C" fn check(signal: i32, info: &siginfo_t, context: &mut ucontext_t) {
+        let registers = context.uc_mcontext.gregs;
+        assert_eq!(registers[REG_RIP as usize], registers[REG_RAX as usize]);
+        count(signal, info, context);
+    }
+    handle(SIGTRAP, 0, check);
     for _ in 0..20 {
         std::thread::sleep(Duration::from_micros(200));
-        // SAFETY: the handler only counts.
-        unsafe { asm!("int3") };
+        // SAFETY: the handler only looks and counts.
+        unsafe { asm!("lea rax, [rip + 2f]", "int3", "2:", out("rax") _) };
     }
     assert_eq!(caught(), (20, SIGTRAP));
 }
