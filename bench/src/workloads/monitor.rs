@@ -100,13 +100,13 @@ pub struct Footprint;
 
 /// MiB of a process's own: in the guest's memory, and elsewhere. What its files back is left out.
 fn private_mib(folder: &str) -> Result<(f64, f64)> {
-    /// No other mapping that is in use comes near this size. The guest's first few MiB, which hold
-    /// its kernel, may be a mapping of their own, and then count as the monitor's.
+    /// Only the guest's memory asks for huge pages. On a host that has none, its bulk is known by this size.
     const GUEST_KIB: f64 = 512.0 * 1024.0;
     let maps = fs::read_to_string(format!("{folder}/smaps"))?;
     let (mut guest, mut rest) = (0.0, 0.0);
-    for mapping in maps.split("VmFlags:") {
-        let is_guest = host::kib(mapping, "Size") > GUEST_KIB;
+    for (mapping, after) in maps.split("VmFlags:").zip(maps.split("VmFlags:").skip(1)) {
+        let flags = after.lines().next().unwrap_or_default();
+        let is_guest = flags.contains(" hg") || host::kib(mapping, "Size") > GUEST_KIB;
         *(if is_guest { &mut guest } else { &mut rest }) += host::kib(mapping, "Anonymous");
     }
     Ok((guest / 1024.0, rest / 1024.0))

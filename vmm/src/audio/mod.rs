@@ -92,7 +92,11 @@ impl Output {
                 let backlog = backlog.clone();
                 backlog.with(|it| it.delay = server::LATENCY);
                 Box::new(move || {
-                    redline_devices::announce(Duty::Interactive);
+                    // Under `--realtime`, whoever raises threads has started by the time that the guest plays.
+                    let confine = || {
+                        redline_devices::announce(Duty::Interactive);
+                        confine();
+                    };
                     if let Err(cause) = server::play(&receiver, &backlog, confine) {
                         backlog.with(mem::take);
                         mailbox.send(Event::Warning(format!(
