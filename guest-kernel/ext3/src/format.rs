@@ -10,6 +10,9 @@ use crate::Timestamp;
 
 /// The superblock's place in bytes, whatever the block size.
 pub const SUPERBLOCK_OFFSET: u64 = 1024;
+/// The bits of [`Superblock::state`].
+pub const STATE_CLEAN: u16 = 1;
+pub const STATE_ERRORS: u16 = 2;
 pub const MAGIC: u16 = 0xef53;
 /// The least block size. The superblock gives the real one as a shift of it.
 pub const MIN_BLOCK_SIZE: u32 = 1024;

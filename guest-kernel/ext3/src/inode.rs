@@ -8,6 +8,8 @@ use crate::format::{self, InodeExtra, Pointers, RawInode, join_time, split_time}
 use crate::store::{Attempt, Step};
 use crate::{Disk, Error, Volume};
 
+pub const UNUSED_INODE: Error = Error::Corrupt("a name leads to an unused inode");
+
 const EXTRA_OFFSET: usize = format::BASE_INODE_SIZE as usize;
 
 /// The number of an inode.
@@ -234,7 +236,7 @@ impl Step<'_> {
         }
         if format::entry_type(inode.mode) == 0 || inode.links == 0 && self.orphan(number).is_none()
         {
-            return Err(Error::Corrupt("a name leads to an unused inode").into());
+            return Err(UNUSED_INODE.into());
         }
         let possible = if inode.is_folder() {
             inode.size <= layout.offset(layout.blocks)

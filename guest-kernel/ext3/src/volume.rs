@@ -14,7 +14,7 @@ use crate::format::{self, SUPERBLOCK_OFFSET, Superblock};
 use crate::journal::Journal;
 use crate::layout::Layout;
 use crate::space::Space;
-use crate::store::{Cache, Phase, State, Store, Summary};
+use crate::store::{Cache, Health, Phase, State, Store, Summary};
 use crate::{Disk, Error, InodeNo, Promise, Timestamp};
 
 const MIN_CACHE_BLOCKS: usize = 32;
@@ -58,7 +58,12 @@ impl Volume {
                 .journal
                 .replay(disk, volume.store.layout.blocks)
                 .await?;
+            // The log's copy of the superblock may be older than the mark.
+            let needed_check = volume.needs_check();
             volume = Box::pin(Self::open(disk, cache_bytes)).await?;
+            if needed_check {
+                volume.store.state.get_mut().health = Health::Damaged;
+            }
         }
         volume.load_orphans(disk).await?;
         edit_superblock(&mut volume.first_block, |superblock| {
@@ -69,6 +74,7 @@ impl Volume {
         });
         volume.write_superblock(disk, true).await?;
         volume.journal.reset(disk, true).await?;
+        volume.store.state.get_mut().phase = Phase::Open;
         volume.clear_orphans(&SelfCommitting(&volume, disk)).await?;
         if volume.has_changes() {
             volume.commit(disk).await?;
@@ -100,7 +106,8 @@ impl Volume {
             },
             orphans: BTreeMap::new(),
             indexes: Indexes::new((now.seconds as u64) << 32 | u64::from(now.nanos)),
-            phase: Phase::Open,
+            phase: Phase::Opening,
+            health: Health::Sound,
             transaction_limit: 0,
         };
         let mut store = Store {
@@ -110,6 +117,10 @@ impl Volume {
         };
         let journal_inode = InodeNo(superblock.journal_inode.get());
         let journal = Journal::open(disk, &mut store, journal_inode).await?;
+        let marks = superblock.state.get() & (format::STATE_CLEAN | format::STATE_ERRORS);
+        if marks != format::STATE_CLEAN || journal.was_aborted() {
+            store.state.get_mut().health = Health::Damaged;
+        }
         Ok(Volume {
             store,
             journal,
@@ -126,7 +137,7 @@ impl Volume {
         match phase {
             Phase::Open => self.store.state.borrow_mut().phase = Phase::Closing,
             Phase::Closed => return Ok(()),
-            Phase::Closing | Phase::Failed => return Err(Error::Io),
+            Phase::Opening | Phase::Closing | Phase::Failed => return Err(Error::Io),
         }
         // An orphan that cannot be freed is no reason to lose the other changes.
         let cleared = self.clear_orphans(&SelfCommitting(self, disk)).await;
@@ -141,6 +152,17 @@ impl Volume {
             self.write_superblock(disk, false).await
         };
         self.stop_on_error(marked.await).and(cleared)
+    }
+
+    /// Whether the image is marked as having errors, which only `e2fsck` undoes.
+    pub fn needs_check(&self) -> bool {
+        self.store.state.borrow().health != Health::Sound
+    }
+
+    /// Durably marks the image as having errors. A call that fails with [`Error::Corrupt`] has done
+    /// so itself, unless it was given an unused inode, which only its caller can know to be damage.
+    pub async fn mark_damaged(&self, disk: &impl Disk) {
+        self.store.mark_damaged(disk).await;
     }
 
     /// How large and how full the volume is. The room of a [`Promise`] counts as free.
@@ -181,6 +203,9 @@ impl Volume {
             superblock.incompat &= !format::INCOMPAT_RECOVER;
             if in_use {
                 superblock.incompat |= format::INCOMPAT_RECOVER;
+            }
+            if self.needs_check() {
+                superblock.state |= format::STATE_ERRORS;
             }
             if summary.large_file {
                 superblock.ro_compat |= format::RO_COMPAT_LARGE_FILE;

@@ -125,3 +125,23 @@ fn random_damage_gives_errors_and_never_a_panic() {
         assert_eq!(blames_itself, [false; 2], "seed {seed}: {finished}");
     }
 }
+
+#[test]
+fn damage_that_a_guest_meets_is_reported_until_e2fsck_has_run() {
+    for damage in ["sif /data/file block[0] 1", "clri /data/file"] {
+        let (guest, image) = with_image(Guest::with_busybox().option("--disk-size", "32M"));
+        guest.shell("mkdir /data; echo text > /data/file").expect(0);
+        debugfs(&image, damage);
+        let warnings = |script, status| {
+            let stderr = guest.shell(script).expect(status).stderr;
+            stderr
+                .matches("has errors, and using it may lose files; run e2fsck")
+                .count()
+        };
+        assert_eq!(warnings("true", 0), 0);
+        assert_eq!(warnings("cat /data/file", 1), 1, "{damage}");
+        assert_eq!(warnings("true", 0), 1);
+        tool("e2fsck", &["-y"], &image).expect(1);
+        assert_eq!(warnings("true", 0), 0);
+    }
+}

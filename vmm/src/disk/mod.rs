@@ -122,6 +122,15 @@ impl Image {
         Mounted::new(&self.file, access).cannot(format_args!("use {}", self.name()))
     }
 
+    /// What to tell the user if it is marked as having errors. No guest may be changing it.
+    pub fn damage_warning(&self) -> Option<String> {
+        let path = self.path.as_ref()?.display();
+        let mounted = Mounted::new(&self.file, Access::Look).ok()?;
+        let warn =
+            || format!("{path} has errors, and using it may lose files; run e2fsck -f on it");
+        mounted.volume().needs_check().then(warn)
+    }
+
     /// The guest's disk: the root, and then swap. The mailbox is told if the host fails it.
     pub fn attach(
         &self,

@@ -217,7 +217,6 @@ fn superblock(
     uuid: [u8; 16],
     (journal_pointers, journal_size): (Pointers, u32),
 ) -> Superblock {
-    const CLEAN: u16 = 1;
     const REMOUNT_READ_ONLY: u16 = 2;
     let free_blocks = descriptors.iter().map(|d| u32::from(d.free_blocks)).sum();
     let free_inodes = descriptors.iter().map(|d| u32::from(d.free_inodes)).sum();
@@ -226,7 +225,7 @@ fn superblock(
     let mut new = Superblock::new_zeroed();
     new.magic.set(format::MAGIC);
     new.revision.set(1);
-    new.state.set(CLEAN);
+    new.state.set(format::STATE_CLEAN);
     new.on_error.set(REMOUNT_READ_ONLY);
     new.max_mount_count.set(u16::MAX);
     new.uuid = uuid;

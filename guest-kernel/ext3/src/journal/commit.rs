@@ -7,7 +7,7 @@ use core::mem;
 
 use super::{Journal, TransactionId};
 use crate::format::{self, JournalHeader, JournalTag, RevokeHeader, UUID_SIZE};
-use crate::store::{Block, Changes, Phase};
+use crate::store::{Block, Changes, Health, Phase};
 use crate::{Disk, Error, Volume};
 
 /// How many items of bookkeeping are done between pauses.
@@ -26,7 +26,8 @@ impl Volume {
 
     /// Whether the running transaction has anything in it.
     pub fn has_changes(&self) -> bool {
-        !self.store.state.borrow().cache.running.is_empty()
+        let state = self.store.state.borrow();
+        !state.cache.running.is_empty() || state.health == Health::NewlyDamaged
     }
 
     /// Makes durable every change made, and every write to the disk finished, before the call.
@@ -55,6 +56,9 @@ impl Volume {
             return Ok(());
         }
 
+        if self.needs_check() {
+            self.store.state.borrow_mut().health = Health::Damaged;
+        }
         let superblock = Rc::new(self.superblock_now(disk.now(), true));
         let Changes {
             mut blocks,

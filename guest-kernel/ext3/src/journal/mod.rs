@@ -102,6 +102,11 @@ impl Journal {
         format::get(&self.superblock, 0)
     }
 
+    /// Linux leaves this mark when it gives up on a journal.
+    pub fn was_aborted(&self) -> bool {
+        self.header().errno != 0
+    }
+
     /// The block of the disk that is at `position` in the journal.
     fn block_at(&self, position: u32) -> u32 {
         let run = self.runs.partition_point(|&(start, _)| start <= position) - 1;

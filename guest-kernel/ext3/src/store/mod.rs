@@ -15,6 +15,7 @@ pub use step::{Attempt, READ_AHEAD, Stall, Step};
 use step::{Draft, Pinned};
 
 use crate::folder::Indexes;
+use crate::inode::UNUSED_INODE;
 use crate::layout::Layout;
 use crate::orphan::Orphan;
 use crate::space::Space;
@@ -33,6 +34,7 @@ pub struct State {
     pub orphans: BTreeMap<InodeNo, Orphan>,
     pub indexes: Indexes,
     pub phase: Phase,
+    pub health: Health,
     /// The [`Changes::weight`] at which the running transaction takes no more steps.
     pub transaction_limit: usize,
 }
@@ -53,12 +55,23 @@ pub struct Summary {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Phase {
+    /// A mount has yet to make the journal ready for commits.
+    Opening,
     Open,
     /// An unmount is freeing the orphans.
     Closing,
     Closed,
     /// A commit has failed, so the disk will never hold what memory does.
     Failed,
+}
+
+/// Whether the file system is known to have errors. Only `e2fsck` makes it sound again.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Health {
+    Sound,
+    /// The next commit is to record that in the superblock.
+    NewlyDamaged,
+    Damaged,
 }
 
 impl State {
@@ -94,8 +107,25 @@ impl Store {
                     pinned.spares.push(spare);
                 }
                 Stall::Commit => disk.request_commit().await?,
-                Stall::Fail(error) => return Err(error),
+                Stall::Fail(error) => {
+                    // A caller's inode may have been freed since it looked up the name.
+                    if matches!(error, Error::Corrupt(_)) && error != UNUSED_INODE {
+                        Box::pin(self.mark_damaged(disk)).await;
+                    }
+                    return Err(error);
+                }
             }
+        }
+    }
+
+    pub async fn mark_damaged(&self, disk: &impl Disk) {
+        if self.state.borrow().health != Health::Sound {
+            return;
+        }
+        self.state.borrow_mut().health = Health::NewlyDamaged;
+        if self.state.borrow().phase == Phase::Open {
+            // The damage is the error that the caller needs to hear of.
+            _ = disk.request_commit().await;
         }
     }
 

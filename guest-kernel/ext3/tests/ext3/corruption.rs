@@ -6,7 +6,7 @@ use fastrand::Rng;
 use redline_ext3::{Error, InodeNo, RenameMode};
 
 use crate::building::FAR;
-use crate::foreign::sample_folder;
+use crate::foreign::{journal_offsets, sample_folder};
 use crate::image::Image;
 use crate::machine::{FILE, FOLDER, Machine, ROOT, run};
 
@@ -149,4 +149,60 @@ fn a_folder_cannot_fill_memory_with_one_block_repeated() {
         Machine::mount(&image).create(ROOT, "new", FILE),
         Err(refusal)
     );
+}
+
+fn is_marked(image: &Image) -> bool {
+    image.debugfs("stats -h").contains("with errors")
+}
+
+#[test]
+fn damage_marks_the_image_until_e2fsck_has_run() {
+    for crashes in [false, true] {
+        let image = Image::formatted("-b 1024", 4 << 20);
+        image.debugfs("write /dev/null file\nsif file size 1024\nsif file block[0] 2");
+        let machine = Machine::mount(&image);
+        let file = machine.open("file");
+        assert!(!machine.volume().needs_check());
+        run(machine.volume().map(&machine, file, 0, 1024)).unwrap_err();
+        if !crashes {
+            run(machine.volume().unmount(&machine)).unwrap();
+            assert!(is_marked(&image));
+        }
+
+        let machine = Machine::mount(&image);
+        assert!(machine.volume().needs_check());
+        run(machine.volume().unmount(&machine)).unwrap();
+        assert!(is_marked(&image));
+        // Without -f, it checks only an image that is marked.
+        assert_eq!(image.tool("e2fsck", &["-y"]).status.code(), Some(1));
+        Machine::mount(&image).unmount_and_check();
+    }
+}
+
+#[test]
+fn the_marks_that_linux_leaves_are_read_and_outlast_a_replay() {
+    const STATE: u64 = 1024 + 58;
+    let sound = Image::formatted("-b 1024", 4 << 20);
+    let journal_errno = journal_offsets(&sound)[0] + 32;
+    // This leaves a copy of the superblock in the log.
+    let machine = Machine::mount(&sound);
+    machine.create(ROOT, "file", FILE).unwrap();
+    run(machine.volume().commit(&machine)).unwrap();
+    for (offset, byte) in [(STATE, 3), (STATE, 0), (journal_errno, 0xff)] {
+        let image = sound.copy();
+        image.write(offset, &[byte]);
+        let machine = Machine::mount(&image);
+        assert!(machine.volume().needs_check(), "{offset} {byte}");
+        machine.delete(ROOT, "file");
+    }
+}
+
+#[test]
+fn a_file_that_was_deleted_after_its_look_up_is_no_damage() {
+    let image = Image::formatted("-b 1024", 4 << 20);
+    let machine = Machine::mount(&image);
+    let file = machine.create(ROOT, "file", FILE).unwrap();
+    machine.delete(ROOT, "file");
+    run(machine.volume().inode(&machine, file)).unwrap_err();
+    machine.unmount_and_check();
 }

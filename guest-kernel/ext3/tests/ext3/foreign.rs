@@ -1,6 +1,7 @@
 //! Images and journals that e2fsprogs wrote.
 
 use std::fs::{self, File};
+use std::ops::Range;
 use std::os::unix::fs::{FileExt, symlink};
 
 use redline_ext3::{Error, NewNode, RenameMode};
@@ -140,6 +141,37 @@ fn replays_escapes_revokes_and_a_log_that_wraps() {
         Machine::mount(&image).unmount_and_check();
         let expected = [&escaped[..], &[0; 1024], &[2; 1024], &escaped, &[0; 1024]];
         assert!(image.read(4000 * 1024, 5 * 1024) == expected.concat());
+    }
+}
+
+#[test]
+fn replays_long_transactions_at_every_block_size_as_e2fsck_does() {
+    // They take several descriptors, and at the smallest size several revoke records.
+    const BLOCKS: Range<usize> = 7000..7600;
+    const REVOKED: Range<usize> = 7100..7400;
+    for size in [1024, 2048, 4096] {
+        let mut written = noise(BLOCKS.len() * size);
+        for block in written.chunks_mut(size).step_by(7) {
+            block[..4].copy_from_slice(&JOURNAL_MAGIC);
+        }
+        let data = NamedTempFile::new().unwrap();
+        fs::write(&data, &written).unwrap();
+        let image = Image::formatted(&format!("-b {size}"), 8000 * size as u64);
+        let list = |blocks: Range<usize>| format!("{}-{}", blocks.start, blocks.end - 1);
+        image.debugfs(&format!(
+            "jo\njw -b {} {}\njw -r {}\njc",
+            list(BLOCKS),
+            data.path().display(),
+            list(REVOKED)
+        ));
+        let theirs = image.copy();
+        theirs.recover();
+        Machine::mount(&image).unmount_and_check();
+
+        written[(REVOKED.start - BLOCKS.start) * size..][..REVOKED.len() * size].fill(0);
+        for image in [image, theirs] {
+            assert!(image.read((BLOCKS.start * size) as u64, written.len()) == written);
+        }
     }
 }
 

@@ -69,6 +69,7 @@ impl<'a> Machine<'a> {
     #[track_caller]
     pub fn unmount_and_check(&self) {
         run(self.volume().unmount(self)).unwrap();
+        assert!(!self.volume().needs_check());
         self.image.assert_clean();
     }
 

@@ -256,14 +256,19 @@ impl Inode for Ext3Inode {
                 let number = volume.lookup(device, self.number, name).await?;
                 if let Some(inode) = self.fs.cached(number) {
                     // Freeing such a file would take blocks from under a name.
-                    let is_live = inode.stored.borrow().links > 0;
-                    ensure(is_live, EIO.because("a name leads to a deleted file"))?;
+                    if inode.stored.borrow().links == 0 {
+                        volume.mark_damaged(device).await;
+                        return Err(EIO.because("a name leads to a deleted file"));
+                    }
                     return Ok(inode as Rc<dyn Inode>);
                 }
                 // The name may go while the inode is read, so it is looked up again.
                 if let Err(error) = volume.inode(device, number).await
                     && volume.lookup(device, self.number, name).await? == number
                 {
+                    if let redline_ext3::Error::Corrupt(_) = error {
+                        volume.mark_damaged(device).await;
+                    }
                     return Err(error.into());
                 }
             }
