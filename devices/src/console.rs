@@ -2,6 +2,7 @@
 
 use std::io::{self, Read, Write};
 
+use redline_abi::console::FEATURE_END_OF_INPUT;
 use virtio_bindings::virtio_ids::VIRTIO_ID_CONSOLE;
 
 use crate::queue::{Request, Server};
@@ -14,8 +15,9 @@ const CONFIG_SIZE: usize = 12;
 /// A console that joins the guest to two streams, either of which may block.
 ///
 /// `input` is read only into a buffer that the driver has posted. At its end, or if it fails, the
-/// buffer is returned empty. With no `input`, nothing ever arrives. A transmit buffer is returned
-/// once `output` has taken its bytes or has failed.
+/// buffer is returned empty if the driver has accepted [`FEATURE_END_OF_INPUT`], and is otherwise
+/// kept. With no `input`, nothing ever arrives. A transmit buffer is returned once `output` has
+/// taken its bytes or has failed.
 pub fn console(input: Option<Box<dyn Read + Send>>, output: Box<dyn Write + Send>) -> Device {
     let receiver = input.map(|input| -> Box<dyn Server> {
         let pending = Vec::new();
@@ -25,7 +27,7 @@ pub fn console(input: Option<Box<dyn Read + Send>>, output: Box<dyn Write + Send
     Device {
         name: "console",
         id: VIRTIO_ID_CONSOLE,
-        features: 0,
+        features: FEATURE_END_OF_INPUT,
         config: Config::Fixed(vec![0; CONFIG_SIZE]),
         service: Service::InOrder(vec![
             receiver,
@@ -51,6 +53,7 @@ impl Server for Receiver {
                 }
             };
             self.pending.truncate(count);
+            request.is_kept = count == 0 && request.features() & FEATURE_END_OF_INPUT == 0;
         }
         let delivered = request.write(&self.pending)?;
         self.pending.drain(..delivered);

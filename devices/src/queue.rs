@@ -150,12 +150,14 @@ impl Queue {
                     server.reset();
                 }
                 let head = chain.head_index();
-                let written = Request::new(self, epoch, chain).map_or(0, |mut request| {
+                let written = Request::new(self, epoch, chain).map_or(Some(0), |mut request| {
                     // The driver learns of a failure from the short reply.
                     let _ = server.serve(&mut request);
-                    request.written
+                    (!request.is_kept).then_some(request.written)
                 });
-                self.complete(epoch, head, written as u32);
+                if let Some(written) = written {
+                    self.complete(epoch, head, written as u32);
+                }
             }
         }
     }
@@ -222,6 +224,8 @@ pub struct Request<'a> {
     reader: Reader<'a>,
     writer: Writer<'a>,
     written: usize,
+    /// It stays with the device until a reset, and is not answered.
+    pub is_kept: bool,
 }
 
 impl<'a> Request<'a> {
@@ -237,11 +241,17 @@ impl<'a> Request<'a> {
             reader: chain.clone().reader(memory).ok()?,
             writer: chain.writer(memory).ok()?,
             written: 0,
+            is_kept: false,
         })
     }
 
     pub fn memory(&self) -> &'a GuestMemoryMmap {
         &self.queue.device.memory
+    }
+
+    /// The feature bits that the driver accepted.
+    pub fn features(&self) -> u64 {
+        self.queue.device.features.load(Ordering::SeqCst)
     }
 
     /// Room left to write.

@@ -1,9 +1,13 @@
 use std::io::{self, PipeReader, PipeWriter, Read, Write};
 
+use redline_abi::console::FEATURE_END_OF_INPUT;
 use virtio_drivers::device::console::VirtIOConsole;
 use virtio_queue::desc::split::Descriptor;
+use vm_memory::{Bytes, GuestAddress};
 
-use crate::guest::{Bounce, Bus, RawQueue, WRITE, allocate, load, store, wait_until};
+use crate::guest::{
+    Bounce, Bus, NEXT, RAM, RawQueue, VERSION_1, WRITE, allocate, load, store, wait_until,
+};
 
 /// The device, and the host's ends of its input and output.
 fn console() -> (Bus, PipeWriter, PipeReader) {
@@ -44,11 +48,58 @@ fn input_is_taken_only_as_asked_for_and_ends_with_an_empty_buffer() {
     drop(keyboard);
     let device = redline_devices::console(Some(Box::new(input)), Box::new(io::sink()));
     let mut bus = Bus::new(device);
-    let [mut queue] = RawQueue::start(&mut bus);
+    let [mut queue] = RawQueue::start_with(&mut bus, VERSION_1 | FEATURE_END_OF_INPUT);
 
     assert_eq!(receive(&mut bus, &mut queue, 6), b"first ");
     assert_eq!(io::read_to_string(&mut next_reader).unwrap(), "second");
     assert_eq!(receive(&mut bus, &mut queue, 6), b"");
+}
+
+#[test]
+fn a_standard_driver_gets_no_empty_buffer_at_the_end_of_input() {
+    let (mut bus, keyboard, _screen) = console();
+    drop(keyboard);
+    let [mut queue] = RawQueue::start(&mut bus);
+    queue.post(&mut bus, &[Descriptor::new(allocate(4), 4, WRITE, 0)]);
+    // This one has no room, so it comes back, and after the first has been looked at.
+    let roomless = Descriptor::new(allocate(4), 0, WRITE, 0);
+    RAM.write_obj(roomless, GuestAddress(queue.table + 16))
+        .unwrap();
+    RAM.write_obj(1_u16, GuestAddress(queue.available + 6))
+        .unwrap();
+    queue.advance(&mut bus, 1);
+    wait_until(|| queue.returned().contains(&1));
+    assert_eq!(queue.returned(), [1]);
+}
+
+#[test]
+fn buffers_of_no_length_are_passed_over_and_lose_nothing() {
+    let (mut bus, mut keyboard, mut screen) = console();
+    let [mut input, mut output] = RawQueue::start(&mut bus);
+    let (text, room) = (store(b"out"), allocate(2));
+    output.post(&mut bus, &[Descriptor::new(text, 0, 0, 0)]);
+    output.wait();
+    output.post(
+        &mut bus,
+        &[
+            Descriptor::new(text, 0, NEXT, 1),
+            Descriptor::new(text, 3, 0, 0),
+        ],
+    );
+    let mut shown = [0; 3];
+    screen.read_exact(&mut shown).unwrap();
+    assert_eq!(&shown, b"out");
+
+    keyboard.write_all(b"in").unwrap();
+    assert_eq!(receive(&mut bus, &mut input, 0), b"");
+    input.post(
+        &mut bus,
+        &[
+            Descriptor::new(room, 0, WRITE | NEXT, 1),
+            Descriptor::new(room, 2, WRITE, 0),
+        ],
+    );
+    assert_eq!((input.wait(), load(room, 2)), (2, b"in".into()));
 }
 
 #[test]

@@ -221,7 +221,7 @@ impl Transport for Bus {
 /// A queue that makes no checks on its chains.
 pub struct RawQueue {
     index: u16,
-    table: u64,
+    pub table: u64,
     pub available: u64,
     used: u64,
     posted: u16,

@@ -107,6 +107,8 @@ pub struct Driver {
     free: u64,
     /// Since the last reset nothing can have hurt the rings, so every chain must come back.
     orderly: bool,
+    /// Without these features the device may keep a chain.
+    pub needed_features: u64,
     /// What the host does while the driver waits.
     pub meanwhile: Box<dyn Fn()>,
 }
@@ -128,6 +130,7 @@ impl Driver {
             second,
             free: DATA.start,
             orderly: true,
+            needed_features: 0,
             meanwhile: Box::new(|| ()),
         };
         driver.restart(0);
@@ -203,7 +206,8 @@ impl Driver {
             self.set(VIRTIO_MMIO_QUEUE_READY, 1);
         }
         self.set(VIRTIO_MMIO_STATUS, STARTED);
-        (self.queues, self.free, self.orderly) = (Default::default(), DATA.start, true);
+        (self.queues, self.free) = (Default::default(), DATA.start);
+        self.orderly = u64::from(refused_features) & self.needed_features == 0;
     }
 
     fn allocate(&mut self, len: usize) -> u64 {

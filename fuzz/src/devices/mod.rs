@@ -10,6 +10,7 @@ use std::io::{self, Read};
 
 use arbitrary::Arbitrary;
 use redline_abi::block::PROMOTE;
+use redline_abi::console::FEATURE_END_OF_INPUT;
 use redline_devices::block::{Backing, Discipline, Disk, Ledger, Model};
 use redline_devices::input::{Button, Keyboard, Pointer};
 use redline_devices::{Display, Frame};
@@ -189,6 +190,7 @@ pub fn console(bytes: &[u8]) {
     let input = io::repeat(b'i').take([u64::MAX, 100][bytes.len() % 2]);
     let device = redline_devices::console(Some(Box::new(input)), Box::new(io::sink()));
     let mut driver = Driver::new(device, [true; 2]);
+    driver.needed_features = FEATURE_END_OF_INPUT;
     driver.follow::<Buffers>(bytes);
     let reply = driver.call(&Buffers(0, 4));
     assert!(reply.iter().all(|&byte| byte == b'i'));

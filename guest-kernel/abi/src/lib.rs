@@ -11,6 +11,7 @@ extern crate alloc;
 
 pub mod block;
 pub mod boot;
+pub mod console;
 pub mod control;
 pub mod fuse;
 pub mod layout;
@@ -27,4 +28,4 @@ pub mod trace;
 pub const SIGNATURE_SECTION: &str = ".redline";
 
 /// Marks a Redline kernel. The digits change whenever anything in this crate does.
-pub const SIGNATURE: [u8; 16] = *b"redline-abi-0004";
+pub const SIGNATURE: [u8; 16] = *b"redline-abi-0005";

@@ -1,5 +1,6 @@
 //! The virtio-console driver. Each direction of a console has one request at a time.
 
+use redline_abi::console::FEATURE_END_OF_INPUT;
 use redline_abi::layout;
 use redline_machine::virtio::{Buffer, Device, Queue, Request};
 
@@ -13,7 +14,7 @@ pub struct Channel {
 
 /// Sets up a console, and returns its input and its output.
 pub fn open(which: layout::Device) -> [Channel; 2] {
-    let device = Device::open(which, 0);
+    let device = Device::open(which, FEATURE_END_OF_INPUT);
     let channels = [0, 1].map(|index| Channel {
         queue: RefCell::new(device.queue(index)),
         busy: Cell::new(false),
@@ -38,7 +39,8 @@ impl Channel {
         }]);
     }
 
-    /// If the device has finished the request: the buffers that it has filled.
+    /// If the device has finished the request: the buffers that it has filled. At the end of input
+    /// there are none.
     pub fn finished(&self) -> Option<Vec<Buffer>> {
         let (mut request, mut len) = self.queue.borrow_mut().finished()?;
         self.busy.set(false);
