@@ -160,6 +160,9 @@ pub trait Inode: Any {
     /// not know which file that was.
     fn lost_name(&self) {}
 
+    /// A rename has moved it. This is for the same kind of file system.
+    fn moved(&self) {}
+
     /// It has no name and no user left.
     fn release(self: Rc<Self>) {}
 

@@ -271,6 +271,7 @@ impl<'a> Name<'a> {
         let cookie = (self.caller.fs().vfs.serial.next() as u32).max(1);
         notify::listed(from, moved.vnode.file_type, linux::IN_MOVED_FROM, cookie);
         moved.attach(&self.folder.dentry, &self.text);
+        moved.vnode.inode.moved();
         notify::listed(self, moved.vnode.file_type, linux::IN_MOVED_TO, cookie);
         if let Some(replaced) = replaced {
             replaced.vnode.inode.lost_name();

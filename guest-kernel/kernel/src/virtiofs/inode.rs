@@ -190,6 +190,10 @@ impl Inode for Node {
         self.mark_changed();
     }
 
+    fn moved(&self) {
+        self.mark_changed();
+    }
+
     /// Frees its cached pages.
     fn release(self: Rc<Self>) {
         if let Some(data) = self.cached() {

@@ -15,6 +15,7 @@ cases![
     symbolic_links,
     renaming,
     rename_errors,
+    renaming_is_a_change,
     unlinked_while_open,
     removed_folder,
     emptied_while_listed
@@ -139,6 +140,23 @@ fn renaming() {
         std::env::current_dir()
     );
     show!(inode("../..") == inode("../../../e"), listing("../../.."));
+}
+
+fn renaming_is_a_change() {
+    enter("change");
+    // It stays open, and so in the kernel's caches.
+    file_with("old", b"");
+    let changed = |path| {
+        fs::metadata(path)
+            .map(|it| (it.ctime(), it.ctime_nsec()))
+            .unwrap()
+    };
+    let before = changed("old");
+    // Some file systems keep only seconds, but a share trusts what it has just been told.
+    std::thread::sleep(std::time::Duration::from_millis(1100));
+    assert_eq!(changed("old"), before);
+    rename(c"old", c"new", 0).unwrap();
+    show!(changed("new") > before);
 }
 
 fn rename_errors() {
