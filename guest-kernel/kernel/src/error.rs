@@ -79,6 +79,7 @@ errors! {
     ECONNRESET "the peer closed with data unread",
     EDEADLK "waiting would be a deadlock",
     EDESTADDRREQ "it has no address to send to",
+    EDOM "the value is out of range",
     EEXIST "it already exists",
     EFAULT "bad address",
     EFBIG "the file would be too large",

@@ -96,7 +96,7 @@ impl Tcp {
     /// Puts a new connection in its backlog. `addresses` are its own and its peer's.
     fn admit(&self, addresses: [SocketAddr; 2], port: Option<Rc<Publication>>) -> Rc<Self> {
         let server = Self::new(self.end.inet, self.end.common.family, self.end.maker);
-        server.end.options.inherit(&self.end.options);
+        server.end.common.numbers.inherit(&self.end.common.numbers);
         server.end.common.options.set(self.end.common.options.get());
         server.end.common.accept_from(&self.end.common);
         server.end.bound.set(addresses[0]);

@@ -6,7 +6,6 @@ use linux_raw_sys::net::{AF_INET, AF_INET6, AF_UNSPEC};
 use redline_abi::net::to_ipv6;
 
 use super::Inet;
-use super::options::Options;
 use crate::prelude::*;
 use crate::sched::WaitQueue;
 use crate::socket::interfaces::{LOOPBACK, OUTSIDE};
@@ -21,7 +20,6 @@ pub struct Endpoint {
     pub bound: Cell<SocketAddr>,
     /// Its own address and its peer's, while it has one.
     pub connection: Cell<Option<[SocketAddr; 2]>>,
-    pub options: Options,
     pub input_shut: Cell<bool>,
     pub output_shut: Cell<bool>,
     pub changed: WaitQueue,
@@ -39,7 +37,7 @@ impl Endpoint {
         } else {
             Ipv6Addr::UNSPECIFIED.into()
         };
-        let (connection, options, input_shut, output_shut, changed) = Default::default();
+        let (connection, input_shut, output_shut, changed) = Default::default();
         inet.sockets.update(|count| count + 1);
         let bound = Cell::new(SocketAddr::new(any, 0));
         Self {
@@ -48,7 +46,6 @@ impl Endpoint {
             maker,
             bound,
             connection,
-            options,
             input_shut,
             output_shut,
             changed,

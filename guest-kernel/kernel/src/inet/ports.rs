@@ -56,8 +56,10 @@ impl<T: Bound> Ports<T> {
         let own = socket.endpoint();
         let clashes = |socket_there: &Rc<T>| {
             let other = socket_there.endpoint();
-            let both =
-                |name| own.options.has(SOL_SOCKET, name) && other.options.has(SOL_SOCKET, name);
+            let both = |name| {
+                own.common.numbers.has(SOL_SOCKET, name)
+                    && other.common.numbers.has(SOL_SOCKET, name)
+            };
             let overlaps = own.covers(other.bound.get().ip()) || other.covers(own.bound.get().ip());
             let shares = both(SO_REUSEADDR) && !socket_there.is_listening()
                 || both(SO_REUSEPORT) && own.maker == other.maker;
@@ -140,7 +142,11 @@ impl<T: Bound> Ports<T> {
         let mut sockets = self.on(port);
         let best = sockets.iter().filter_map(|socket| rank(socket)).max()?;
         sockets.retain(|socket| rank(socket).as_ref() == Some(&best));
-        let spreads = sockets[0].endpoint().options.has(SOL_SOCKET, SO_REUSEPORT);
+        let spreads = sockets[0]
+            .endpoint()
+            .common
+            .numbers
+            .has(SOL_SOCKET, SO_REUSEPORT);
         // A host hands out only even ports, so the low bit would not do.
         let hash = (u32::from(client.port()).wrapping_mul(0x9e37_79b9) >> 16) as usize;
         Some(sockets.swap_remove(if spreads {

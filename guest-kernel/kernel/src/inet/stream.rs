@@ -20,6 +20,7 @@ use crate::vfs::Transfer;
 const MOST_QUEUED: usize = 2 << 20;
 /// The widest window that the host gets for one connection.
 const MOST_WINDOW: usize = 1 << 20;
+const MSG_FASTOPEN: u32 = 0x2000_0000;
 
 /// The flow of a connection that leaves the guest.
 pub struct Remote {
@@ -82,7 +83,8 @@ impl Tcp {
                 let size = |socket: &Self, name| {
                     socket
                         .end
-                        .options
+                        .common
+                        .numbers
                         .get(SOL_SOCKET, name)
                         .map_or(MOST_QUEUED / 2, |it| it as usize)
                 };
@@ -114,6 +116,7 @@ impl Tcp {
             may_wait(transfer, flags),
             end.common.options.get().send_timeout,
         );
+        ensure(flags & MSG_FASTOPEN == 0, EOPNOTSUPP)?;
         let is_open = || self.is(State::Connected) && !end.output_shut.get();
         loop {
             let is_ready = || {
@@ -168,6 +171,11 @@ impl Tcp {
                 if let Some(peer) = peer.upgrade().filter(|it| it.is(State::Connected)) =>
             {
                 match flags & MSG_MORE {
+                    // A peer that is shut both ways answers with a reset, as if it had closed.
+                    _ if peer.end.input_shut.get() && peer.end.output_shut.get() => {
+                        peer.break_off(ECONNRESET);
+                        self.break_off(EPIPE)
+                    }
                     0 => {
                         self.uncork();
                         peer.arrive(payload)
@@ -226,12 +234,12 @@ impl Tcp {
         if let Peer::Remote(remote) = self.peer() {
             remote.link.claim();
         }
-        while transfer.remaining() > 0 {
+        loop {
             let skip = if peeks { transfer.done() } else { 0 };
             let waiting = || self.queue.borrow().len().saturating_sub(skip);
             if waiting() == 0 {
                 if transfer.done() > 0 && flags & MSG_WAITALL == 0 {
-                    break;
+                    return Ok(());
                 }
                 let is_idle = || self.is(State::Idle) || self.is_listening();
                 let is_ready = || {
@@ -246,7 +254,7 @@ impl Tcp {
                 }
             }
             let len = match flags & MSG_TRUNC {
-                0 => {
+                0 if transfer.remaining() > 0 => {
                     let to = transfer.next(AccessKind::Write).await?;
                     self.queue.borrow().peek(skip, &to)
                 }
@@ -256,8 +264,10 @@ impl Tcp {
             if !peeks {
                 self.consume(len);
             }
+            if transfer.remaining() == 0 {
+                return Ok(());
+            }
         }
-        Ok(())
     }
 
     fn consume(&self, len: usize) {
@@ -363,6 +373,6 @@ impl Receiver for Tcp {
     }
 
     fn abandon(&self) {
-        self.hang_up(self.end.options.aborts());
+        self.hang_up(self.end.common.options.get().aborts());
     }
 }

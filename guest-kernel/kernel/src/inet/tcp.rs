@@ -11,6 +11,7 @@ use super::connect::Backlog;
 use super::endpoint::Endpoint;
 use super::ports::Bound;
 use super::stream::Remote;
+use crate::drivers::len_of;
 use crate::prelude::*;
 use crate::sched::{Timer, WaitQueue};
 use crate::socket::{Common, MessageHeader, Socket, SocketType};
@@ -88,7 +89,7 @@ impl Tcp {
     pub fn forward_options(&self) {
         if let Peer::Remote(remote) = self.peer() {
             for (port, (level, name)) in (0..).zip(OPTIONS) {
-                if let Some(value) = self.end.options.get(level, name) {
+                if let Some(value) = self.end.common.numbers.get(level, name) {
                     remote.link.send(Header {
                         port,
                         ..Header::new(Op::SetOption, remote.link.id, value as u64)
@@ -180,6 +181,16 @@ impl Socket for Tcp {
         })
     }
 
+    /// Bytes count as delivered once the peer's queue or the monitor has them.
+    fn unsent(&self) -> Option<usize> {
+        Some(
+            self.corked
+                .borrow()
+                .as_ref()
+                .map_or(0, |(held, _)| len_of(held)),
+        )
+    }
+
     fn shut_down(&self, input: bool, output: bool) -> Result {
         match self.state.get() {
             State::Listening if input => self.stop_listening(),
@@ -211,7 +222,7 @@ impl Socket for Tcp {
 
     fn close(&self) {
         self.stop_listening();
-        self.hang_up(self.end.options.aborts());
+        self.hang_up(self.end.common.options.get().aborts());
         self.end.inet.tcp_ports.release(self);
     }
 }

@@ -1,6 +1,6 @@
 //! A UDP socket.
 
-use core::net::{IpAddr, SocketAddr};
+use core::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use linux_raw_sys::net::*;
 use redline_abi::net::{Header, Op, to_ipv6};
@@ -9,7 +9,7 @@ use redline_machine::virtio::Buffer;
 
 use super::endpoint::{Endpoint, family_of};
 use super::link::{Link, Receiver};
-use super::options::{IP, IPV6};
+use super::options::{IP, IPV6, UDP};
 use super::ports::{Bound, rank_for};
 use super::{Host, Inet};
 use crate::drivers::sockets::Record;
@@ -41,12 +41,35 @@ pub struct Udp {
     links: [RefCell<Option<Rc<Link>>>; 2],
     /// The start of a datagram that was sent with `MSG_MORE`, and whom it is for.
     corked: RefCell<Option<(SocketAddr, Vec<u8>)>>,
+    /// Whom it last sent to, and so whom an error is about.
+    last_target: Cell<Option<SocketAddr>>,
+}
+
+/// The address from which control messages ask a datagram to be sent.
+fn wanted_source(header: &MessageHeader) -> Result<Option<IpAddr>> {
+    let mut source = None;
+    for (level, kind, words) in &header.notes {
+        let bytes = words.as_bytes();
+        match (*level, *kind, words.len()) {
+            (IP, IP_PKTINFO, 3) => source = Some(Ipv4Addr::from(words[1].to_le_bytes()).into()),
+            (IPV6, IPV6_PKTINFO, 5..) => {
+                source = bytes
+                    .first_chunk::<16>()
+                    .map(|&it| Ipv6Addr::from(it).to_canonical())
+            }
+            // At the last level a sender asks for its datagram to be cut into several.
+            (IP, IP_PKTINFO, _) | (IPV6, IPV6_PKTINFO, _) | (UDP, ..) => return Err(EINVAL),
+            // The others only tune how packets are made.
+            _ => {}
+        }
+    }
+    Ok(source.filter(|it| !it.is_unspecified()))
 }
 
 impl Udp {
     pub fn new(inet: &'static Inet, family: u32, maker: Uid) -> Rc<Self> {
-        let common = Common::new(family, SocketType::Datagram, IPPROTO_UDP as u32);
-        let (queue, charge, links, corked) = Default::default();
+        let common = Common::new(family, SocketType::Datagram, UDP);
+        let (queue, charge, links, corked, last_target) = Default::default();
         Rc::new_cyclic(|this| Self {
             end: Endpoint::new(inet, common, maker),
             this: this.clone(),
@@ -54,6 +77,7 @@ impl Udp {
             charge,
             links,
             corked,
+            last_target,
         })
     }
 
@@ -68,7 +92,8 @@ impl Udp {
     pub fn arrive(&self, addresses: [SocketAddr; 2], payload: &[Buffer], class: Class) {
         let most = self
             .end
-            .options
+            .common
+            .numbers
             .get(SOL_SOCKET, SO_RCVBUF)
             .map_or(CAPACITY, |it| it as usize);
         if self.charge.get()
@@ -141,9 +166,8 @@ impl Udp {
             .clone()
     }
 
-    /// The guest's socket that gets what it sends to `to`.
-    fn receiver(&self, to: SocketAddr) -> Option<Rc<Self>> {
-        let from = self.end.source(to.ip()).ok()?;
+    /// The guest's socket that gets what is sent `from` there `to` there.
+    fn receiver(&self, from: SocketAddr, to: SocketAddr) -> Option<Rc<Self>> {
         self.end.inet.udp_ports.choose(to.port(), from, |it| {
             it.rank_for_sender(from).zip(rank_for(&it.end, to))
         })
@@ -155,18 +179,20 @@ impl Udp {
         if let Some(port) = inet.publications(&self.end).find(|port| port.knows(to)) {
             return Ok(Some(port.link.clone()));
         }
-        let host = inet.route(to, self.receiver(to).is_some())?;
-        self.end.source(to.ip())?;
+        let from = self.end.source(to.ip());
+        let host = inet.route(to, from.is_ok_and(|from| self.receiver(from, to).is_some()))?;
+        from?;
         Ok(host.map(|host| self.link_to(host, to)))
+    }
+
+    fn queues_errors(&self) -> bool {
+        let numbers = &self.end.common.numbers;
+        numbers.has(IP, IP_RECVERR) || numbers.has(IPV6, IPV6_RECVERR)
     }
 
     /// Linux tells of an error of the network only if it can say whose it is.
     fn fail(&self, error: Error) {
-        let options = &self.end.options;
-        if self.end.peer().is_some()
-            || options.has(IP, IP_RECVERR)
-            || options.has(IPV6, IPV6_RECVERR)
-        {
+        if self.end.peer().is_some() || self.queues_errors() {
             self.end.fail(error);
         }
     }
@@ -174,14 +200,14 @@ impl Udp {
     async fn send_datagram(
         &self,
         transfer: &mut Transfer<'_>,
-        address: &[u8],
+        header: &MessageHeader,
         flags: u32,
     ) -> Result {
-        let corked = self.corked.take();
-        let to = match address {
+        let (source, corked) = (wanted_source(header)?, self.corked.take());
+        let to = match &*header.address {
             _ if let Some((to, _)) = corked => to,
             [] => self.end.peer().ok_or(EDESTADDRREQ)?,
-            _ => self.end.parse_peer(address)?,
+            address => self.end.parse_peer(address)?,
         };
         let longest = if to.is_ipv4() { 65_507 } else { 65_527 };
         let len = transfer.remaining() + corked.as_ref().map_or(0, |(_, start)| start.len());
@@ -192,6 +218,11 @@ impl Udp {
         ensure(!self.end.output_shut.get(), EPIPE)?;
         self.claim();
         let link = self.route(to)?;
+        // The host chooses the source of what leaves the guest.
+        let source = source.filter(|it| link.is_none() && it.is_ipv4() == to.is_ipv4());
+        let unknown = if to.is_ipv4() { ENETUNREACH } else { EINVAL };
+        ensure(source.is_none_or(|it| self.end.inet.is_own(it)), unknown)?;
+        self.last_target.set(Some(to));
         let payload = if corked.is_some() || flags & MSG_MORE != 0 {
             memory::make_room_for_buffer(2 * len).await?;
             let mut bytes = corked.map(|(_, start)| start).unwrap_or_default();
@@ -206,20 +237,19 @@ impl Udp {
             copied.inspect_err(|_| transfer.undo(transfer.done()))?;
             payload
         };
-        match (link, self.receiver(to)) {
-            (Some(link), _) => {
-                link.keep_pace().await;
-                link.send(Record {
-                    header: Header::new(Op::Datagram, link.id, 0).at(to),
-                    payload,
-                });
-            }
-            (_, Some(receiver)) => receiver.arrive(
-                [to, self.end.source(to.ip())?],
-                &payload,
-                Principal::current().class(),
-            ),
-            (_, None) => self.fail(ECONNREFUSED),
+        if let Some(link) = link {
+            link.keep_pace().await;
+            link.send(Record {
+                header: Header::new(Op::Datagram, link.id, 0).at(to),
+                payload,
+            });
+            return Ok(());
+        }
+        let mut from = self.end.source(to.ip())?;
+        from.set_ip(source.unwrap_or(from.ip()));
+        match self.receiver(from, to) {
+            Some(receiver) => receiver.arrive([to, from], &payload, Principal::current().class()),
+            None => self.fail(ECONNREFUSED),
         }
         Ok(())
     }
@@ -239,10 +269,10 @@ impl Udp {
             .map(|&word| u32::from_le_bytes(word))
             .collect();
         match to {
-            _ if self.end.options.has(IPV6, IPV6_RECVPKTINFO) => {
+            _ if self.end.common.numbers.has(IPV6, IPV6_RECVPKTINFO) => {
                 Some((IPV6, IPV6_PKTINFO, [words, vec![index]].concat()))
             }
-            IpAddr::V4(_) if self.end.options.has(IP, IP_PKTINFO) => {
+            IpAddr::V4(_) if self.end.common.numbers.has(IP, IP_PKTINFO) => {
                 Some((IP, IP_PKTINFO, vec![index, words[3], words[3]]))
             }
             _ => None,
@@ -286,7 +316,7 @@ impl Udp {
         transfer.give_bytes(&bytes).await?;
         Ok(MessageHeader {
             address: self.end.encode(from),
-            note: self.packet_info(to.ip()),
+            notes: self.packet_info(to.ip()).into_iter().collect(),
             len: bytes.len(),
             ..MessageHeader::default()
         })
@@ -376,7 +406,7 @@ impl Socket for Udp {
         header: MessageHeader,
         flags: u32,
     ) -> Boxed<'a> {
-        Box::pin(async move { self.send_datagram(transfer, &header.address, flags).await })
+        Box::pin(async move { self.send_datagram(transfer, &header, flags).await })
     }
 
     fn receive<'a>(
@@ -385,6 +415,44 @@ impl Socket for Udp {
         flags: u32,
     ) -> Boxed<'a, MessageHeader> {
         Box::pin(self.receive_datagram(transfer, flags))
+    }
+
+    /// A `struct sock_extended_err`, and the address that it came from. The datagram is not kept.
+    fn queued_error(&self) -> Option<MessageHeader> {
+        let to = self.last_target.get().filter(|_| self.queues_errors())?;
+        let error = self.end.common.error.take()?;
+        // The origin, and the type and code with which ICMP says that a port is closed.
+        let cause = match (error == ECONNREFUSED, to.is_ipv4()) {
+            (true, true) => [2, 3, 3, 0],
+            (true, false) => [3, 1, 4, 0],
+            (false, _) => [1, 0, 0, 0],
+        };
+        let mut words = vec![error.number.into(), u32::from_le_bytes(cause), 0, 0];
+        let sender = self.end.encode(SocketAddr::new(to.ip(), 0));
+        words.extend(
+            sender
+                .as_chunks()
+                .0
+                .iter()
+                .map(|&it| u32::from_le_bytes(it)),
+        );
+        Some(MessageHeader {
+            address: self.end.encode(to),
+            notes: vec![match self.end.common.family {
+                AF_INET => (IP, IP_RECVERR, words),
+                _ => (IPV6, IPV6_RECVERR, words),
+            }],
+            ..MessageHeader::default()
+        })
+    }
+
+    fn unsent(&self) -> Option<usize> {
+        Some(
+            self.corked
+                .borrow()
+                .as_ref()
+                .map_or(0, |(_, start)| start.len()),
+        )
     }
 
     /// It takes effect even where it fails, which is how programs wake a thread that is receiving.

@@ -1,9 +1,11 @@
 //! What sockets of all families have in common. A family implements [`Family`] and [`Socket`].
 
 pub mod interfaces;
+pub mod options;
 
 use linux_raw_sys::net::MSG_DONTWAIT;
 
+use self::options::Numbers;
 use crate::prelude::*;
 use crate::sched::{Party, Sleep, WaitQueue};
 use crate::vfs::{Access, Caller, Channel, Events, File, FileOps, FileType, Path, Transfer};
@@ -37,6 +39,15 @@ pub struct Options {
     pub send_timeout: Option<Nanos>,
     pub receive_timeout: Option<Nanos>,
     pub pass_credentials: bool,
+    /// `struct linger`.
+    pub linger: [i32; 2],
+}
+
+impl Options {
+    /// Whether closing resets the connection.
+    pub fn aborts(self) -> bool {
+        self.linger == [1, 0]
+    }
 }
 
 /// All of a message but its bytes.
@@ -46,8 +57,8 @@ pub struct MessageHeader {
     pub address: Vec<u8>,
     pub sender: Option<Ucred>,
     pub files: Vec<Rc<File>>,
-    /// A control message for the receiver: its level, its type and its words.
-    pub note: Option<(u32, u32, Vec<u32>)>,
+    /// Its other control messages: the level, the type and the words of each.
+    pub notes: Vec<(u32, u32, Vec<u32>)>,
     /// How long it was, of which the receiver may have got less.
     pub len: usize,
 }
@@ -58,6 +69,7 @@ pub struct Common {
     pub socket_type: SocketType,
     pub protocol: u32,
     pub options: Cell<Options>,
+    pub numbers: Numbers,
     /// What went wrong, if no call has failed for that yet.
     pub error: Cell<Option<Error>>,
     pub party: Rc<Party>,
@@ -66,12 +78,13 @@ pub struct Common {
 
 impl Common {
     pub fn new(family: u32, socket_type: SocketType, protocol: u32) -> Self {
-        let (options, error, party, is_accepted) = Default::default();
+        let (options, numbers, error, party, is_accepted) = Default::default();
         Self {
             family,
             socket_type,
             protocol,
             options,
+            numbers,
             error,
             party,
             is_accepted,
@@ -170,6 +183,16 @@ pub trait Socket: FileOps {
         transfer: &'a mut Transfer<'_>,
         flags: u32,
     ) -> Boxed<'a, MessageHeader>;
+
+    /// Takes the error that waits for a `MSG_ERRQUEUE`.
+    fn queued_error(&self) -> Option<MessageHeader> {
+        None
+    }
+
+    /// What `SIOCOUTQ` tells: how much of what it has sent is still on its way.
+    fn unsent(&self) -> Option<usize> {
+        None
+    }
 
     fn shut_down(&self, input: bool, output: bool) -> Result;
 

@@ -2,7 +2,7 @@
 
 use linux_raw_sys::ioctl::{FIOASYNC, FIOCLEX, FIONBIO, FIONCLEX, FIONREAD};
 
-use linux_raw_sys::ioctl::SIOCATMARK;
+use linux_raw_sys::ioctl::{SIOCATMARK, TIOCOUTQ};
 
 use super::prelude::*;
 use crate::pipe::{End, Pipe};
@@ -213,11 +213,21 @@ pub async fn ioctl(thread: &Thread, fd: Fd, request: u32, argument: u64) -> Resu
                 .await
                 .and(Ok(0))
         }
+        TIOCOUTQ if let Some(unsent) = file.ops_as::<SocketFile>().and_then(|it| it.0.unsent()) => {
+            UserPtr::new(argument)
+                .write(thread, unsent as u32)
+                .await
+                .and(Ok(0))
+        }
         _ if file.ops_as::<SocketFile>().is_some() => {
             interfaces::ioctl(thread, thread.system.interfaces, request, argument)
                 .await
                 .and(Ok(0))
         }
-        _ => file.ops.ioctl(thread, request, argument).await,
+        _ => {
+            file.ops
+                .ioctl(thread, request, argument)
+                .await
+        }
     }
 }

@@ -76,8 +76,9 @@ async fn receive(
     let (file, socket) = socket_at(thread, fd)?;
     let is_unix = socket.common().family == AF_UNIX;
     ensure(flags & MSG_OOB == 0 || !is_unix, EOPNOTSUPP)?;
-    // No error is ever queued.
-    ensure(flags & MSG_ERRQUEUE == 0 || is_unix, EAGAIN)?;
+    if flags & MSG_ERRQUEUE != 0 && !is_unix {
+        return Ok((0, false, socket.queued_error().ok_or(EAGAIN)?, socket));
+    }
     let mut transfer = Transfer::new(thread, segments)?;
     transfer.flags = file.flags();
     let exchange = file.begin_exchange(thread, Access::READ);
@@ -146,9 +147,9 @@ fn check_sender(thread: &Thread, body: &[u8]) -> Result<Ucred> {
     ensure(is_allowed, EPERM).and(Ok(sender))
 }
 
-/// The files and the credentials that control messages ask to pass.
+/// What control messages ask to pass.
 fn read_control(thread: &Thread, mut control: &[u8]) -> Result<MessageHeader> {
-    let (mut files, mut sender) = (Vec::new(), None);
+    let (mut files, mut notes, mut sender) = (Vec::new(), Vec::new(), None);
     while let Ok((Control { len, level, kind }, _)) = Control::read_from_prefix(control) {
         let body = control
             .get(size_of::<Control>()..len as usize)
@@ -163,6 +164,9 @@ fn read_control(thread: &Thread, mut control: &[u8]) -> Result<MessageHeader> {
             for &fd in body.as_chunks().0 {
                 files.push(thread.process.files.get_any(Fd(i32::from_le_bytes(fd)))?);
             }
+        } else {
+            let words = body.as_chunks().0.iter().map(|&it| u32::from_le_bytes(it));
+            notes.push((level, kind, words.collect()));
         }
         control = control
             .get((len as usize).next_multiple_of(8)..)
@@ -171,6 +175,7 @@ fn read_control(thread: &Thread, mut control: &[u8]) -> Result<MessageHeader> {
     ensure(files.len() <= MOST_FILES, EINVAL)?;
     Ok(MessageHeader {
         files,
+        notes,
         sender,
         ..MessageHeader::default()
     })
@@ -266,7 +271,7 @@ pub async fn recvmsg(
             Some([sender.pid, sender.uid, sender.gid][index])
         });
     }
-    if let Some((level, kind, words)) = &message.note {
+    for (level, kind, words) in &message.notes {
         control.add(*level, *kind, words.len(), |index| Some(words[index]));
     }
     let open_flags = flag_if(flags & MSG_CMSG_CLOEXEC != 0, linux::O_CLOEXEC);
@@ -288,7 +293,9 @@ pub async fn recvmsg(
         header.address_len = from.len() as u32;
     }
     header.control_len = control.bytes.len() as u64;
+    let is_error = flags & MSG_ERRQUEUE != 0 && !message.notes.is_empty();
     header.flags = flags & MSG_CMSG_CLOEXEC
+        | flag_if(is_error, MSG_ERRQUEUE)
         | if cut { MSG_TRUNC } else { 0 }
         | if control.cut { MSG_CTRUNC } else { 0 };
     pointer.write(thread, header).await.and(Ok(len))

@@ -5,7 +5,7 @@ use linux_raw_sys::net::*;
 use super::descriptors::{file_flags, install, install_pair};
 use super::prelude::*;
 use super::time::{Timeval, UserTime};
-use crate::socket::{CAPACITY, Family, Socket, SocketFile, SocketType};
+use crate::socket::{Family, Socket, SocketFile, SocketType};
 
 const TYPE_MASK: u32 = 0xf;
 /// Linux has no type of socket from this number on.
@@ -184,29 +184,32 @@ pub async fn setsockopt(
     let bytes = UserPtr::<u8>::new(value)
         .read_array(thread, len.min(LONGEST_OPTION) as usize)
         .await?;
-    if let Some(result) = socket.set_option(level, name, &bytes) {
+    let shared = || socket.common().numbers.set(&[], level, name, &bytes);
+    if let Some(result) = socket.set_option(level, name, &bytes).or_else(shared) {
         return result;
     }
     ensure(level == SOL_SOCKET, EOPNOTSUPP)?;
-    let (number, mut options) = (
-        UserPtr::<i32>::new(value).read(thread).await?,
-        socket.common().options.get(),
-    );
+    let mut options = socket.common().options.get();
     match name {
-        SO_PASSCRED => options.pass_credentials = number != 0,
+        SO_PASSCRED => options.pass_credentials = bytes[..size_of::<i32>()] != [0; 4],
+        SO_LINGER => {
+            let ([on, seconds], _) = <[i32; 2]>::read_from_prefix(&bytes).map_err(|_| EINVAL)?;
+            options.linger = [(on != 0).into(), seconds];
+        }
         SO_RCVTIMEO_OLD | SO_SNDTIMEO_OLD => {
-            ensure(len as usize >= size_of::<Timeval>(), EINVAL)?;
-            let timeout = Some(UserPtr::<Timeval>::new(value).read(thread).await?.span()?)
-                .filter(|&span| span > Nanos::ZERO);
+            let (time, _) = Timeval::read_from_prefix(&bytes).map_err(|_| EINVAL)?;
+            time.timestamp().map_err(|_| EDOM)?;
+            // Zero is for ever, and a negative time is none at all.
+            let timeout = match time.span() {
+                Ok(span) => (span > Nanos::ZERO).then_some(span),
+                Err(_) => Some(Nanos::ZERO),
+            };
             *if name == SO_RCVTIMEO_OLD {
                 &mut options.receive_timeout
             } else {
                 &mut options.send_timeout
             } = timeout;
         }
-        // The sizes are wishes, which the kernel may cut, and the rest do nothing to a Unix socket.
-        SO_SNDBUF | SO_RCVBUF | SO_REUSEADDR | SO_KEEPALIVE | SO_LINGER | SO_BROADCAST
-        | SO_PRIORITY => {}
         _ => return Err(ENOPROTOOPT),
     }
     socket.common().options.set(options);
@@ -234,6 +237,9 @@ pub async fn getsockopt(
     let bytes = match name {
         _ if let Some(value) = socket.option(level, name) => value?,
         _ if level != SOL_SOCKET => return Err(EOPNOTSUPP),
+        _ if let Some(value) = socket.common().numbers.value(&[], level, name) => {
+            number(value as u32)
+        }
         SO_TYPE => number(socket.common().socket_type as u32),
         SO_DOMAIN => number(socket.common().family),
         SO_PROTOCOL => number(socket.common().protocol),
@@ -245,7 +251,7 @@ pub async fn getsockopt(
                 .map_or(0, |it| it.number.into()),
         ),
         SO_ACCEPTCONN => number(socket.is_listening().into()),
-        SO_SNDBUF | SO_RCVBUF => number(CAPACITY as u32),
+        SO_LINGER => options.linger.as_bytes().to_vec(),
         SO_PASSCRED => number(options.pass_credentials.into()),
         SO_PEERCRED => socket
             .peer_credentials()

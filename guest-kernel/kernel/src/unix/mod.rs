@@ -4,7 +4,7 @@ mod names;
 mod passing;
 mod queue;
 
-use linux_raw_sys::net::AF_UNIX;
+use linux_raw_sys::net::{AF_UNIX, AF_UNSPEC, SO_SNDBUF, SOL_SOCKET};
 
 use self::names::Address;
 use self::queue::ReceiveQueue;
@@ -42,6 +42,7 @@ struct Peer {
 
 struct UnixSocket {
     common: Common,
+    this: Weak<Self>,
     family: Rc<Unix>,
     /// Who made it, or made it listen or connect.
     owner: Cell<Ucred>,
@@ -53,6 +54,9 @@ struct UnixSocket {
     backlog: Cell<Option<usize>>,
     waiting: RefCell<VecDeque<Rc<UnixSocket>>>,
     queue: RefCell<ReceiveQueue>,
+    /// The datagram sockets that are connected to it and have found it full.
+    starved: RefCell<BTreeMap<*const Self, Weak<Self>>>,
+    is_closed: Cell<bool>,
     /// No more will come in, or go out.
     input_shut: Cell<bool>,
     output_shut: Cell<bool>,
@@ -85,11 +89,14 @@ impl Unix {
         };
         let (address, file, peer, backlog, waiting, input_shut, output_shut, in_flight, changed) =
             Default::default();
-        Ok(Rc::new(UnixSocket {
+        Ok(Rc::new_cyclic(|this| UnixSocket {
+            this: this.clone(),
             common: Common::new(AF_UNIX, socket_type, 0),
             family: self.clone(),
             owner: Cell::new(owner),
             queue: RefCell::new(ReceiveQueue::new(self)),
+            starved: RefCell::default(),
+            is_closed: Cell::new(false),
             address,
             file,
             peer,
@@ -149,7 +156,20 @@ impl UnixSocket {
             .filter(|_| self.kind() != SocketType::Datagram)
     }
 
+    fn leave_peer(&self) {
+        if let Some(peer) = self.peer.take().and_then(|it| it.socket.upgrade()) {
+            peer.starved.borrow_mut().remove(&self.this.as_ptr());
+        }
+    }
+
+    /// A datagram socket that is connected hears only its peer.
+    fn check_sender(&self, sender: &Self) -> Result {
+        let is_sender = |peer: &Peer| peer.socket.ptr_eq(&sender.this);
+        ensure(self.peer.borrow().as_ref().is_none_or(is_sender), EPERM)
+    }
+
     fn point_at(&self, other: &Rc<Self>) {
+        self.leave_peer();
         let (address, owner) = (other.address.borrow().clone(), other.owner.get());
         self.peer.replace(Some(Peer {
             socket: Rc::downgrade(other),
@@ -170,6 +190,7 @@ impl UnixSocket {
         may_wait: bool,
     ) -> Result {
         if self.kind() == SocketType::Datagram {
+            target.check_sender(self)?;
             self.point_at(&target);
             return Ok(());
         }
@@ -193,6 +214,10 @@ impl UnixSocket {
         ensure(memory::has_room_for_record(waiting), ENOMEM)?;
         let server = self.family.make(self.kind(), 0, target.owner.get())?;
         server.common.accept_from(&target.common);
+        server.common.options.set(socket::Options {
+            pass_credentials: target.common.options.get().pass_credentials,
+            ..Default::default()
+        });
         server.address.replace(target.address.borrow().clone());
         self.owner.set(owner(caller));
         self.pair(&server);
@@ -213,24 +238,65 @@ impl UnixSocket {
         !self.queue.borrow().is_empty() || !self.waiting.borrow().is_empty()
     }
 
-    /// Whether a message may be sent to it. When memory is scarce, only an empty socket that some
-    /// process holds takes one.
-    fn has_room(&self) -> bool {
+    fn send_buffer(&self) -> usize {
+        (self.common.numbers.get(SOL_SOCKET, SO_SNDBUF)).map_or(CAPACITY, |it| it as usize)
+    }
+
+    /// Whether `sender` may send it a message, and if not it is told when that changes. When memory
+    /// is scarce, only an empty socket that some process holds takes one.
+    fn has_room_for(&self, sender: &Self) -> bool {
         let queue = self.queue.borrow();
-        match self.family.is_scarce() {
+        let has_room = match self.family.is_scarce() {
             true => queue.is_empty() && self.in_flight.get() == 0,
-            false => queue.charge() < CAPACITY,
+            false => queue.charge() < CAPACITY.max(sender.send_buffer()),
+        };
+        let is_target = || {
+            sender
+                .live_peer()
+                .is_some_and(|it| core::ptr::eq(&*it, self))
+        };
+        if !has_room && self.kind() == SocketType::Datagram && is_target() {
+            self.starved
+                .borrow_mut()
+                .insert(sender.this.as_ptr(), sender.this.clone());
         }
+        has_room
+    }
+
+    fn wake_starved(&self) {
+        if !self.starved.borrow().is_empty() {
+            let senders = self
+                .starved
+                .take()
+                .into_values()
+                .filter_map(|it| it.upgrade());
+            memory::dispose(senders.map(|sender| sender.changed.wake_all()));
+        }
+    }
+
+    /// Closes it. If it `resets`, its partner gets an error.
+    fn hang_up(&self, resets: bool) {
+        let error = resets.then_some(ECONNRESET);
+        self.partner().inspect(|peer| peer.common.error.set(error));
+        self.backlog.take();
+        self.is_closed.set(true);
+        _ = self.shut_down(true, true);
+        if self.kind() == SocketType::Datagram {
+            self.leave_peer();
+        }
+        self.give_up_name();
+        self.empty();
     }
 
     /// Drops the messages and connections that wait for it.
     fn empty(&self) {
         let servers = self.waiting.take();
         self.family.waiting.update(|count| count - servers.len());
-        memory::dispose(servers.into_iter().map(|server| server.close()));
+        memory::dispose(servers.into_iter().map(|server| server.hang_up(true)));
         self.queue
             .replace(ReceiveQueue::new(&self.family))
             .discard();
+        self.wake_starved();
     }
 }
 
@@ -267,6 +333,13 @@ impl Socket for UnixSocket {
         may_wait: bool,
     ) -> Boxed<'a> {
         Box::pin(async move {
+            if self.kind() == SocketType::Datagram
+                && address.starts_with((AF_UNSPEC as u16).as_bytes())
+            {
+                self.leave_peer();
+                return Ok(());
+            }
+            self.name_if_passing_credentials(caller).await?;
             let target = self.find(caller, address).await?;
             self.connect_to(caller, target, may_wait).await
         })
@@ -296,7 +369,10 @@ impl Socket for UnixSocket {
     }
 
     fn peer_address(&self) -> Result<Vec<u8>> {
-        Ok(self.peer()?.address.to_bytes())
+        let known = self.peer()?.address;
+        Ok(self
+            .live_peer()
+            .map_or(known.to_bytes(), |peer| peer.address()))
     }
 
     fn peer_credentials(&self) -> Option<Ucred> {
@@ -320,6 +396,14 @@ impl Socket for UnixSocket {
         Box::pin(self.dequeue(transfer, flags))
     }
 
+    /// The memory that waits for its peer, of which some may be from other senders.
+    fn unsent(&self) -> Option<usize> {
+        Some(
+            self.live_peer()
+                .map_or(0, |peer| peer.queue.borrow().charge()),
+        )
+    }
+
     fn shut_down(&self, input: bool, output: bool) -> Result {
         let shut = |socket: &Self, input, output| {
             socket.input_shut.update(|shut| shut | input);
@@ -332,12 +416,8 @@ impl Socket for UnixSocket {
     }
 
     fn close(&self) {
-        let error = (!self.queue.borrow().is_empty()).then_some(ECONNRESET);
-        self.partner().inspect(|peer| peer.common.error.set(error));
-        self.backlog.take();
-        _ = self.shut_down(true, true);
-        self.give_up_name();
-        self.empty();
+        let has_unread = !self.queue.borrow().is_empty();
+        self.hang_up(has_unread);
     }
 }
 
@@ -363,7 +443,7 @@ impl FileOps for UnixSocket {
 
     fn poll(&self) -> Events {
         let (input_shut, output_shut) = (self.input_shut.get(), self.output_shut.get());
-        let writable = output_shut || self.live_peer().is_none_or(|peer| peer.has_room());
+        let writable = output_shut || self.live_peer().is_none_or(|peer| peer.has_room_for(self));
         let mut events = Events::when(
             self.has_input() || input_shut,
             writable && !self.is_listening(),

@@ -76,6 +76,15 @@ impl UnixSocket {
         Ok(())
     }
 
+    /// A socket with `SO_PASSCRED` gets a name when it first reaches out, so that it can be answered.
+    pub async fn name_if_passing_credentials(&self, caller: &dyn Caller) -> Result {
+        if self.common.options.get().pass_credentials && self.address.borrow().is_unnamed() {
+            let this = self.this.upgrade().expect("it is in use");
+            this.take_name(caller, Address::default()).await?;
+        }
+        Ok(())
+    }
+
     pub fn give_up_name(&self) {
         if let Some(path) = self.file.take() {
             path.vnode().attach(&Rc::new(()));

@@ -59,6 +59,7 @@ impl Drop for InFlight {
             if let Some(socket) = socket_of(&file) {
                 socket.in_flight.update(|count| count - 1);
                 socket.changed.wake_all();
+                socket.wake_starved();
             }
         }
     }

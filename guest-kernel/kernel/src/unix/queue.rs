@@ -161,9 +161,16 @@ impl UnixSocket {
             _ => self.peer()?.socket.upgrade(),
         };
         ensure(
-            self.kind() == SocketType::Stream || transfer.remaining() <= CAPACITY - 32,
+            self.kind() == SocketType::Stream || transfer.remaining() <= self.send_buffer() - 32,
             EMSGSIZE,
         )?;
+        if self.kind() != SocketType::Stream {
+            self.common.check()?;
+        }
+        if self.kind() == SocketType::Datagram {
+            self.name_if_passing_credentials(caller).await?;
+            target.iter().try_for_each(|it| it.check_sender(self))?;
+        }
         let patience = (
             may_wait(transfer, flags),
             self.common.options.get().send_timeout,
@@ -177,21 +184,26 @@ impl UnixSocket {
             let piece = if self.kind() == SocketType::Stream {
                 PIECE
             } else {
-                CAPACITY
+                usize::MAX
             };
             memory::make_room_for_buffer(piece.min(transfer.remaining())).await?;
             let bytes = ahead.take_bytes(piece).await?;
             if let Some(target) = &target {
                 socket::wait(caller, &target.changed, patience, || {
-                    is_broken() || target.has_room()
+                    is_broken() || target.has_room_for(self)
                 })
                 .await?;
             }
             let Some(target) = target.as_ref().filter(|_| !is_broken()) else {
-                ensure(
-                    self.kind() != SocketType::Datagram || self.output_shut.get(),
-                    ECONNREFUSED,
-                )?;
+                if self.kind() == SocketType::Datagram
+                    && !self.output_shut.get()
+                    && target.as_ref().is_none_or(|it| it.is_closed.get())
+                {
+                    if header.address.is_empty() {
+                        self.leave_peer();
+                    }
+                    return Err(ECONNREFUSED);
+                }
                 if self.kind() == SocketType::Stream
                     && flags & MSG_NOSIGNAL == 0
                     && transfer.done() == 0
@@ -212,7 +224,7 @@ impl UnixSocket {
                     },
                     sender: header.sender.or(Some(own)),
                     files: core::mem::take(&mut header.files),
-                    note: None,
+                    notes: Vec::new(),
                     len: bytes.len(),
                 };
                 target.queue.borrow_mut().push(Message {
@@ -242,19 +254,26 @@ impl UnixSocket {
             may_wait(transfer, flags),
             self.common.options.get().receive_timeout,
         );
-        let peek = flags & MSG_PEEK != 0;
+        let (peek, mut last) = (flags & MSG_PEEK != 0, None);
+        // A datagram socket that is shut has no end to read, but no reader waits for it.
+        let ends = self.kind() != SocketType::Datagram || patience.0;
         loop {
-            memory::make_room(transfer.remaining().min(CAPACITY) / PAGE_SIZE).await?;
-            socket::wait(transfer.caller, &self.changed, patience, || {
-                !self.queue.borrow().is_empty() || self.input_shut.get()
-            })
-            .await?;
+            let most = CAPACITY.max(self.queue.borrow().charge());
+            memory::make_room(transfer.remaining().min(most) / PAGE_SIZE).await?;
+            let is_ready = || !self.queue.borrow().is_empty() || self.input_shut.get() && ends;
+            if let Err(error) =
+                socket::wait(transfer.caller, &self.changed, patience, is_ready).await
+            {
+                return last.ok_or(error);
+            }
+            if self.kind() == SocketType::Packets {
+                self.common.check()?;
+            }
             if self.queue.borrow().is_empty() {
-                return self
-                    .common
-                    .error
-                    .take()
-                    .map_or(Ok(MessageHeader::default()), Err);
+                return last.map_or_else(
+                    || self.common.check().map(|()| MessageHeader::default()),
+                    Ok,
+                );
             }
             let (bytes, header) = self.queue.borrow_mut().read(
                 self.kind(),
@@ -266,12 +285,14 @@ impl UnixSocket {
                 // Senders wait on this socket, but poll their own.
                 self.changed.wake_waiters();
                 self.live_peer().inspect(|peer| peer.changed.wake_all());
+                self.wake_starved();
             }
             transfer.give_bytes(&bytes).await?;
             let wants_all = self.kind() == SocketType::Stream && flags & MSG_WAITALL != 0 && !peek;
             if !wants_all || transfer.remaining() == 0 || !header.files.is_empty() {
                 return Ok(header);
             }
+            last = Some(header);
         }
     }
 }
