@@ -163,6 +163,7 @@ impl FileOps for Reader {
     fn ioctl<'a>(
         &'a self,
         caller: &'a dyn Caller,
+        _: u32,
         request: u32,
         argument: u64,
     ) -> Boxed<'a, usize> {

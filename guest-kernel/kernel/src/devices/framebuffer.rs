@@ -326,6 +326,7 @@ impl FileOps for &'static Screen {
     fn ioctl<'a>(
         &'a self,
         caller: &'a dyn Caller,
+        _: u32,
         request: u32,
         argument: u64,
     ) -> Boxed<'a, usize> {

@@ -226,7 +226,7 @@ pub async fn ioctl(thread: &Thread, fd: Fd, request: u32, argument: u64) -> Resu
         }
         _ => {
             file.ops
-                .ioctl(thread, request, argument)
+                .ioctl(thread, file.flags(), request, argument)
                 .await
         }
     }

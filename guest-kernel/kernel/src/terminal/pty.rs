@@ -145,6 +145,7 @@ impl FileOps for Master {
     fn ioctl<'a>(
         &'a self,
         caller: &'a dyn Caller,
+        _: u32,
         request: u32,
         argument: u64,
     ) -> Boxed<'a, usize> {

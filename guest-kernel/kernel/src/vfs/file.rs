@@ -139,9 +139,11 @@ pub trait FileOps: Any {
         None
     }
 
+    /// `flags` are the status flags of its file.
     fn ioctl<'a>(
         &'a self,
         _caller: &'a dyn Caller,
+        _flags: u32,
         _request: u32,
         _argument: u64,
     ) -> Boxed<'a, usize> {
@@ -157,9 +159,6 @@ pub trait FileOps: Any {
     fn mappable_pages(&self) -> u64 {
         u64::MAX
     }
-
-    /// Its file has new status flags. A read or a write is told them anyway.
-    fn set_flags(&self, _flags: u32) {}
 
     /// Whether it is sealed against new mappings that can write to it.
     fn is_sealed(&self) -> bool {
@@ -314,7 +313,6 @@ impl File {
     pub fn set_flags(&self, new: u32) {
         self.flags
             .update(|old| old & !CHANGEABLE | new & CHANGEABLE);
-        self.ops.set_flags(self.flags());
     }
 
     /// Reads or writes, as `direction` says, at `position` or else at the file's own.

@@ -121,7 +121,7 @@ impl Driver for &'static Card {
         &'a self,
         caller: &'a dyn Caller,
         file: &'a Vnode,
-        flags: u32,
+        _: u32,
     ) -> Boxed<'a, Rc<dyn FileOps>> {
         let take_stream = || {
             let wanted = self
@@ -131,11 +131,7 @@ impl Driver for &'static Card {
             let suits = |&index: &usize| {
                 wanted.is_none_or(|it| it.1 == index) && !self.is_open[index].get()
             };
-            Ok(Rc::new(Pcm::new(
-                self,
-                (0..STREAMS).find(suits).ok_or(EBUSY)?,
-                flags,
-            )) as _)
+            Ok(Rc::new(Pcm::new(self, (0..STREAMS).find(suits).ok_or(EBUSY)?)) as _)
         };
         ready(match file.inode.metadata().device {
             CONTROL => Ok(Rc::new(*self) as Rc<dyn FileOps>),
@@ -153,6 +149,7 @@ impl FileOps for &'static Card {
     fn ioctl<'a>(
         &'a self,
         caller: &'a dyn Caller,
+        _: u32,
         request: u32,
         argument: u64,
     ) -> Boxed<'a, usize> {

@@ -7,7 +7,7 @@ use redline_abi::sound::{CHANNELS, FRAME_BYTES, RATE};
 
 use super::Card;
 use super::parameters::Offer;
-use crate::clock::Clock;
+use crate::clock::{Clock, Timespec, UserTime};
 use crate::drivers::sound::{Ring, Stream};
 use crate::memory::{self, PageSource, SharedMemory, UserPtr};
 use crate::prelude::*;
@@ -74,7 +74,6 @@ struct Settings {
 pub struct Pcm {
     card: &'static Card,
     index: usize,
-    flags: Cell<u32>,
     state: Cell<State>,
     settings: Cell<Settings>,
     memory: RefCell<Option<Rc<SharedMemory>>>,
@@ -83,17 +82,12 @@ pub struct Pcm {
     triggered: Cell<Nanos>,
 }
 
-fn timespec(time: Nanos) -> [u64; 2] {
-    [time.0 / 1_000_000_000, time.0 % 1_000_000_000]
-}
-
 impl Pcm {
-    pub fn new(card: &'static Card, index: usize, flags: u32) -> Self {
+    pub fn new(card: &'static Card, index: usize) -> Self {
         card.is_open[index].set(true);
         Self {
             card,
             index,
-            flags: Cell::new(flags),
             state: Cell::new(State::Open),
             settings: Cell::new(Settings::new_zeroed()),
             memory: RefCell::default(),
@@ -256,26 +250,24 @@ impl Pcm {
     }
 
     /// `struct snd_pcm_status`.
-    fn status(&self) -> Vec<u64> {
-        let (state, time) = (self.state(), timespec(self.clock.get().read()));
+    fn status(&self) -> Vec<u8> {
+        let (state, time) = (self.state(), Timespec::from_span(self.clock.get().read()));
         let (ring, room) = (self.stream().ring.borrow(), self.room());
         let delay = if matches!(state, State::Running | State::Draining) {
             self.stream().delay()
         } else {
             0
         };
-        let position = timespec(Nanos::from_micros(
+        let position = Timespec::from_span(Nanos::from_micros(
             ring.played * 1_000_000 / u64::from(RATE),
         ));
         let frames = [ring.written, ring.played, delay, room, room, 0, 0];
         [
-            &[state as u64][..],
-            &timespec(self.triggered.get()),
-            &time,
-            &frames,
-            &position,
-            &time,
-            &[0; 3],
+            (state as u64).as_bytes(),
+            [Timespec::from_span(self.triggered.get()), time].as_bytes(),
+            frames.as_bytes(),
+            [position, time].as_bytes(),
+            &[0; 24],
         ]
         .concat()
     }
@@ -300,28 +292,23 @@ impl Pcm {
                 });
             }
         }
-        let (state, [seconds, nanos]) = (self.state() as u64, timespec(self.clock.get().read()));
+        let (state, time) = (
+            self.state() as u64,
+            Timespec::from_span(self.clock.get().read()),
+        );
         let (played, least_room) = (
             self.stream().ring.borrow().played,
             self.settings.get().least_room,
         );
-        words
-            .write(
-                caller,
-                [
-                    flags,
-                    state,
-                    played,
-                    seconds,
-                    nanos,
-                    0,
-                    0,
-                    0,
-                    0,
-                    self.written(),
-                    least_room,
-                ],
-            )
+        let reply = [
+            [flags, state, played].as_bytes(),
+            time.as_bytes(),
+            &[0; 32],
+            [self.written(), least_room].as_bytes(),
+        ]
+        .concat();
+        UserPtr::new(words.address)
+            .write_array(caller, &reply)
             .await
     }
 
@@ -366,7 +353,11 @@ impl Pcm {
                     .write(caller, self.apply(settings))
                     .await?;
             }
-            STATUS | STATUS_EXT => long.write_array(caller, &self.status()).await?,
+            STATUS | STATUS_EXT => {
+                UserPtr::new(argument)
+                    .write_array(caller, &self.status())
+                    .await?
+            }
             HWSYNC => self.expect(ACTIVE)?,
             DELAY => {
                 self.expect(ACTIVE)?;
@@ -454,17 +445,14 @@ impl FileOps for Pcm {
         Some(&self.stream().changed)
     }
 
-    fn set_flags(&self, flags: u32) {
-        self.flags.set(flags);
-    }
-
     fn ioctl<'a>(
         &'a self,
         caller: &'a dyn Caller,
+        flags: u32,
         request: u32,
         argument: u64,
     ) -> Boxed<'a, usize> {
-        done(self.control(caller, self.flags.get(), request, argument))
+        done(self.control(caller, flags, request, argument))
     }
 
     fn pages(&self) -> Result<Rc<dyn PageSource>> {
