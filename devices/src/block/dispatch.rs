@@ -26,6 +26,15 @@ pub fn has_classes(features: u64) -> bool {
     features & FEATURE_CLASSES != 0 && features & 1 << VIRTIO_BLK_F_MQ != 0
 }
 
+fn scheduler(discipline: Discipline, model: Model) -> Scheduler<Arc<Job>> {
+    let scheduler = Scheduler::new(discipline, model.rate());
+    if model == Model::Hdd {
+        scheduler.seeking()
+    } else {
+        scheduler
+    }
+}
+
 pub struct Dispatcher {
     queues: Vec<Arc<Queue>>,
     storage: Arc<Storage>,
@@ -56,7 +65,7 @@ impl Dispatcher {
             writer: Writer::start(storage.clone(), flusher.clone(), queues[0].clone())?,
             flusher,
             ledger,
-            scheduler: Scheduler::new(discipline, model.rate()),
+            scheduler: scheduler(discipline, model),
             discipline,
             simulated: SimulatedDisk::new(model, storage.sectors()),
             in_progress: Vec::new(),
@@ -84,7 +93,14 @@ impl Dispatcher {
             self.in_progress.clear();
             match self.scheduler.next(now, self.writer.is_idle()) {
                 Some(transfer) => self.begin(now, transfer),
-                None => self.wait_for_kick(None),
+                None => {
+                    let retry = self.scheduler.retry_at(now);
+                    self.wait_for_kick(retry.map(|time| Duration::from_nanos((time - now).0)));
+                    // The modelled disk has stood still.
+                    if retry.is_some() {
+                        self.simulated.idle_until(self.now());
+                    }
+                }
             }
         }
     }
@@ -109,7 +125,7 @@ impl Dispatcher {
     fn accept(&mut self, class: Class, chain: HeldChain) {
         if chain.epoch > self.epoch {
             self.epoch = chain.epoch;
-            self.scheduler = Scheduler::new(self.discipline, self.simulated.model.rate());
+            self.scheduler = scheduler(self.discipline, self.simulated.model);
         }
         let features = self.queues[0].device.features.load(Ordering::SeqCst);
         let class = match has_classes(features) {

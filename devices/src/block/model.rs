@@ -65,6 +65,11 @@ impl SimulatedDisk {
         self.free_at
     }
 
+    /// It was left idle on purpose, so no transfer may be dated back into that time.
+    pub fn idle_until(&mut self, time: Instant) {
+        self.free_at = self.free_at.max(time);
+    }
+
     /// A transfer starts when both it and the disk are ready, however late the host wakes the
     /// thread that says so. Oversleeping therefore never adds up.
     pub fn perform(&mut self, arrived: Instant, sectors: &Range<u64>) {

@@ -63,6 +63,15 @@ pub const SPEED_BUMP: Nanos = Nanos::from_millis(100);
 /// Speed bumps act only for so long after an interactive task last had to reclaim.
 pub const SPEED_BUMP_LIFE: Nanos = Nanos::from_secs(1);
 
+/// A process that waits for swap again within this time of its last wait is still growing.
+pub const GROWTH_GAP: Nanos = Nanos::from_secs(4);
+/// The fewest and the most pages in a batch for such a process. The most is also a 32nd of memory.
+pub const GROWTH_BATCH: [usize; 2] = [256, 8192];
+/// After so long it goes on without the rest of its batch.
+pub const GROWTH_PATIENCE: Nanos = Nanos::from_secs(2);
+/// The longest that a best-effort task is kept from one read of swap while such a process grows.
+pub const LONGEST_HOLD: Nanos = Nanos::from_secs(3);
+
 /// The share of memory that interactive tasks may have dirty (§5).
 pub const IACT_DIRTY_PERCENT: usize = 5;
 /// The pages that best-effort tasks may have dirty: 2 MiB (§5).
@@ -109,6 +118,9 @@ pub const CONVENTIONAL_STARVATION: [Nanos; 2] = [Nanos::from_millis(500), Nanos:
 pub const RESCUE_INTERVAL: Nanos = Nanos::from_millis(250);
 /// The least time between two such rescues, of whatever levels.
 pub const RESCUE_GAP: Nanos = Nanos::from_millis(100);
+
+/// How long a disk that seeks waits for an interactive task's next request. CFQ waited as long.
+pub const ANTICIPATION: Nanos = Nanos::from_millis(8);
 
 /// No transfer moves more data than the disk does in this time.
 pub const TRANSFER_SLICE: Nanos = Nanos::from_millis(10);

@@ -5,9 +5,10 @@
 //! heading for.
 
 use redline_abi::miss::Cause;
+use redline_abi::spec::Class;
 use redline_abi::trace::Activity;
 use redline_machine::{Entry, Mapping, Page, Permissions};
-use redline_policy::constants::SPEED_BUMP;
+use redline_policy::constants::{LONGEST_HOLD, SPEED_BUMP};
 
 use super::swap::{self, SlotRef, SwapEntry};
 use super::{
@@ -154,7 +155,7 @@ impl AddressSpace {
     /// All may have changed after a wait, so each step is worked out afresh, and one that has
     /// waited does nothing else.
     async fn fault(self: &Rc<Self>, page: Page, touch: AccessKind) -> Result<Frame, Fault> {
-        let (mut room, mut major) = (None, false);
+        let (mut room, mut major, mut held) = (None, false, Nanos::ZERO);
         let start = trace::clock();
         loop {
             if self.changing.is_held() {
@@ -203,6 +204,14 @@ impl AddressSpace {
             };
             if let FaultKind::FromSwap(entry @ SwapEntry { bump: true, .. }) = kind {
                 self.pass_speed_bump(page, entry).await;
+            } else if takes_frames
+                && matches!(kind, FaultKind::FromSwap(_))
+                && held < LONGEST_HOLD
+                && must_make_way()
+            {
+                held += SPEED_BUMP;
+                self.count(|counts| counts.speed_bumps += 1);
+                sched::sleep(SPEED_BUMP).await;
             } else if room.take().is_some_and(|room| room >= frames) {
                 major |= self
                     .apply(kind, &area, page, run)
@@ -403,6 +412,14 @@ impl AddressSpace {
         }
         Ok(())
     }
+}
+
+/// Whether what the current task would read from swap would only have to be written again, to make room for
+/// an interactive process that is growing.
+fn must_make_way() -> bool {
+    MEMORY.mechanisms.speed_bumps
+        && super::reclaim::is_anyone_growing()
+        && Principal::current().urgency() == Class::BestEffort
 }
 
 pub(super) fn each(pages: Range<Page>) -> impl Iterator<Item = Page> {

@@ -5,8 +5,8 @@
 
 use redline_abi::spec::Class;
 use redline_abi::trace::Activity;
-use redline_machine::free_frames;
-use redline_policy::constants::EXPIRY_INTERVAL;
+use redline_machine::{free_frames, total_frames};
+use redline_policy::constants::{EXPIRY_INTERVAL, GROWTH_GAP, GROWTH_PATIENCE};
 use redline_policy::memory::{Candidate, ReclaimLevel, Victims};
 
 use super::{MEMORY, Owner, cache, owners, protection, shared, swap, teardown, try_make_room};
@@ -35,6 +35,15 @@ pub(super) struct Reclaim {
     urgent_done: WaitQueue,
     /// Held while a process is chosen and demoted or killed, so that one shortage has one victim.
     choosing: Mutex,
+    /// How many frames more than usual are to be freed, for the batches that tasks wait for.
+    boost: Cell<usize>,
+    /// Until when an interactive process counts as growing.
+    growing_until: Cell<Instant>,
+}
+
+/// Whether an interactive process has lately had to wait for a batch.
+pub(super) fn is_anyone_growing() -> bool {
+    now() < MEMORY.reclaim.growing_until.get()
 }
 
 /// The class that reclaim treats `principal` as having.
@@ -243,7 +252,7 @@ pub(super) async fn for_task(frames: usize) -> Result {
 
 /// Tries each level in turn, as far as it must.
 async fn escalate(frames: usize) -> Result {
-    let mut waiting = None;
+    let (mut waiting, mut has_waited_for_swap) = (None, false);
     let mut level = ReclaimLevel::Old;
     loop {
         // A task that is helped by another, or demoted, changes class on the way.
@@ -254,6 +263,7 @@ async fn escalate(frames: usize) -> Result {
         while swap::collect() {
             checkpoint().await;
         }
+
         if try_make_room(frames) {
             return Ok(());
         }
@@ -279,6 +289,12 @@ async fn escalate(frames: usize) -> Result {
             _ => scan.evict(level.min(highest_eviction(class))).await,
         };
         let coming = free_frames() + LEAD < scan.target && collect().await;
+        if coming
+            && class == Class::Interactive
+            && !core::mem::replace(&mut has_waited_for_swap, true)
+        {
+            wait_for_batch().await;
+        }
         level = match fruitful
             || coming
             || level == ReclaimLevel::Recent && cache::clean_some().await
@@ -287,6 +303,37 @@ async fn escalate(frames: usize) -> Result {
             false => level.next(class),
         };
         checkpoint().await;
+    }
+}
+
+/// If the current process keeps waiting for swap, lets the disk write a whole batch before it goes on.
+async fn wait_for_batch() {
+    let caller = Task::current().pid().and_then(|pid| MEMORY.owners.get(pid));
+    let size = caller.map_or(0, |it| {
+        it.space().map_or(0, |space| space.resident()) + cache::protected_pages(it.pid())
+    });
+    let account = sched::payer();
+    let mut growth = account.growth.get();
+    let batch = growth.batch(size, total_frames(), now());
+    account.growth.set(growth);
+    if batch == 0 {
+        return;
+    }
+    MEMORY.reclaim.boost.update(|boost| boost.max(batch));
+    MEMORY.reclaim.growing_until.set(now() + GROWTH_GAP);
+    // Others may take the frames as they come, so either is enough.
+    let (freed, free) = (
+        MEMORY.allocator.borrow().reclaimed + batch as u64,
+        MEMORY.watermarks.high + batch,
+    );
+    let deadline = now() + GROWTH_PATIENCE;
+    // The writes stay in the background, so that they do not take turns with the reads of its other threads.
+    while MEMORY.allocator.borrow().reclaimed < freed
+        && free_frames() < free
+        && now() < deadline
+        && swap::oldest_write().is_some()
+    {
+        collect_quietly().await;
     }
 }
 
@@ -313,6 +360,7 @@ impl Drop for UrgentWait {
     fn drop(&mut self) {
         MEMORY.allocator.borrow_mut().urgent_waiters -= 1;
         if MEMORY.allocator.borrow().urgent_waiters == 0 {
+            MEMORY.reclaim.boost.set(0);
             MEMORY.reclaim.urgent_done.wake_all();
         }
     }
@@ -380,14 +428,15 @@ pub(super) fn wake_background() {
 pub(super) fn start() {
     sched::spawn_kernel_task(Class::Interactive, async {
         let watermarks = MEMORY.watermarks;
+        let target = || watermarks.high + MEMORY.reclaim.boost.get();
         loop {
             MEMORY
                 .reclaim
                 .background
                 .sleep_until(|| free_frames() < watermarks.low || swap::outgoing() > 0)
                 .await;
-            while free_frames() < watermarks.high {
-                let is_urgent = MEMORY.allocator.borrow().is_urgent(now());
+            while free_frames() < target() {
+                let is_urgent = MEMORY.allocator.borrow().is_urgent(now()) || is_anyone_growing();
                 let (class, principal) = match is_urgent {
                     true => (Class::Interactive, Principal::current()),
                     false => (Class::BestEffort, Principal::default()),
@@ -395,7 +444,7 @@ pub(super) fn start() {
                 let scan = ScanControl {
                     class,
                     principal,
-                    target: watermarks.high,
+                    target: target(),
                 };
                 let evict = |level| traced(scan.evict(level));
                 let fruitful = evict(ReclaimLevel::Old).await || evict(ReclaimLevel::Recent).await;

@@ -8,7 +8,7 @@ use redline_abi::report::CpuUse;
 use redline_abi::spec::{Class, Spec};
 use redline_abi::trace::Activity;
 use redline_policy::cpu::{Helper, ProcessId, Scheduler};
-use redline_policy::memory::{Budget, Pool};
+use redline_policy::memory::{Budget, Growth, Pool};
 
 use super::{SCHED, Task};
 use crate::prelude::*;
@@ -146,6 +146,7 @@ pub struct Account {
     pub(super) id: ProcessId,
     pid: Option<Pid>,
     reserve_budget: Cell<Budget>,
+    pub growth: Cell<Growth>,
     from_reserve: Cell<u64>,
     closed: Cell<bool>,
     clock: HighWater,
@@ -182,6 +183,7 @@ impl Account {
             id: process,
             pid,
             reserve_budget: Cell::default(),
+            growth: Cell::default(),
             from_reserve: Cell::new(0),
             closed: Cell::new(false),
             clock: HighWater::default(),

@@ -92,6 +92,8 @@ pub(super) struct Waiting<T> {
     pub ticket: u64,
     /// From when it is starved.
     pub deadline: Instant,
+    /// An interactive task waits for it.
+    pub is_awaited: bool,
 }
 
 /// The unit of fair queuing: each task at each interactive level, and best-effort as a whole.

@@ -10,7 +10,8 @@ use redline_abi::time::{Instant, Nanos};
 use super::elevator::Elevator;
 use super::request::{Direction, Flow, Level, Piece, Request, SECTOR_SIZE, Transfer, Waiting};
 use crate::constants::{
-    CONVENTIONAL_STARVATION, MAX_TRANSFER, RESCUE_GAP, RESCUE_INTERVAL, TRANSFER_SLICE,
+    ANTICIPATION, CONVENTIONAL_STARVATION, MAX_TRANSFER, RESCUE_GAP, RESCUE_INTERVAL,
+    TRANSFER_SLICE,
 };
 
 /// Requests are cut at multiples of a page.
@@ -43,6 +44,12 @@ pub struct Scheduler<T> {
     /// The flow whose turn is running.
     current: Option<Flow>,
     tickets: u64,
+    /// Whether a seek takes longer than [`ANTICIPATION`].
+    seeks: bool,
+    /// An interactive task waits for the transfer in progress.
+    serves_waiter: bool,
+    /// Until when the disk is kept for that task's next request.
+    kept_until: Instant,
 }
 
 impl<T: Clone> Scheduler<T> {
@@ -64,7 +71,24 @@ impl<T: Clone> Scheduler<T> {
             next_rescue: Instant::default(),
             current: None,
             tickets: 0,
+            seeks: false,
+            serves_waiter: false,
+            kept_until: Instant::default(),
         }
+    }
+
+    /// The same for a disk that is slow to seek. After serving an interactive task it stands still for a moment
+    /// rather than leave for work that no interactive task waits for, since one request leads to another.
+    pub fn seeking(self) -> Self {
+        Self {
+            seeks: self.discipline == Discipline::Redline,
+            ..self
+        }
+    }
+
+    /// When to ask again, if [`next`](Self::next) has just given nothing and no request comes.
+    pub fn retry_at(&self, now: Instant) -> Option<Instant> {
+        (now < self.kept_until && !self.waiting.is_empty()).then_some(self.kept_until)
     }
 
     /// Takes a request that has just arrived.
@@ -87,6 +111,7 @@ impl<T: Clone> Scheduler<T> {
             flow,
             ticket,
             deadline: now + limit,
+            is_awaited: flow.level != Level::BEST_EFFORT && !request.tag.background,
         });
     }
 
@@ -102,6 +127,7 @@ impl<T: Clone> Scheduler<T> {
         for request in &mut self.waiting {
             if request.sectors.start.max(sectors.start) < request.sectors.end.min(sectors.end) {
                 request.deadline = request.deadline.min(deadline);
+                request.is_awaited = true;
                 if flow.level < request.flow.level {
                     (request.flow, request.ticket) = (flow, ticket);
                 }
@@ -112,6 +138,9 @@ impl<T: Clone> Scheduler<T> {
     /// The disk is free: what should it do? Unless it `can_write`, writes are passed over.
     pub fn next(&mut self, now: Instant, can_write: bool) -> Option<Transfer<T>> {
         self.end_turn();
+        if core::mem::take(&mut self.serves_waiter) && self.seeks {
+            self.kept_until = now + ANTICIPATION;
+        }
         let ready = (self.waiting.iter().enumerate())
             .filter(|(_, request)| can_write || request.direction == Direction::Read);
         let (_, first) = ready
@@ -119,8 +148,9 @@ impl<T: Clone> Scheduler<T> {
             .min_by_key(|(_, r)| (r.flow.level, r.ticket))?;
 
         let neglected_since = |request: &Waiting<T>| self.rescuable[request.flow.level.index()];
+        let is_kept = now < self.kept_until && !ready.clone().any(|(_, r)| r.is_awaited);
         let starved = (ready.clone())
-            .filter(|(_, r)| r.flow.level > first.flow.level)
+            .filter(|(_, r)| is_kept || r.flow.level > first.flow.level)
             .filter(|(_, r)| r.deadline.max(neglected_since(r)).max(self.next_rescue) <= now)
             .min_by_key(|(_, r)| (neglected_since(r), r.deadline));
         if let Some((index, _)) = starved {
@@ -128,6 +158,9 @@ impl<T: Clone> Scheduler<T> {
             return Some(self.take(now, index));
         }
 
+        if is_kept {
+            return None;
+        }
         let level = first.flow.level.index();
         let own = ready.filter(|(_, request)| request.flow == first.flow);
         let index = self.elevators[level].choose(now, own)?;
@@ -159,6 +192,8 @@ impl<T: Clone> Scheduler<T> {
         let first = &self.waiting[index];
         let (flow, direction, start) = (first.flow, first.direction, first.sectors.start);
         self.current = Some(flow);
+        self.serves_waiter = first.is_awaited;
+        self.kept_until = now;
         self.rescuable[flow.level.index()] = now + RESCUE_INTERVAL;
 
         let limit = start.saturating_add(self.slice);

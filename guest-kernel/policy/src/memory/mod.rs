@@ -4,14 +4,17 @@
 //! |---|---|
 //! | this one | the levels of free memory, and where reclaim looks in turn |
 //! | `allocation` | who may take free pages, and how many may be pinned |
+//! | `growth` | batches for a process that outgrows the writing of swap |
 //! | `protection` | protected working sets, and speed bumps |
 //! | `reserve` | the rate-controlled reserve |
 
 mod allocation;
+mod growth;
 mod protection;
 mod reserve;
 
 pub use allocation::{Allocator, Usage};
+pub use growth::Growth;
 pub use protection::{Clock, Fate, Sweep, protection_period};
 use redline_abi::spec::Class;
 pub use reserve::{Budget, Pool};

@@ -2,6 +2,7 @@
 
 use redline_abi::spec::{Class, Spec};
 use redline_abi::time::Nanos;
+use redline_policy::constants::ANTICIPATION;
 use redline_policy::io::{Direction, Discipline, Request, priority};
 
 use crate::simulator::*;
@@ -164,4 +165,72 @@ fn a_starved_backlog_gets_a_small_steady_share() {
     let interactive = streams.pop().unwrap().finished as f64 * 524_288.0 / 60.0;
     assert!(interactive > 0.8 * RATE as f64, "{interactive}");
     assert!(streams.iter().map(|stream| stream.finished).sum::<usize>() > 100);
+}
+
+/// An interactive task reads 200 blocks, each a millisecond after it has the last, beside a best-effort
+/// reader. Gives the time that it takes, and how many transfers the other has meanwhile.
+fn dependent_reads(mut disk: Disk) -> (Nanos, usize) {
+    let (mut neighbour, mut others) = (Stream::new(1, None, 40), 0);
+    for block in 0..200 {
+        let read = disk.submit(interactive(2, 0, block * 512..(block + 1) * 512));
+        while !disk.is_done(read) {
+            neighbour.feed(&mut disk);
+            disk.step();
+            others += usize::from(!disk.is_done(read));
+        }
+        match disk.step() {
+            Some(_) => others += 1,
+            None => disk.now = disk.now + Nanos::from_millis(1),
+        }
+    }
+    (Nanos(disk.now.0), others)
+}
+
+#[test]
+fn a_disk_that_seeks_waits_for_the_next_interactive_read_but_starves_no_one() {
+    let (kept, rescued) = dependent_reads(Disk::seeking(Discipline::Redline));
+    let (shared, interleaved) = dependent_reads(Disk::new(Discipline::Redline));
+    assert!(kept.0 * 4 < shared.0, "{kept:?} against {shared:?}");
+    assert!(
+        (1..8).contains(&rescued) && interleaved == 200,
+        "{rescued} {interleaved}"
+    );
+}
+
+#[test]
+fn it_waits_only_for_a_moment_and_only_with_work_that_no_interactive_task_awaits() {
+    let after_a_read = |discipline, request| {
+        let mut disk = Disk::seeking(discipline);
+        disk.submit(interactive(1, 0, 0..8));
+        disk.step();
+        disk.submit(request);
+        disk
+    };
+    let mut write_back = interactive(2, 4, 900..908);
+    write_back.tag.background = true;
+    for patient in [best_effort(2, 900..908), write_back] {
+        let mut disk = after_a_read(Discipline::Redline, patient.clone());
+        assert!(disk.step().is_none());
+        assert_eq!(
+            disk.scheduler.retry_at(disk.now),
+            Some(disk.now + ANTICIPATION)
+        );
+        disk.now = disk.now + ANTICIPATION;
+        assert!(disk.step().is_some());
+
+        let mut disk = after_a_read(Discipline::Redline, patient.clone());
+        disk.scheduler
+            .promote(disk.now, 900..908, interactive(3, 7, 0..0).tag);
+        assert!(disk.step().is_some());
+        assert!(
+            after_a_read(Discipline::Conventional, patient)
+                .step()
+                .is_some()
+        );
+    }
+    assert!(
+        after_a_read(Discipline::Redline, interactive(2, 7, 900..908))
+            .step()
+            .is_some()
+    );
 }

@@ -59,6 +59,14 @@ impl Disk {
         }
     }
 
+    pub fn seeking(discipline: Discipline) -> Self {
+        let disk = Self::new(discipline);
+        Self {
+            scheduler: disk.scheduler.seeking(),
+            ..disk
+        }
+    }
+
     pub fn submit(&mut self, request: Request) -> usize {
         let (token, arrived) = (self.requests.len(), self.now);
         self.scheduler.submit(arrived, request.clone(), token);

@@ -1,6 +1,7 @@
 //! The memory policy on a virtual clock.
 
 mod allocation;
+mod growth;
 mod protection;
 mod reclaim;
 mod reserve;
