@@ -15,6 +15,7 @@ mod libraries;
 mod limits;
 mod misses;
 mod postgres;
+mod released;
 mod servers;
 mod sound;
 mod stress;
