@@ -7,7 +7,10 @@ use std::path::Path;
 
 use redline_abi::report::{ClassChange, Reason};
 
+use redline_abi::miss::Cause;
+
 use crate::failure::{printable, shown};
+use crate::records::Records;
 
 /// Paths that start so are looked for by the C library in every program, which does without them,
 /// or are the guest's own even with `--host`.
@@ -29,6 +32,17 @@ const UNREMARKABLE: [&str; 16] = [
     "/var/db/",
     "/var/run/",
 ];
+
+/// A warning, if the first program was late for want of budget in most of its periods. Fewer may be its start.
+pub fn short_budget(records: &Records) -> Option<String> {
+    const FEWEST: u64 = 10;
+    let mut processes = records.processes.iter().map(|record| &record.process);
+    let cpu = &processes.find(|process| process.parent == 0)?.cpu;
+    let (late, periods) = (cpu.misses.count[Cause::Budget], cpu.periods);
+    (late >= FEWEST && late > periods / 2).then(|| {
+        format!("the program spent its budget and had to wait in {late} of {periods} periods; if it was too slow, raise C in --reserve")
+    })
+}
 
 /// For a program that failed after it had looked for these paths in vain, oldest first. A relative
 /// one was most likely meant to start at the current folder.

@@ -177,3 +177,23 @@ fn boot_with_prologue(code: &[u8]) -> Finished {
     fs::write(&path, elf).unwrap();
     guest.option("--kernel", path).run(&["player"])
 }
+
+#[test]
+fn a_program_without_its_dashes_or_its_dot() {
+    let guest = Guest::default();
+    let script = guest.scratch("my-job");
+    fs::write(&script, "").unwrap();
+    for (words, status, remedy) in [
+        (&["./my-job"][..], 125, "put -- before it"),
+        (&["--host", "./my-job"], 125, "put -- before it"),
+        (&["--", "my-job"], 127, "write ./my-job"),
+    ] {
+        let mut command = Command::new(monitor());
+        let refused = run(
+            command.args(words).current_dir(script.parent().unwrap()),
+            b"",
+        )
+        .expect(status);
+        assert!(refused.stderr.contains(remedy), "{refused}");
+    }
+}

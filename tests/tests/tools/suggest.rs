@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use redline_tests::{CLIP, Finished, Guest, monitor, program, run};
+use redline_tests::{CLIP, Finished, Guest, busybox, monitor, program, run};
 
 fn suggest(options: &[&str], command: &[&str]) -> Finished {
     let load = format!("{}:/load", program("load").display());
@@ -58,4 +58,21 @@ fn a_run_that_tells_nothing_gives_a_reason_and_no_line() {
             "{refusal}"
         );
     }
+}
+
+#[test]
+fn a_script_is_given_what_its_commands_need() {
+    let script = "for n in $(seq 30); do /load spin=0.02 > /dev/null; sleep 0.1; done; true";
+    let shell = busybox().display().to_string();
+    let advice = suggest(&["--timeout", "60s"], &[&shell, "sh", "-c", script]).expect(0);
+    let fields = line(&advice);
+    assert!(
+        fields[0].ends_with("/busybox") && advice.text().contains("short-lived"),
+        "{advice}"
+    );
+    // On a host that is slow enough, the script hardly sleeps.
+    assert!(
+        fields[1] == "BE" || fields[2].parse::<f64>().unwrap() >= 20.0,
+        "{advice}"
+    );
 }

@@ -76,6 +76,11 @@ impl Root {
             (Some(path), _) => Ok(path),
             (None, Some(path)) if path.is_file() => self.add_in_place(&path),
             (None, Some(_)) => Err(cannot_run(&name, "it is not a file; name a program")),
+            (None, None) if !name.contains('/') && Path::new(&name).is_file() => {
+                let cause =
+                    format!("not found in PATH; for the file in this folder, write ./{name}");
+                Err(cannot_run(&name, &cause).with_status(status::NOT_FOUND))
+            }
             (None, None) => Err(not_found(&name)),
         }
     }

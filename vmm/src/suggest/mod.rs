@@ -2,7 +2,9 @@
 
 mod advice;
 mod pattern;
+mod subject;
 
+use std::collections::HashMap;
 use std::ffi::OsString;
 use std::fs::File;
 use std::io::{self, Read, Write};
@@ -16,9 +18,10 @@ use redline_abi::trace::Activity;
 use redline_bench::Ticks;
 
 use self::pattern::Timeline;
+use self::subject::{Subject, is_alive};
 use crate::cli::RunOptions;
 use crate::failure::{Context, Result, fail, printable};
-use crate::records::{ProcessRecord, Records};
+use crate::records::Records;
 use crate::run;
 use crate::supervisor::Ending;
 
@@ -58,15 +61,21 @@ fn divert_stdout() -> io::Result<File> {
 /// The comments and the line for the process that used the most CPU time. The host's own
 /// hypervisor took `host_steal` percent of its time meanwhile.
 fn describe(options: &RunOptions, records: &Records, host_steal: f64) -> Result<String> {
-    let busiest = (records.processes.iter()).max_by_key(|record| record.process.cpu.time);
-    let Some(ProcessRecord { process, .. }) = busiest else {
+    let Some(subject) = Subject::busiest(records.processes.iter().map(|record| &record.process))
+    else {
         fail!("the guest reported no process, so there is nothing to go by; run it again");
     };
+    let (process, mut members) = (subject.process, HashMap::<_, Vec<_>>::new());
+    for member in subject.members() {
+        members.entry(member.pid).or_default().push(member);
+    }
     let mut runs = Vec::new();
     for event in &records.trace.events {
         if let Activity::Run(run) = &event.activity
-            && event.pid == process.pid
-            && (process.started..=process.ended).contains(&event.time.start)
+            && let Some(with_that_id) = members.get(&event.pid)
+            && with_that_id
+                .iter()
+                .any(|member| is_alive(member, event.time.start))
         {
             runs.push((event.time.clone(), run));
         }
@@ -80,13 +89,23 @@ fn describe(options: &RunOptions, records: &Records, host_steal: f64) -> Result<
 
     let seconds = (process.ended - process.started).0 as f64 / 1e9;
     let mut comments = vec![format!("Watched {path} for {seconds:.1} s.")];
-    comments.extend(company(records, &process.path));
+    if let count @ 1.. = subject.commands.len() {
+        comments.push(format!(
+            "Its need includes that of {count} short-lived processes that it started."
+        ));
+    }
+    if records.processes.len() > subject.members().count() {
+        comments.push(company(records, &process.path));
+    }
     if records.trace.dropped > 0 {
         comments.push("The trace filled up, so part of that time was not seen.".into());
     }
     comments.extend(crowding(records));
     comments.extend(hidden_steal(host_steal));
     comments.extend(advice.reasons);
+    if !options.publish.is_empty() && advice.spec.starts_with("Iact") {
+        comments.push("A server's period is its client's. Keep C/T, and make T the longest delay that you accept.".into());
+    }
     let pages = process.memory.peak_resident;
     comments.push(format!(
         "Working set: at most {:.1} MiB, the most that it had in memory.",
@@ -139,16 +158,14 @@ fn is_interpreting(options: &RunOptions) -> bool {
     options.command.iter().any(is_script) || options.command.get(1).is_some_and(gives_code)
 }
 
-/// A word on the other processes of the run, if there were any.
-fn company(records: &Records, path: &[u8]) -> Option<String> {
+/// A word on the other processes of the run.
+fn company(records: &Records, path: &[u8]) -> String {
     let all = records.processes.len();
     let processes = records.processes.iter();
     let alike = processes
         .filter(|record| record.process.path == path)
         .count();
-    (all > 1).then(|| {
-        format!("It was the busiest of {all} processes, of which {alike} ran this program.")
-    })
+    format!("It was the busiest of {all} processes, of which {alike} ran this program.")
 }
 
 /// A warning, if the host kept the guest waiting enough to blur the figures.

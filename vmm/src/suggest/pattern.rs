@@ -20,6 +20,8 @@ const MOST_WAKE_UPS: usize = 4;
 const TOLERANCE: f64 = 0.3;
 /// So many of the intervals must agree.
 const AGREEMENT: f64 = 0.7;
+/// A thread that starts this soon after another has stopped goes on with the same work.
+const HAND_OVER: Nanos = Nanos::from_millis(1);
 /// What stands in for the period of a process that has none: the paper's T for an editor.
 const WINDOW: Nanos = Nanos::from_millis(100);
 
@@ -79,11 +81,16 @@ impl Timeline {
         runs.sort_by_key(|(time, _)| time.start);
         let (mut bursts, mut stalled) = (Vec::<Burst>::new(), Nanos::ZERO);
         let (mut awake, mut last) = (BTreeSet::new(), State::Asleep);
+        let mut last_thread = None;
         for (time, run) in runs {
+            let slack = match last_thread.replace(run.thread) == Some(run.thread) {
+                true => Nanos::ZERO,
+                false => HAND_OVER,
+            };
             let cpu = time.end - time.start - run.stolen;
             let overlaps = bursts.last().is_some_and(|it| time.start < it.time.end);
             match bursts.last_mut() {
-                Some(burst) if !awake.is_empty() || time.start < burst.time.end => {
+                Some(burst) if !awake.is_empty() || time.start < burst.time.end + slack => {
                     if last == State::Stalled {
                         stalled += time.start - burst.time.end;
                     }

@@ -42,7 +42,7 @@ impl Process {
             return;
         };
         let cpu = account.close();
-        records::report(|| {
+        let record = || {
             Record::Process(Box::new(report::Process {
                 pid: self.pid.0,
                 parent: self.relatives.forked_by.unwrap_or(Pid(0)).0,
@@ -54,7 +54,12 @@ impl Process {
                 fsync: self.fsync.get(),
                 memory: self.last_memory.get().unwrap_or_default(),
             }))
-        });
+        };
+        // The monitor advises on the first program even with no report.
+        match self.relatives.forked_by {
+            None => records::send(&record()),
+            Some(_) => records::report(record),
+        }
     }
 }
 
