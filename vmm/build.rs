@@ -17,6 +17,9 @@ fn main() {
     ] {
         println!("cargo::rerun-if-changed=../{input}");
     }
+    if let Some(lack) = lack() {
+        return println!("cargo::error={lack}");
+    }
     let out = PathBuf::from(env::var_os("OUT_DIR").expect("cargo sets OUT_DIR"));
     // OUT_DIR is TARGET/PROFILE/build/PACKAGE/out. All profiles share one build of the guest.
     let target_dir = out.ancestors().nth(4).unwrap_or(&out).join("embedded");
@@ -45,6 +48,25 @@ fn main() {
         fs::copy(built, out.join(name)).expect("cargo built this file");
     }
     fs::write(out.join("clip.avi"), redline_images::clip::generate()).expect("OUT_DIR is writable");
+}
+
+/// What this machine lacks for the build, if anything.
+fn lack() -> Option<String> {
+    let target = env::var("TARGET").expect("cargo sets TARGET");
+    if target != TARGET {
+        return Some(format!(
+            "Redline builds only for {TARGET}, not for {target}; on a musl system, build and run \
+             it in a container that has glibc"
+        ));
+    }
+    // A compiler that does not find the file prints its bare name.
+    let linker = env::var_os("RUSTC_LINKER").unwrap_or("cc".into());
+    let found = Command::new(linker).arg("-print-file-name=libc.a").output();
+    (found.ok()?.stdout.trim_ascii() == b"libc.a").then(|| {
+        "the guest's programs need glibc's static library; install glibc-static (Fedora, RHEL), \
+         glibc-devel-static (openSUSE) or libc6-dev (Debian, Ubuntu)"
+            .into()
+    })
 }
 
 fn cargo_build(target_dir: &Path, arguments: &str, rustflags: &str) {

@@ -3,10 +3,12 @@
 // With the role `disk`, `fdatasync` fails instead, for as long as the file $SWITCH starts with 1.
 // While it starts with 2 a write finds the disk full, with 3 a write of a `z` waits,
 // with 4 the host's clock is a day ahead, and with 5 KVM_RUN gives EAGAIN.
+// With the role `host`, the files below the folder $SETTINGS stand in for the host's own.
 
 #define _GNU_SOURCE
 #include <errno.h>
 #include <fcntl.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
@@ -61,4 +63,18 @@ int clock_gettime(clockid_t clock, struct timespec *time) {
     int result = syscall(SYS_clock_gettime, clock, time);
     if (clock == CLOCK_REALTIME && *disk_switch == '4') time->tv_sec += 24 * 60 * 60;
     return result;
+}
+
+int open64(const char *path, int flags, ...) {
+    __builtin_va_list rest;
+    __builtin_va_start(rest, flags);
+    int mode = __builtin_va_arg(rest, int);
+    __builtin_va_end(rest);
+    char other[4096];
+    if (!strcmp("host", getenv("ROLE")) && *path == '/') {
+        snprintf(other, sizeof other, "%s%s", getenv("SETTINGS"), path);
+        struct stat status;
+        if (!stat(other, &status) && S_ISREG(status.st_mode)) path = other;
+    }
+    return syscall(SYS_openat, AT_FDCWD, path, flags, mode);
 }

@@ -12,6 +12,7 @@ mod doctor;
 mod elf;
 mod failure;
 mod hints;
+mod host_settings;
 mod input;
 mod mailbox;
 mod network;
@@ -36,6 +37,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use clap::Parser;
+use clap::error::{ContextKind, ContextValue, ErrorKind};
 use signal_hook::consts::SIGXFSZ;
 
 use crate::cli::{Cli, SpecCommand, Subcommand};
@@ -45,13 +47,29 @@ fn main() -> ExitCode {
     failure::report_panics();
     let status = match Cli::try_parse() {
         Ok(cli) => execute(cli).unwrap_or_else(|failure| failure.report()),
-        Err(usage) => {
+        Err(mut usage) => {
+            suggest_dashes(&mut usage);
             // There is nowhere to say that this failed.
             let _ = usage.print();
             if usage.use_stderr() { status::FAULT } else { 0 }
         }
     };
     status.into()
+}
+
+/// A stray word is most often a program that lacks the `--` before it.
+fn suggest_dashes(usage: &mut clap::Error) {
+    let stray = usage
+        .get(ContextKind::InvalidArg)
+        .or(usage.get(ContextKind::InvalidSubcommand));
+    if matches!(
+        usage.kind(),
+        ErrorKind::UnknownArgument | ErrorKind::InvalidSubcommand | ErrorKind::ArgumentConflict
+    ) && stray.is_some_and(|word| !word.to_string().starts_with('-'))
+    {
+        let tip = "to run a program, put -- before it".into();
+        usage.insert(ContextKind::Suggested, ContextValue::StyledStrs(vec![tip]));
+    }
 }
 
 /// Returns the exit status.

@@ -26,7 +26,7 @@ use crate::spec_table::SpecTable;
 use crate::supervisor::{Ending, Summary, Supervisor};
 use crate::terminal::Terminal;
 use crate::vm::{Host, Kernel, Vm};
-use crate::{audio, builtin, hints, streams};
+use crate::{audio, builtin, hints, host_settings, streams};
 
 /// Returns the exit status.
 pub fn run(options: &RunOptions) -> Result<u8> {
@@ -62,6 +62,8 @@ fn execute(options: &RunOptions, trace: bool) -> Result<Summary> {
     let command = command(options, &mut viewer)?;
 
     let stored = options.disk.as_deref().map_or(Ok(None), Image::open)?;
+    let known_damage = stored.as_ref().and_then(Image::damage_warning);
+    known_damage.iter().for_each(say);
     let mut root = Root::over(shares::lower(options)?, table.text, stored)?;
     let shares = Shares::place(options, &mut root)?;
     root.provide_host_names(network.names.as_ref().map(|names| &*names.settings))?;
@@ -81,6 +83,8 @@ fn execute(options: &RunOptions, trace: bool) -> Result<Summary> {
         realtime: options.realtime,
         unikernel: options.unikernel,
         sound: audio.is_some(),
+        // KVM keeps one vCPU's counter from going back on any host.
+        counters_differ: options.cpus > 1 && !host_settings::has_stable_tsc(),
         ..configured?
     };
 
@@ -131,6 +135,9 @@ fn execute(options: &RunOptions, trace: bool) -> Result<Summary> {
 
     if let Some(Err(failure)) = recording.flatten().map(audio::Recording::finish) {
         summary.fail(failure);
+    }
+    if known_damage.is_none() && matches!(summary.ending, Ending::Exited(_)) {
+        summary.warnings.extend(image.damage_warning());
     }
     if !copies.is_empty() {
         plug.pull();
@@ -219,6 +226,9 @@ fn conclude(options: &RunOptions, summary: &mut Summary) {
     }
     if summary.records.host_made_late && !options.realtime {
         messages.push("the host kept the guest waiting, so programs missed deadlines; if it is busy, add --realtime".into());
+    }
+    if options.reserve.is_some() {
+        messages.extend(hints::short_budget(&summary.records));
     }
     let written = summary.records.written.as_ref();
     messages.extend(written.map(|path| hints::discarded_file(path, options.has_shares())));

@@ -35,7 +35,7 @@ pub struct BootBlock {
     pub unix_time: u64,
     /// The time-stamp counter at that time.
     pub counter: u64,
-    /// How many vCPUs there are. Their time-stamp counters agree.
+    /// How many vCPUs there are. Their time-stamp counters agree, but see [`Config::counters_differ`].
     pub cpus: u64,
     /// 1 if the kernel is to lie in every task's address space, else 0.
     pub unikernel: u64,
@@ -104,6 +104,8 @@ pub struct Config {
     pub unikernel: bool,
     /// Whether there is a [`Device::Sound`](crate::layout::Device::Sound).
     pub sound: bool,
+    /// The vCPUs' time-stamp counters may drift apart, so tasks must ask the kernel for the time.
+    pub counters_differ: bool,
     /// Whether to send a trace.
     pub trace: bool,
     /// The monitor's standard output and error are one file. The kernel then sends both through

@@ -16,6 +16,7 @@ mod garbage;
 mod helpers;
 mod hints;
 mod host;
+mod host_settings;
 mod lines;
 mod linux;
 mod memory;

@@ -130,13 +130,3 @@ fn an_unknown_system_call_is_named_once() {
         .collect();
     assert_eq!(unknown, [(184, Some("tuxcall")), (9999, None)]);
 }
-
-#[test]
-fn the_doctor_finds_kvm() {
-    let mut doctor = Command::new(monitor());
-    doctor
-        .arg("doctor")
-        .env_remove("DISPLAY")
-        .env_remove("WAYLAND_DISPLAY");
-    assert!(run(&mut doctor, b"").expect(0).text().contains("KVM"));
-}

@@ -76,7 +76,8 @@ impl Display for Screen {
     fn show(&mut self, frame: Frame) {
         let frame = Arc::new(frame);
         let before = lock(&self.0.latest).replace(frame.clone());
-        let is_new = before.is_none_or(|it| it.width != frame.width || it.pixels != frame.pixels);
+        let is_new = (self.0.changes.get().is_some() || self.0.watcher.get().is_some())
+            && before.is_none_or(|it| it.width != frame.width || it.pixels != frame.pixels);
         if let Some((start, times)) = self.0.changes.get()
             && let mut times = lock(times)
             && times.len() < MOST_CHANGES

@@ -6,6 +6,7 @@ use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap_anonymous};
 use vm_memory::{GuestAddress, GuestMemoryMmap, GuestRegionMmap, MmapRegion};
 
 use super::page_tables::LARGE_PAGE;
+use crate::host_settings;
 
 /// Maps so many bytes for each guest address, for as long as the monitor runs. KVM can use a large page only
 /// where both addresses are aligned, and Linux before 6.7 does not align a mapping by itself.
@@ -14,6 +15,9 @@ pub fn map(ranges: &[(u64, u64)]) -> io::Result<GuestMemoryMmap> {
         ProtFlags::READ | ProtFlags::WRITE,
         MapFlags::PRIVATE | MapFlags::NORESERVE,
     );
+    // By default the advice also has a fault wait while the host compacts its memory. So it is given only
+    // where there are no huge pages without it.
+    let must_advise = host_settings::huge_pages("enabled") != "always";
     let region = |&(address, size): &(u64, u64)| {
         let (size, alignment) = (size as usize, LARGE_PAGE as usize);
         // SAFETY: The mapping is new and is never unmapped, and the aligned part lies within it. The advice
@@ -21,8 +25,10 @@ pub fn map(ranges: &[(u64, u64)]) -> io::Result<GuestMemoryMmap> {
         let mapping = unsafe {
             let start = mmap_anonymous(ptr::null_mut(), size + alignment, access, flags)?;
             let start = start.map_addr(|it| it.next_multiple_of(alignment));
-            // A host that refuses is only slower.
-            _ = madvise(start, size, Advice::LinuxHugepage);
+            if must_advise {
+                // A host that refuses is only slower.
+                _ = madvise(start, size, Advice::LinuxHugepage);
+            }
             MmapRegion::build_raw(
                 start.cast(),
                 size,

@@ -20,6 +20,7 @@ const EFER: u64 = 1 << 0 | 1 << 8 | 1 << 10 | 1 << 11;
 /// Only the bit that is always set.
 const RFLAGS: u64 = 1 << 1;
 
+const MSR_TSC_AUX: u32 = 0xc000_0103;
 const MSR_KVM_STEAL_TIME: u32 = 0x4b56_4d03;
 const STEAL_TIME_ENABLE: u64 = 1;
 const STEAL_TIME_RECORD_SIZE: u64 = 64;
@@ -40,16 +41,23 @@ pub fn initialise(vcpu: &VcpuFd, model: &CpuModel, position: Position) -> Result
     vcpu.set_xcrs(&xcrs)?;
 
     if model.has_steal_time {
-        let steal_time = kvm_msr_entry {
-            index: MSR_KVM_STEAL_TIME,
-            data: (STEAL_TIME + u64::from(position.index) * STEAL_TIME_RECORD_SIZE)
-                | STEAL_TIME_ENABLE,
-            ..Default::default()
-        };
+        let record = STEAL_TIME + u64::from(position.index) * STEAL_TIME_RECORD_SIZE;
         // If KVM declines, the record stays zero.
-        vcpu.set_msrs(&Msrs::from_entries(&[steal_time]).expect("one entry is not too many"))?;
+        offer_msr(vcpu, MSR_KVM_STEAL_TIME, record | STEAL_TIME_ENABLE)?;
     }
-    Ok(())
+    // `rdtscp` and `rdpid` give this as the CPU's number. KVM declines if it offers neither.
+    offer_msr(vcpu, MSR_TSC_AUX, position.index.into())
+}
+
+/// It is no error if KVM lacks the register.
+fn offer_msr(vcpu: &VcpuFd, index: u32, data: u64) -> Result<(), Error> {
+    let entry = kvm_msr_entry {
+        index,
+        data,
+        ..Default::default()
+    };
+    let registers = Msrs::from_entries(&[entry]).expect("one entry is not too many");
+    vcpu.set_msrs(&registers).map(drop)
 }
 
 /// It is the greatest number if KVM declines to tell.

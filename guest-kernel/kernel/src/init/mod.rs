@@ -71,7 +71,7 @@ pub fn main(Boot { cpus, config }: Boot) -> ! {
     network.inspect(|host| host.publish(inet, &config.published));
 
     let (vfs, memory_files) = (leak(Vfs::default()), Tmpfs::new(None, 0));
-    let (vdso, update_vdso) = process::vdso::build();
+    let (vdso, update_vdso) = process::vdso::build(config.counters_differ);
     sched::on_clock_change(update_vdso);
     let system = leak(System {
         pids,

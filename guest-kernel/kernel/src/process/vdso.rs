@@ -44,13 +44,14 @@ struct Version {
     next_name: u32,
 }
 
-/// Also returns what tells it of a change to the time of day.
-pub fn build() -> (Rc<SharedMemory>, impl Fn() + 'static) {
+/// Also returns what tells it of a change to the time of day. If the CPUs' `counters_differ`, it exports no
+/// function, and C libraries make the system calls instead, whose time never goes back.
+pub fn build(counters_differ: bool) -> (Rc<SharedMemory>, impl Fn() + 'static) {
     const GLOBAL_FUNCTION: u8 = 0x12;
     let code = redline_machine::vdso::code();
     let mut strings = format!("\0{SONAME}\0");
     let mut symbols = vec![Symbol::default()];
-    for (name, offset) in code.functions {
+    for (name, offset) in code.functions.into_iter().filter(|_| !counters_differ) {
         let (name_offset, value) = (strings.len() as u32, TEXT + offset as u64);
         symbols.push(Symbol {
             name: name_offset,

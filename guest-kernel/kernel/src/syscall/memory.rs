@@ -118,6 +118,8 @@ pub async fn mmap(
     if permissions != Permissions::default() {
         check_growth(thread, count)?;
     }
+    // Only dynamic loaders still give this flag, for the segments of libraries.
+    let is_code = has(linux::MAP_DENYWRITE);
     let backing = match file {
         None if permissions.write
             && !has(linux::MAP_NORESERVE)
@@ -147,9 +149,8 @@ pub async fn mmap(
                 !(permissions.execute && file.path.is_mounted(MountFlags::NO_EXECUTE)),
                 EPERM,
             )?;
-            // Only dynamic loaders still give that flag, for the segments of libraries.
             Some(Backing {
-                is_code: has(linux::MAP_DENYWRITE),
+                is_code,
                 ..file.backing(first, shared)?
             })
         }
@@ -174,7 +175,7 @@ pub async fn mmap(
         };
         // Failing to populate is no error.
         _ = populate(thread, start..start + count, touch).await;
-    } else if has(linux::MAP_DENYWRITE) {
+    } else if is_code {
         thread.space().map_ahead(start);
     }
     Ok(start.address())

@@ -1,5 +1,6 @@
 //! Checks of a machine with two CPUs. The argument names one, which panics if it fails.
 
+use std::arch::x86_64::{__cpuid, __rdtscp};
 use std::hint::spin_loop;
 use std::sync::Mutex;
 use std::sync::atomic::Ordering::SeqCst;
@@ -15,6 +16,7 @@ fn main() {
         Some("affinity") => affinity(),
         Some("shootdown") => shootdown(),
         Some("count") => count(),
+        Some("clock") => clock(),
         Some("where") => println!("{}", cpu()),
         other => panic!("unknown check {other:?}"),
     }
@@ -24,6 +26,34 @@ fn cpu() -> u32 {
     let mut cpu = u32::MAX;
     sys!(SYS_getcpu, &raw mut cpu, 0, 0).unwrap();
     cpu
+}
+
+/// What `rdtscp` says, if the CPU has it.
+fn number_in_register() -> Option<u32> {
+    const RDTSCP: u32 = 1 << 27;
+    let mut number = 0;
+    (__cpuid(0x8000_0001).edx & RDTSCP != 0).then(|| {
+        // SAFETY: the CPU has the instruction, which writes only to `number`.
+        unsafe { __rdtscp(&mut number) };
+        number
+    })
+}
+
+/// Says where the C library gets the time. For a bad pointer only the kernel gives an error and no signal.
+fn clock() {
+    extern "C" fn on_fault(_: libc::c_int) {
+        println!("vdso");
+        std::process::exit(0);
+    }
+    let start = now();
+    while now() == start {}
+    let unmapped = std::ptr::without_provenance_mut(8);
+    // SAFETY: nothing is mapped there, and the handler interrupts no code that holds a lock.
+    unsafe {
+        libc::signal(libc::SIGSEGV, on_fault as *const () as usize);
+        assert_eq!(libc::clock_gettime(libc::CLOCK_MONOTONIC, unmapped), -1);
+    }
+    println!("kernel");
 }
 
 fn pin(cpu: u32) {
@@ -54,6 +84,7 @@ fn affinity() {
     for target in (0..2).cycle().take(50) {
         pin(target);
         assert_eq!(cpu(), target);
+        assert_eq!(number_in_register().unwrap_or(target), target);
         assert_eq!(thread::spawn(cpu).join().unwrap(), target);
         let mut mask = 0u64;
         sys!(SYS_sched_getaffinity, 0, 8, &raw mut mask).unwrap();
