@@ -18,6 +18,8 @@ pub const RATE_CODE: u8 = 7;
 
 /// The queue for requests.
 pub const CONTROL_QUEUE: u16 = 0;
+/// The queue for notifications, of which this device sends none.
+pub const EVENT_QUEUE: u16 = 1;
 /// The queue for sound. A message is a stream's number, frames, and room for a [`Status`].
 pub const TRANSMIT_QUEUE: u16 = 2;
 

@@ -6,7 +6,7 @@ use redline_abi::layout;
 use redline_abi::sound::{self, FRAME_BYTES, Parameters, STREAMS, Status, code};
 use redline_machine::virtio::{Buffer, Device, Queue, Request};
 
-use super::message;
+use super::{blank_buffer, message};
 use crate::prelude::*;
 use crate::sched::WaitQueue;
 
@@ -85,6 +85,8 @@ type Tag = (usize, u64, u64);
 pub struct Sound {
     control: RefCell<Queue<usize, 64>>,
     transmit: RefCell<Queue<Tag>>,
+    /// Virtio requires a driver to offer room for an event, even if it asks for none.
+    _events: Queue<(), 2>,
     pub streams: [Stream; STREAMS],
 }
 
@@ -93,8 +95,15 @@ impl Sound {
         let device = Device::open(layout::Device::Sound, 0);
         let control = RefCell::new(device.queue(sound::CONTROL_QUEUE));
         let transmit = RefCell::new(device.queue(sound::TRANSMIT_QUEUE));
+        let mut events = device.queue(sound::EVENT_QUEUE);
         device.start();
+        events.submit([Request {
+            readable: Vec::new(),
+            writable: vec![blank_buffer(size_of::<[u32; 2]>())],
+            tag: (),
+        }]);
         Self {
+            _events: events,
             control,
             transmit,
             streams: Default::default(),
