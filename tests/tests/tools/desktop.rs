@@ -55,7 +55,7 @@ impl Desktop {
 fn xorg_gets_keys_the_pointer_and_the_wheel() {
     let desktop = Desktop::start(
         Guest::default().memory("256M"),
-        "xev -geometry 1280x720+0+0 > events",
+        "cp /var/log/Xorg.0.log log; xev -geometry 1280x720+0+0 > events",
     );
     for (action, text) in [
         (
@@ -70,6 +70,12 @@ fn xorg_gets_keys_the_pointer_and_the_wheel() {
     ] {
         desktop.repeat_until(action, "events", text);
     }
+    // Xorg goes on after a request that the framebuffer refuses, and only logs it.
+    let log = fs::read_to_string(desktop.guest.scratch("log")).unwrap();
+    assert!(
+        log.contains("FBDEV(0)") && !log.contains("(EE) FBDEV(0)"),
+        "{log}"
+    );
 }
 
 #[test]
