@@ -1,13 +1,12 @@
 //! Telling a user why the guest lacked a file, that it is about to lose one, and why a line was not
-//! kept.
+//! kept or was too small.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use redline_abi::report::{ClassChange, Reason};
-
 use redline_abi::miss::Cause;
+use redline_abi::report::{ClassChange, Reason};
 
 use crate::failure::{printable, shown};
 use crate::records::Records;

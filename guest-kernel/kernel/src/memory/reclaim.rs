@@ -263,7 +263,6 @@ async fn escalate(frames: usize) -> Result {
         while swap::collect() {
             checkpoint().await;
         }
-
         if try_make_room(frames) {
             return Ok(());
         }
@@ -331,9 +330,14 @@ async fn wait_for_batch() {
     while MEMORY.allocator.borrow().reclaimed < freed
         && free_frames() < free
         && now() < deadline
-        && swap::oldest_write().is_some()
+        && let Some(write) = swap::oldest_write()
     {
-        collect_quietly().await;
+        write
+            .finished()
+            .stall_until(|| write.result().is_some())
+            .await;
+        swap::collect();
+        checkpoint().await;
     }
 }
 
