@@ -100,12 +100,12 @@ fn spec_check_warns_of_what_can_never_apply_and_is_brief_about_other_files() {
 
 #[test]
 fn a_reservation_that_is_too_small_is_pointed_out() {
-    for (work, is_too_small) in [("spin=3", true), ("sleep=0.5", false)] {
+    for (line, work, is_too_small) in [("1:50", "spin=4", true), ("800:1000", "sleep=0.5", false)] {
         let guest = Guest::with_busybox()
             .file(&program("load"), "/load")
             .cpus(1);
         let script = format!("for n in 1 2 3; do /load spin=60 & done; exec /load {work}");
-        let run = guest.option("--reserve", "1:50").shell(&script).expect(0);
+        let run = guest.option("--reserve", line).shell(&script).expect(0);
         assert_eq!(
             run.stderr.contains("raise C in --reserve"),
             is_too_small,
