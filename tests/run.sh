@@ -103,7 +103,10 @@ e2e=$(test_executable e2e)
 
 if [[ $extent == --quick ]]; then
     step "Tests that need no VM"
-    cargo test --locked --workspace --exclude redline-tests
+    # Leaving a package out would change the features of the others, and so build them all again.
+    mapfile -t suites < <(cargo metadata --locked --no-deps --format-version 1 |
+        jq -r '.packages[] | select(.name != "redline-tests") | .targets[] | select(.kind == ["test"]) | "--test=" + .name')
+    cargo test --locked --workspace --lib --bins "${suites[@]}"
     step "End-to-end tests, SKIPPING the second kind of KVM and the host's programs"
     if [[ -r /dev/kvm && -w /dev/kvm ]]; then "$e2e"; else under_qemu "$e2e"; fi
     exit
